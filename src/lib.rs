@@ -1,0 +1,3 @@
+//! Client-side load balancing for ScyllaDB Alternator and for fleets of HTTP services.
+
+#![forbid(unsafe_code)]
