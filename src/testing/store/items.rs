@@ -1,0 +1,162 @@
+//! The operations on items.
+
+use serde_json::{Value, json};
+
+use super::expression::{Expressions, project};
+use super::table::{Key, Table};
+use super::{Item, Selection, Tables, allow_only, elements};
+use crate::testing::error::{ApiError, ApiResult};
+
+pub(super) fn get(table: &Table, request: &Value) -> ApiResult {
+    allow_only(request, &["Key", "ProjectionExpression"])?;
+    let projection = Expressions(request).projection()?;
+    Ok(match table.items.get(&table.key(&request["Key"])?) {
+        Some(item) => json!({"Item": project(item, &projection)}),
+        None => json!({}),
+    })
+}
+
+pub(super) fn put(table: &mut Table, request: &Value) -> ApiResult {
+    allow_only(request, &["Item", "ConditionExpression", "ReturnValues"])?;
+    let key = table.key_of(&request["Item"])?;
+    write(
+        table,
+        request,
+        key,
+        request["Item"].as_object().cloned(),
+        &[],
+    )
+}
+
+pub(super) fn delete(table: &mut Table, request: &Value) -> ApiResult {
+    allow_only(request, &["Key", "ConditionExpression", "ReturnValues"])?;
+    let key = table.key(&request["Key"])?;
+    write(table, request, key, None, &[])
+}
+
+pub(super) fn update(table: &mut Table, request: &Value) -> ApiResult {
+    allow_only(
+        request,
+        &[
+            "Key",
+            "UpdateExpression",
+            "ConditionExpression",
+            "ReturnValues",
+        ],
+    )?;
+    let key = table.key(&request["Key"])?;
+    let mut item = table
+        .items
+        .get(&key)
+        .or(request["Key"].as_object())
+        .cloned()
+        .unwrap_or_default();
+    let updated = Expressions(request).update(&mut item)?;
+    if let Some(name) = updated
+        .iter()
+        .find(|&&name| request["Key"].get(name).is_some())
+    {
+        return Err(ApiError::validation(format!(
+            "cannot update {name}, which is part of the key"
+        )));
+    }
+    write(table, request, key, Some(item), &updated)
+}
+
+/// Stores or removes an item, if the request's condition allows it.
+fn write(
+    table: &mut Table,
+    request: &Value,
+    key: Key,
+    new: Option<Item>,
+    updated: &[&str],
+) -> ApiResult {
+    let old = table.items.get(&key);
+    let (source, names) = match request["ReturnValues"].as_str().unwrap_or("NONE") {
+        "NONE" => (None, &[][..]),
+        "ALL_OLD" => (old, &[][..]),
+        "ALL_NEW" if !updated.is_empty() => (new.as_ref(), &[][..]),
+        "UPDATED_OLD" if !updated.is_empty() => (old, updated),
+        "UPDATED_NEW" if !updated.is_empty() => (new.as_ref(), updated),
+        other => return Err(ApiError::unsupported(format!("ReturnValues {other} here"))),
+    };
+    let reply = source.map_or(
+        json!({}),
+        |item| json!({"Attributes": project(item, names)}),
+    );
+    if !Expressions(request).condition_holds(old)? {
+        let message = "The conditional request failed";
+        return Err(ApiError::new("ConditionalCheckFailedException", message));
+    }
+    store(table, key, new);
+    Ok(reply)
+}
+
+fn store(table: &mut Table, key: Key, item: Option<Item>) {
+    match item {
+        Some(item) => table.items.insert(key, item),
+        None => table.items.remove(&key),
+    };
+}
+
+pub(super) fn select(table: &Table, operation: &str, request: &Value) -> ApiResult {
+    let columns = table.columns(table.layout(request["IndexName"].as_str())?);
+    // An index leaves out the items that lack its key.
+    let indexed = |item: &&Item| columns.iter().all(|column| item.contains_key(&column.name));
+    let selection = Selection::parse(operation, request, &columns)?;
+    Ok(selection.page(table.items.values().filter(indexed), usize::MAX))
+}
+
+/// Each table of a batch, with its part of the request.
+pub(super) fn batch(request: &Value) -> impl Iterator<Item = (&str, &Value)> {
+    let tables = request["RequestItems"].as_object().into_iter().flatten();
+    tables.map(|(table, part)| (table.as_str(), part))
+}
+
+fn check_batch(request: &Value) -> ApiResult<()> {
+    allow_only(request, &["RequestItems"])?;
+    let first = batch(request).next();
+    first
+        .map(drop)
+        .ok_or_else(|| ApiError::validation("RequestItems must name a table"))
+}
+
+pub(super) fn batch_get(tables: &mut Tables, request: &Value) -> ApiResult {
+    check_batch(request)?;
+    let mut responses = Item::new();
+    for (name, reads) in batch(request) {
+        allow_only(reads, &["Keys", "ProjectionExpression"])?;
+        let projection = Expressions(reads).projection()?;
+        let table = tables.named(name)?;
+        let mut found = Vec::new();
+        for key in elements(&reads["Keys"]) {
+            found.extend(
+                table
+                    .items
+                    .get(&table.key(key)?)
+                    .map(|item| project(item, &projection)),
+            );
+        }
+        responses.insert(name.to_owned(), found.into());
+    }
+    Ok(json!({"Responses": responses, "UnprocessedKeys": {}}))
+}
+
+pub(super) fn batch_write(tables: &mut Tables, request: &Value) -> ApiResult {
+    check_batch(request)?;
+    // An invalid batch writes nothing, so all of it is checked first.
+    let mut checked = Vec::new();
+    for (name, writes) in batch(request) {
+        let table = tables.named(name)?;
+        for write in elements(writes) {
+            checked.push(match &write["PutRequest"]["Item"] {
+                Value::Null => (name, table.key(&write["DeleteRequest"]["Key"])?, None),
+                item => (name, table.key_of(item)?, item.as_object().cloned()),
+            });
+        }
+    }
+    for (name, key, item) in checked {
+        store(tables.named(name)?, key, item);
+    }
+    Ok(json!({"UnprocessedItems": {}}))
+}

@@ -1,0 +1,181 @@
+//! A table's schema and items.
+
+use std::collections::BTreeMap;
+use std::time::UNIX_EPOCH;
+
+use serde_json::{Value, json};
+
+use super::{Item, KeyColumn, View, allow_only, elements, random_uuid, text};
+use crate::testing::error::{ApiError, ApiResult};
+
+/// The text of an item's partition key, then of its sort key if it has one.
+pub(super) type Key = Vec<String>;
+
+pub(super) struct Table {
+    pub description: Value,
+    pub items: BTreeMap<Key, Item>,
+    own: Layout,
+    indexes: BTreeMap<String, Layout>,
+}
+
+/// How a table or an index is keyed.
+pub(super) struct Layout {
+    pub view: String,
+    id: String,
+    /// Names and types; never empty.
+    key: Vec<(String, String)>,
+}
+
+impl Layout {
+    fn parse(view: String, definition: &Value, attributes: &Value) -> ApiResult<Self> {
+        let schema = || elements(&definition["KeySchema"]);
+        let roles: Vec<_> = schema().map(|part| part["KeyType"].as_str()).collect();
+        if !matches!(roles[..], [Some("HASH")] | [Some("HASH"), Some("RANGE")]) {
+            return Err(ApiError::validation(
+                "KeySchema must be a HASH key, then at most a RANGE key",
+            ));
+        }
+        let typed = schema().map(|part| {
+            let name = text(part, "AttributeName")?;
+            let attribute =
+                elements(attributes).find(|attribute| attribute["AttributeName"] == name);
+            match attribute.and_then(|attribute| attribute["AttributeType"].as_str()) {
+                Some(kind @ ("S" | "N" | "B")) => Ok((name.to_owned(), kind.to_owned())),
+                _ => Err(ApiError::validation(format!(
+                    "AttributeDefinitions must make {name} S, N or B"
+                ))),
+            }
+        });
+        Ok(Self {
+            view,
+            id: random_uuid(),
+            key: typed.collect::<ApiResult<_>>()?,
+        })
+    }
+
+    pub fn partition_key(&self) -> &str {
+        &self.key[0].0
+    }
+}
+
+impl Table {
+    pub fn create(name: &str, request: &Value) -> ApiResult<Self> {
+        allow_only(
+            request,
+            &[
+                "KeySchema",
+                "AttributeDefinitions",
+                "GlobalSecondaryIndexes",
+                "LocalSecondaryIndexes",
+                "BillingMode",
+                "ProvisionedThroughput",
+                "Tags",
+            ],
+        )?;
+        if name.is_empty()
+            || !name
+                .chars()
+                .all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
+        {
+            return Err(ApiError::validation("TableName must match [a-zA-Z0-9_.-]+"));
+        }
+        let attributes = &request["AttributeDefinitions"];
+        let own = Layout::parse(name.to_owned(), request, attributes)?;
+        let mut description = json!({
+            "TableName": name,
+            "TableId": own.id,
+            "TableArn": format!("arn:scylla:alternator:alternator_{name}:scylla:table/{name}"),
+            "TableStatus": "ACTIVE",
+            "CreationDateTime": UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(),
+            "KeySchema": request["KeySchema"],
+            "AttributeDefinitions": attributes,
+        });
+        let mut indexes = BTreeMap::new();
+        for (kind, separator) in [
+            ("GlobalSecondaryIndexes", ":"),
+            ("LocalSecondaryIndexes", "!:"),
+        ] {
+            let mut described = Vec::new();
+            for definition in elements(&request[kind]) {
+                let index = text(definition, "IndexName")?;
+                let view = format!("{name}{separator}{index}");
+                indexes.insert(
+                    index.to_owned(),
+                    Layout::parse(view, definition, attributes)?,
+                );
+                described.push(json!({
+                    "IndexName": index,
+                    "IndexStatus": "ACTIVE",
+                    "KeySchema": definition["KeySchema"],
+                    "Projection": {"ProjectionType": "ALL"},
+                }));
+            }
+            if !described.is_empty() {
+                description[kind] = described.into();
+            }
+        }
+        Ok(Self {
+            description,
+            items: BTreeMap::new(),
+            own,
+            indexes,
+        })
+    }
+
+    pub fn layout(&self, index: Option<&str>) -> ApiResult<&Layout> {
+        index.map_or(Ok(&self.own), |index| {
+            let missing = || ApiError::validation(format!("the table has no index {index}"));
+            self.indexes.get(index).ok_or_else(missing)
+        })
+    }
+
+    pub fn views(&self) -> impl Iterator<Item = View> {
+        [&self.own]
+            .into_iter()
+            .chain(self.indexes.values())
+            .map(|layout| View {
+                keyspace: format!("alternator_{}", self.own.view),
+                name: layout.view.clone(),
+                id: layout.id.clone(),
+            })
+    }
+
+    /// The columns that order `layout`: its own key, then what the table's key adds.
+    pub fn columns(&self, layout: &Layout) -> Vec<KeyColumn> {
+        let added = self
+            .own
+            .key
+            .iter()
+            .filter(|part| !layout.key.contains(part));
+        (layout.key.iter().chain(added))
+            .map(|(name, kind)| KeyColumn {
+                name: name.clone(),
+                numeric: kind == "N",
+            })
+            .collect()
+    }
+
+    /// The key of a whole item.
+    pub fn key_of(&self, item: &Value) -> ApiResult<Key> {
+        let part = |(name, kind): &(String, String)| match item[name][kind].as_str() {
+            Some(text) if !text.is_empty() => Ok(text.to_owned()),
+            _ => Err(ApiError::validation(format!(
+                "the key {name} must be a non-empty {kind}"
+            ))),
+        };
+        self.own.key.iter().map(part).collect()
+    }
+
+    /// The key that a `Key` parameter gives.
+    pub fn key(&self, key: &Value) -> ApiResult<Key> {
+        if key
+            .as_object()
+            .is_some_and(|key| key.len() > self.own.key.len())
+        {
+            return Err(ApiError::validation(
+                "Key has attributes that are not part of the key",
+            ));
+        }
+        self.key_of(key)
+    }
+}
