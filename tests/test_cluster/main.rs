@@ -1,0 +1,11 @@
+//! The test cluster itself, seen through a bare HTTP client.
+
+#![cfg(feature = "testing")]
+
+mod client;
+mod faults;
+mod membership;
+mod placement;
+mod store;
+#[cfg(all(feature = "aws-sdk", feature = "compression", feature = "tls"))]
+mod wire;
