@@ -117,7 +117,7 @@ impl TestClusterBuilder {
         self
     }
 
-    /// Places data by tablets, `count` for each table and global index. This is the default, with 64.
+    /// Places data by tablets, `count` for each table and global index. The default is 64 tablets.
     pub fn tablets(mut self, count: usize) -> Self {
         self.placement.scheme = Scheme::Tablets(count);
         self

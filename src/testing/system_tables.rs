@@ -17,7 +17,7 @@ const PREFIX: &str = ".scylla.alternator.";
 const DEFAULT_PAGE_SIZE: usize = 1000;
 const SHARDS: usize = 4;
 
-/// How nodes answer reads of `.scylla.alternator.system.local`, `peers`, `tablets` and `token_ring`.
+/// How nodes answer reads of `.scylla.alternator.system.{local,peers,tablets,token_ring}`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SystemTables {
