@@ -2,5 +2,28 @@
 
 #![forbid(unsafe_code)]
 
+mod balance;
+mod balancer;
+mod client;
+mod discovery;
+mod endpoint;
+mod error;
+mod log_limit;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod transport;
+
+pub use balance::{
+    FadeIn, HashRing, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext, Picker,
+    Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
+};
+pub use balancer::{Balancer, BalancerBuilder, DiscoveryStats, Membership, NodeStats, Stats};
+pub use client::{
+    Call, Client, ClientBuilder, Delivery, FanOut, Hedge, Replay, RequestOptions, ResponseBody,
+    ResponseFuture, Retry, Rollout,
+};
+pub use discovery::{Discover, Scope};
+pub use endpoint::{Endpoint, InvalidEndpoint};
+pub use error::{Attempt, BoxError, Error, ErrorKind, ServiceError};
+#[cfg(feature = "tls")]
+pub use transport::Tls;

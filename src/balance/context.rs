@@ -1,0 +1,270 @@
+//! What a picker may know: the key, which nodes are eligible, their load, and randomness.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::environment::{Nanos, mix};
+use super::gauges::Gauges;
+use super::node::{Gate, UNSETTLED};
+use super::snapshot::Seat;
+use crate::endpoint::Endpoint;
+
+/// What one request asks of a pick.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Demand<'a> {
+    pub(crate) key: Option<u64>,
+    /// Nodes that have failed this request.
+    pub(crate) tried: &'a [Endpoint],
+    /// Reads make the better trials, since a failed one can be sent again.
+    pub(crate) is_read: bool,
+    /// Its duration says nothing of the node, as with a Scan.
+    pub(crate) long_running: bool,
+    /// The request has somewhere better to go than an unhealthy node.
+    pub(crate) healthy_only: bool,
+    pub(crate) preference: Option<&'a dyn Preference>,
+}
+
+/// A wish for particular nodes, heard before the picker's.
+pub(crate) trait Preference: Sync {
+    /// `index` is what the fleet's [`Indexer`](super::Indexer) made of the members in `context`.
+    /// The choice need not be eligible. `None` leaves it to the picker.
+    fn choose(&self, index: &dyn Any, context: &mut PickContext<'_>) -> Option<usize>;
+}
+
+/// How much a pick insists on. Each level is tried when the one before has no node to offer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standard {
+    /// Healthy, and chosen by zone preference and fade-in.
+    Preferred,
+    Healthy,
+    NotHung,
+    Listed,
+}
+
+/// Everything a [`Picker`](crate::Picker) may know about one pick.
+///
+/// Nodes are indices into the list that the picker was built from; an index out of range is
+/// ineligible and unloaded. To test a picker, use a [`Sandbox`](crate::Sandbox).
+pub struct PickContext<'a> {
+    seats: &'a [Seat],
+    gauges: &'a Gauges,
+    demand: &'a Demand<'a>,
+    standard: Standard,
+    tier: u8,
+    local_only: bool,
+    /// Set with fade-in: a newcomer takes the request once its share exceeds this.
+    fade_draw: Option<f64>,
+    /// Set once the key's owner is passed over: only nodes settled by then may stand in.
+    settled_by: Option<Nanos>,
+    pub(super) hops: u32,
+}
+
+impl<'a> PickContext<'a> {
+    #[inline]
+    pub(super) fn new(
+        seats: &'a [Seat],
+        gauges: &'a Gauges,
+        demand: &'a Demand<'a>,
+        fading: bool,
+    ) -> Self {
+        let local_share = gauges.local_share.get();
+        let mut context = Self {
+            seats,
+            gauges,
+            demand,
+            standard: Standard::Preferred,
+            tier: gauges.tier.load(Relaxed),
+            local_only: false,
+            fade_draw: None,
+            settled_by: None,
+            hops: 0,
+        };
+        if fading || local_share > 0.0 {
+            // Drawn from the key, so that a key moves once as a share grows.
+            let draws = demand.key.map_or_else(|| context.random(), mix);
+            let fraction = |bits: u64| f64::from(bits as u32) / 2f64.powi(32);
+            context.local_only = fraction(draws >> 32) < local_share;
+            context.fade_draw = fading.then(|| fraction(draws));
+        }
+        context
+    }
+
+    /// The xxHash64 of the request's key, if it has one.
+    #[inline]
+    pub fn key_hash(&self) -> Option<u64> {
+        self.demand.key
+    }
+
+    /// How many nodes there are, eligible or not.
+    #[inline]
+    pub fn node_count(&self) -> usize {
+        self.seats.len()
+    }
+
+    /// Whether `node` may take this request. This covers health, scope, zone, fade-in, and
+    /// whether the request has failed there already.
+    #[inline]
+    pub fn is_eligible(&self, node: usize) -> bool {
+        let Some(seat) = self.seats.get(node) else {
+            return false;
+        };
+        let admitted = match self.standard {
+            Standard::Preferred => {
+                self.is_in_area(seat) && self.is_healthy(seat) && self.is_warm_enough(seat)
+            }
+            Standard::Healthy => self.is_healthy(seat),
+            Standard::NotHung => seat.node.gate() != Gate::Hung,
+            Standard::Listed => true,
+        };
+        admitted && seat.rank.tier <= self.tier && !self.was_tried(seat)
+    }
+
+    /// This client's requests in flight on `node`. A node that has been failing is charged
+    /// extra, so that quick failures do not look like spare capacity.
+    #[inline]
+    pub fn load(&self, node: usize) -> f64 {
+        let load = |seat: &Seat| f64::from(seat.node.in_flight()) + seat.node.handicap.get();
+        self.seats.get(node).map_or(0.0, load)
+    }
+
+    /// The mean of requests in flight, over the nodes in rotation.
+    pub fn mean_load(&self) -> f64 {
+        self.gauges.in_flight.total() / self.capacity()
+    }
+
+    /// 64 random bits.
+    #[inline]
+    pub fn random(&mut self) -> u64 {
+        self.gauges.environment.random()
+    }
+
+    /// A random node, eligible or not.
+    #[inline]
+    pub fn random_node(&mut self) -> usize {
+        ((u128::from(self.random()) * self.node_count() as u128) >> 64) as usize
+    }
+
+    /// The next value of a counter that starts at random and survives membership changes.
+    #[inline]
+    pub fn next_turn(&mut self) -> u64 {
+        self.gauges.turn.0.fetch_add(1, Relaxed)
+    }
+
+    /// Whether `node` is healthy and has not failed this request, wherever it is.
+    pub(crate) fn is_usable(&self, node: usize) -> bool {
+        self.seats
+            .get(node)
+            .is_some_and(|seat| self.is_healthy(seat) && !self.was_tried(seat))
+    }
+
+    /// The place of `node` in the chain of scopes, if ordinary traffic may go there now.
+    pub(crate) fn tier_in_scope(&self, node: usize) -> Option<u8> {
+        self.seats
+            .get(node)
+            .map(|seat| seat.rank.tier)
+            .filter(|&tier| tier <= self.tier)
+    }
+
+    /// Whether `node` is in the caller's zone.
+    pub(crate) fn is_local(&self, node: usize) -> bool {
+        self.seats.get(node).is_some_and(|seat| seat.is_local)
+    }
+
+    /// The first eligible node at or after `start`, wrapping.
+    pub(super) fn first_eligible_from(&self, start: usize) -> Option<usize> {
+        let start = start.min(self.node_count());
+        (start..self.node_count())
+            .chain(0..start)
+            .find(|&node| self.is_eligible(node))
+    }
+
+    /// Notes that a ring's walk has gone past `node`. From the key's owner on, newcomers are
+    /// ineligible: they would be warmed with a key that they do not keep.
+    pub(super) fn pass_over(&mut self, node: usize) {
+        let seat = &self.seats[node];
+        if self.fade_draw.is_some() && self.settled_by.is_none() && self.is_in_area(seat) {
+            let owner_is_new = seat.node.settled_at.load(Relaxed) == UNSETTLED;
+            self.settled_by = Some(if owner_is_new {
+                seat.node.joined_at
+            } else {
+                UNSETTLED - 1
+            });
+        }
+    }
+
+    /// Makes the key's owner eligible again, since a walk may end up choosing it.
+    #[inline]
+    pub(super) fn end_walk(&mut self) {
+        self.settled_by = None;
+    }
+
+    pub(super) fn relax(&mut self, standard: Standard, tier: u8) {
+        (self.standard, self.tier) = (standard, tier);
+    }
+
+    #[inline]
+    pub(super) fn seat(&self, node: usize) -> &'a Seat {
+        &self.seats[node]
+    }
+
+    #[inline]
+    pub(super) fn gauges(&self) -> &'a Gauges {
+        self.gauges
+    }
+
+    #[inline]
+    pub(super) fn capacity(&self) -> f64 {
+        self.gauges.capacity.get().max(1.0)
+    }
+
+    /// The fair load of `node` as a multiple of the mean: local nodes serve both kinds of traffic.
+    #[inline]
+    pub(super) fn weight(&self, node: usize) -> f64 {
+        if self.is_local(node) {
+            self.gauges.local_weight.get()
+        } else {
+            1.0
+        }
+    }
+
+    #[inline]
+    fn is_in_area(&self, seat: &Seat) -> bool {
+        seat.rank.tier <= self.tier && (seat.is_local || !self.local_only)
+    }
+
+    #[inline]
+    fn is_healthy(&self, seat: &Seat) -> bool {
+        match seat.node.gate() {
+            Gate::Open | Gate::OneRequest => true,
+            Gate::OneRead => self.demand.is_read,
+            Gate::Closed | Gate::Hung => false,
+        }
+    }
+
+    #[inline]
+    fn is_warm_enough(&self, seat: &Seat) -> bool {
+        match (self.fade_draw, self.settled_by) {
+            (None, _) => true,
+            (Some(_), Some(time)) => seat.node.settled_at.load(Relaxed) <= time,
+            // A trial ignores the share, or a newcomer could never show that it serves.
+            (Some(draw), None) => draw < seat.node.share.get() || seat.node.gate() != Gate::Open,
+        }
+    }
+
+    #[inline]
+    fn was_tried(&self, seat: &Seat) -> bool {
+        self.demand
+            .tried
+            .iter()
+            .any(|tried| tried.id_hash() == seat.node.endpoint().id_hash())
+    }
+}
+
+impl fmt::Debug for PickContext<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PickContext")
+            .field("node_count", &self.node_count())
+            .finish_non_exhaustive()
+    }
+}

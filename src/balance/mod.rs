@@ -1,0 +1,34 @@
+//! Choosing a node. Nothing here does I/O or reads a clock of its own.
+//!
+//! The work is split by how often it happens. A pick reads one [`Snapshot`] and a few atomics.
+//! Every few milliseconds the [`monitor`] turns what the leases have counted into judgements
+//! (health, fade-in, zones, occupancy) and stores them back in those atomics.
+
+mod context;
+mod environment;
+mod fleet;
+mod gauges;
+mod lease;
+mod monitor;
+mod node;
+mod sandbox;
+mod snapshot;
+mod strategy;
+
+pub use context::PickContext;
+pub(crate) use context::{Demand, Preference};
+pub(crate) use environment::{Environment, Nanos};
+pub(crate) use fleet::{Fleet, Policy};
+pub use lease::{Lease, Outcome};
+pub(crate) use monitor::{Chores, NodeReport, Probe, ProbeResult};
+pub use monitor::{FadeIn, NodeState, Symptom, Zones};
+pub(crate) use node::Node;
+pub use sandbox::Sandbox;
+pub(crate) use snapshot::Indexer;
+pub use strategy::{HashRing, LeastLoaded, LoadSignal, Picker, Ring, RoundRobin, Strategy};
+
+/// The hash by which a key is placed. Permanent.
+#[inline]
+pub(crate) fn hash_key(key: &[u8]) -> u64 {
+    xxhash_rust::xxh64::xxh64(key, 0)
+}

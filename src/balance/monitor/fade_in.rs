@@ -1,0 +1,88 @@
+//! A new node's growing share of its keys.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::{Record, in_rotation};
+use crate::balance::environment::{Nanos, nanos};
+use crate::error::{Error, require, require_period};
+
+/// The most that settled nodes carry while others fade in, as a multiple of a fair share.
+const MAX_BURDEN: f64 = 2.0;
+
+/// Ramps up new nodes, so that their caches fill gradually.
+///
+/// A node's share is `(age / duration) ^ exponent`, where its age runs from its first good
+/// answer. On a ring it gets only keys that it will keep, and each of them moves once. The nodes
+/// of the first list do not fade in.
+#[derive(Clone, Debug)]
+pub struct FadeIn {
+    duration: Duration,
+    exponent: f64,
+}
+
+impl Default for FadeIn {
+    fn default() -> Self {
+        Self {
+            duration: Duration::from_secs(30),
+            exponent: 2.5,
+        }
+    }
+}
+
+impl FadeIn {
+    /// A ramp of 30 seconds with exponent 2.5.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How long the ramp takes.
+    #[must_use]
+    pub fn duration(mut self, duration: Duration) -> Self {
+        self.duration = duration;
+        self
+    }
+
+    /// The ramp's shape: 1 is a straight line, and more starts more gently.
+    #[must_use]
+    pub fn exponent(mut self, exponent: f64) -> Self {
+        self.exponent = exponent;
+        self
+    }
+
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        require_period(self.duration, "fade_in.duration")?;
+        require(
+            self.exponent.is_finite() && self.exponent > 0.0,
+            "fade_in.exponent",
+            "it must be a finite number above 0",
+        )
+    }
+
+    pub(super) fn publish(&self, records: &mut [Record], now: Nanos) {
+        let serving = in_rotation(records).count() as f64;
+        let settled = in_rotation(records)
+            .filter(|record| record.is_settled())
+            .count() as f64;
+        // When most nodes are new, they start part of the way up, to spare the few old ones.
+        let floor = ((serving - MAX_BURDEN * settled) / (serving - settled).max(1.0)).max(0.0);
+        for record in records
+            .iter_mut()
+            .filter(|record| !record.is_settled() && record.health.is_healthy())
+        {
+            let age = now.saturating_sub(*record.fading_since.get_or_insert(now));
+            let progress = (age as f64 / nanos(self.duration) as f64).min(1.0);
+            let node = record.node();
+            // A share never shrinks, or keys would move twice.
+            node.share.set(
+                progress
+                    .powf(self.exponent)
+                    .max(floor)
+                    .max(node.share.get()),
+            );
+            if progress >= 1.0 {
+                node.settled_at.store(now, Relaxed);
+            }
+        }
+    }
+}

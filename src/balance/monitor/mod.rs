@@ -1,0 +1,343 @@
+//! Turns what leases have counted into judgements, once per tick and off the request path.
+
+mod fade_in;
+mod health;
+mod norms;
+mod occupancy;
+mod state;
+mod vitals;
+mod zones;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+pub use fade_in::FadeIn;
+pub(crate) use health::ProbeResult;
+pub use state::{NodeState, Symptom};
+pub use zones::Zones;
+
+use self::health::Health;
+use self::norms::Norms;
+use self::occupancy::{Window, WindowClock};
+use self::vitals::Vitals;
+use self::zones::ZoneRamp;
+use super::environment::{MILLISECOND, Nanos, SECOND};
+use super::fleet::Policy;
+use super::gauges::Gauges;
+use super::node::{Gate, Node, UNSETTLED};
+use super::snapshot::Seat;
+use crate::endpoint::{Endpoint, Rank};
+
+const SHORTEST_TICK: Nanos = 5 * MILLISECOND;
+/// A tick visits every node, so a large fleet ticks less often.
+const TICK_PER_NODE: Nanos = 10_000;
+/// How long an unhealthy node is remembered after it leaves, in case it is listed again.
+const GRUDGE: Nanos = 60 * SECOND;
+const WITNESSES: usize = 3;
+
+/// The I/O that a tick asks for.
+#[derive(Default)]
+pub(crate) struct Chores {
+    pub(crate) probes: Vec<Probe>,
+    /// Hung nodes whose requests would be better off elsewhere.
+    pub(crate) stranded: Vec<Arc<Node>>,
+    pub(crate) saw_traffic: bool,
+    pub(crate) saw_refusal: bool,
+}
+
+pub(crate) struct Probe {
+    pub(crate) node: Arc<Node>,
+    /// Peers to probe as well. Silence is the node's fault only if one of them answers.
+    pub(crate) witnesses: Vec<Arc<Node>>,
+}
+
+pub(crate) struct NodeReport {
+    pub(crate) node: Arc<Node>,
+    pub(crate) state: NodeState,
+    pub(crate) requests: u64,
+    pub(crate) failures: u64,
+    pub(crate) latency: Option<Duration>,
+}
+
+/// All that the monitor knows of one member.
+struct Record {
+    seat: Seat,
+    vitals: Vitals,
+    health: Health,
+    window: Window,
+    /// When the node first served, while it fades in.
+    fading_since: Option<Nanos>,
+    /// Healthy and in scope: one of the nodes that take ordinary traffic.
+    in_rotation: bool,
+}
+
+impl Record {
+    fn node(&self) -> &Arc<Node> {
+        &self.seat.node
+    }
+
+    fn is_settled(&self) -> bool {
+        self.node().settled_at.load(Relaxed) != UNSETTLED
+    }
+}
+
+pub(super) struct Monitor {
+    gauges: Arc<Gauges>,
+    /// Sorted by id.
+    records: Vec<Record>,
+    grudges: HashMap<u64, (Health, Nanos)>,
+    last_tick: Nanos,
+    window_clock: WindowClock,
+    fade_in: Option<FadeIn>,
+    zones: Option<ZoneRamp>,
+    probes: bool,
+    brief_requests: bool,
+}
+
+impl Monitor {
+    pub(super) fn new(policy: &Policy, gauges: Arc<Gauges>) -> Self {
+        Self {
+            records: Vec::new(),
+            grudges: HashMap::new(),
+            last_tick: gauges.environment.now(),
+            window_clock: WindowClock::default(),
+            fade_in: policy.fade_in.clone(),
+            zones: policy.zones.clone().map(ZoneRamp::new),
+            probes: policy.probes,
+            brief_requests: policy.brief_requests,
+            gauges,
+        }
+    }
+
+    pub(super) fn interval(&self) -> Nanos {
+        SHORTEST_TICK.max(TICK_PER_NODE * self.records.len() as Nanos)
+    }
+
+    /// Returns the seats of `members`, which are sorted by id, and the nodes that left.
+    pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Seat]>, Vec<Arc<Node>>) {
+        let now = self.gauges.environment.now();
+        let fades_in = self.fade_in.is_some() && !self.records.is_empty();
+        let identity = |endpoint: &Endpoint| endpoint.clone().with_rank(Rank::FIRST);
+        let mut old: HashMap<_, _> = self
+            .records
+            .drain(..)
+            .map(|record| (identity(record.node().endpoint()), record))
+            .collect();
+        for member in members {
+            let mut record = old
+                .remove(&identity(member))
+                .unwrap_or_else(|| self.admit(member, fades_in, now));
+            record.seat.rank = member.rank();
+            self.records.push(record);
+        }
+        if let Some(zones) = &mut self.zones {
+            zones.count_zones(members);
+        }
+        self.grudges
+            .retain(|_, (_, left_at)| now.saturating_sub(*left_at) < GRUDGE);
+        let departed = old
+            .into_values()
+            .map(|record| self.dismiss(record, now))
+            .collect();
+        self.publish_rotation(now, 0);
+        (
+            self.records
+                .iter()
+                .map(|record| record.seat.clone())
+                .collect(),
+            departed,
+        )
+    }
+
+    fn admit(&mut self, member: &Endpoint, fades_in: bool, now: Nanos) -> Record {
+        let node = Arc::new(Node::new(member.clone(), Arc::clone(&self.gauges), now));
+        let health = match self.grudges.remove(&member.id_hash()) {
+            Some((health, left_at)) if now.saturating_sub(left_at) < GRUDGE => {
+                health.resume(&node, now)
+            }
+            _ if fades_in => Health::joining(&node, now),
+            _ => Health::default(),
+        };
+        if fades_in {
+            node.settled_at.store(UNSETTLED, Relaxed);
+            node.share.set(0.0);
+        }
+        let is_local = self
+            .zones
+            .as_ref()
+            .is_some_and(|zones| zones.is_local(member));
+        Record {
+            seat: Seat {
+                node,
+                rank: member.rank(),
+                is_local,
+            },
+            vitals: Vitals::default(),
+            health,
+            window: Window::default(),
+            fading_since: None,
+            in_rotation: false,
+        }
+    }
+
+    fn dismiss(&mut self, record: Record, now: Nanos) -> Arc<Node> {
+        let node = record.seat.node;
+        node.set_excluded(true);
+        if record.health.state().symptom().is_some() {
+            self.grudges
+                .insert(node.endpoint().id_hash(), (record.health, now));
+        }
+        node
+    }
+
+    pub(super) fn tick(&mut self) -> Chores {
+        let now = self.gauges.environment.now();
+        // If this process was held up, the nodes are not to blame for the time it lost.
+        let elapsed = now.saturating_sub(self.last_tick).min(2 * self.interval());
+        self.last_tick = now;
+
+        let mut chores = Chores::default();
+        for record in &mut self.records {
+            let activity = record.vitals.update(&record.seat.node, elapsed);
+            chores.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
+            chores.saw_refusal |= activity.refusals > 0;
+        }
+        let mut norms = Norms::of(&self.records, self.probes, self.brief_requests);
+        self.gauges.slow_after.store(norms.slow_after(), Relaxed);
+        for index in 0..self.records.len() {
+            let Record {
+                seat,
+                vitals,
+                health,
+                ..
+            } = &mut self.records[index];
+            if health.review(&seat.node, vitals, &mut norms, now) {
+                chores.probes.push(self.probe(index));
+            }
+        }
+        self.publish_rotation(now, elapsed);
+        occupancy::publish(
+            &mut self.records,
+            &mut self.window_clock,
+            &self.gauges,
+            &norms,
+            now,
+        );
+
+        if self.gauges.capacity.get() > 0.0 {
+            let nodes = self.records.iter().map(Record::node);
+            chores.stranded.extend(
+                nodes
+                    .filter(|node| node.gate() == Gate::Hung && node.in_flight() > 0)
+                    .cloned(),
+            );
+        }
+        chores
+    }
+
+    fn probe(&self, index: usize) -> Probe {
+        let suspect = &self.records[index];
+        let mut witnesses = Vec::new();
+        if !matches!(suspect.health.state(), NodeState::Ejected(_)) {
+            let start = self.gauges.environment.random() as usize % self.records.len();
+            let (before, after) = self.records.split_at(start);
+            let in_scope = |peer: &&Record| {
+                peer.seat.rank.tier != Rank::OUT_OF_SCOPE && peer.health.is_healthy()
+            };
+            let peers = after
+                .iter()
+                .chain(before)
+                .filter(in_scope)
+                .filter(|peer| !std::ptr::eq(*peer, suspect));
+            let (silent, lively): (Vec<_>, Vec<_>) = peers
+                .take(4 * WITNESSES)
+                .partition(|peer| peer.vitals.is_silent());
+            witnesses.extend(
+                lively
+                    .into_iter()
+                    .chain(silent)
+                    .take(WITNESSES)
+                    .map(|peer| Arc::clone(peer.node())),
+            );
+        }
+        Probe {
+            node: Arc::clone(suspect.node()),
+            witnesses,
+        }
+    }
+
+    /// Works out which nodes take ordinary traffic, and how much.
+    fn publish_rotation(&mut self, now: Nanos, elapsed: Nanos) {
+        let healthy = self
+            .records
+            .iter()
+            .filter(|record| record.health.is_healthy());
+        let tiers = healthy.map(|record| record.seat.rank.tier);
+        let tier = tiers
+            .filter(|&tier| tier != Rank::OUT_OF_SCOPE)
+            .min()
+            .unwrap_or(Rank::OUT_OF_SCOPE - 1);
+        for record in &mut self.records {
+            record.in_rotation = record.health.is_healthy() && record.seat.rank.tier <= tier;
+            record.node().set_excluded(!record.in_rotation);
+        }
+        if let Some(fade_in) = &self.fade_in {
+            fade_in.publish(&mut self.records, now);
+        }
+        self.gauges.tier.store(tier, Relaxed);
+        self.gauges.capacity.set(
+            in_rotation(&self.records)
+                .map(|record| record.node().share.get())
+                .sum(),
+        );
+        if let Some(zones) = &mut self.zones {
+            zones.publish(&self.records, &self.gauges, elapsed);
+        }
+    }
+
+    fn record_of(&mut self, node: &Node) -> Option<&mut Record> {
+        let id = node.endpoint().id();
+        let index = self
+            .records
+            .binary_search_by(|record| record.node().endpoint().id().cmp(id))
+            .ok()?;
+        Some(&mut self.records[index]).filter(|record| std::ptr::eq(&**record.node(), node))
+    }
+
+    pub(super) fn record_probe(&mut self, node: &Node, result: ProbeResult) {
+        if let Some(record) = self.record_of(node) {
+            record.health.record_probe(result);
+        }
+    }
+
+    pub(super) fn eject_for_good(&mut self, node: &Node) {
+        if let Some(record) = self.record_of(node) {
+            record.health.eject_for_good(node);
+        }
+        self.publish_rotation(self.gauges.environment.now(), 0);
+    }
+
+    pub(super) fn reports(&self) -> Vec<NodeReport> {
+        let report = |record: &Record| NodeReport {
+            node: Arc::clone(record.node()),
+            state: match record.health.state() {
+                NodeState::Healthy if !record.is_settled() => NodeState::FadingIn,
+                state => state,
+            },
+            requests: record.vitals.requests(record.node()),
+            failures: record.node().failures.load(Relaxed),
+            latency: record
+                .vitals
+                .latency
+                .get()
+                .map(|nanos| Duration::from_nanos(nanos as u64)),
+        };
+        self.records.iter().map(report).collect()
+    }
+}
+
+fn in_rotation(records: &[Record]) -> impl Iterator<Item = &Record> + Clone {
+    records.iter().filter(|record| record.in_rotation)
+}

@@ -1,0 +1,103 @@
+//! What is normal in the fleet just now. A node is only ever judged against its peers.
+
+use super::state::Symptom;
+use super::vitals::{Smoothed, Vitals};
+use super::{Record, in_rotation};
+use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
+
+/// This many requests in a row without a reply are no coincidence.
+const TELLING_BACKLOG: u32 = 5;
+
+pub(super) struct Norms {
+    /// The median node's mean latency.
+    pub(super) latency: Option<Nanos>,
+    /// The rates of the better nodes, so that a failing majority does not set the norm.
+    pub(super) failure_rate: f64,
+    pub(super) slow_rate: f64,
+    pub(super) has_peers: bool,
+    pub(super) probes: bool,
+    brief_requests: bool,
+    /// Whether the nodes that keep up outnumber those with a backlog, or equal them.
+    most_keep_up: bool,
+    /// How many more nodes may be ejected although they answer. A slow fleet beats half a fleet.
+    dispensable: usize,
+}
+
+impl Norms {
+    pub(super) fn of(records: &[Record], probes: bool, brief_requests: bool) -> Self {
+        let peers = in_rotation(records).map(|record| &record.vitals);
+        let mut values = Vec::new();
+        let mut quantile = |divisor: usize, measure: fn(&Vitals) -> Smoothed| {
+            values.clear();
+            values.extend(peers.clone().filter_map(|vitals| measure(vitals).get()));
+            let rank = values.len().checked_sub(1)? / divisor;
+            Some(*values.select_nth_unstable_by(rank, f64::total_cmp).1)
+        };
+        let serving = peers.clone().count();
+        let keeping_up = peers
+            .clone()
+            .filter(|peer| peer.backlog() < 2 && !peer.last_answer_was_slow)
+            .count();
+        let behind = peers
+            .clone()
+            .filter(|peer| peer.backlog() >= 2 && peer.is_silent())
+            .count();
+        let sidelined = records
+            .iter()
+            .filter(|record| record.health.state().symptom() == Some(Symptom::Slow))
+            .count();
+        // Peers that have not been asked yet have not failed either.
+        let untested = peers.clone().any(|peer| peer.failure_rate.get().is_none());
+        Self {
+            latency: quantile(2, |vitals| vitals.latency).map(|nanos| nanos as Nanos),
+            failure_rate: quantile(4, |vitals| vitals.failure_rate)
+                .filter(|_| !untested)
+                .unwrap_or(0.0),
+            slow_rate: quantile(4, |vitals| vitals.slow_rate).unwrap_or(0.0),
+            has_peers: serving > 0,
+            probes,
+            brief_requests,
+            most_keep_up: serving > 1 && keeping_up >= behind.max(1),
+            dispensable: ((serving + sidelined) / 2).saturating_sub(sidelined),
+        }
+    }
+
+    fn latency_times(&self, factor: Nanos) -> Nanos {
+        self.latency.unwrap_or(0).saturating_mul(factor)
+    }
+
+    /// An answer is slow when it is late both in proportion and by a margin that callers feel.
+    pub(super) fn slow_after(&self) -> Nanos {
+        self.latency.map_or(Nanos::MAX, |usual| {
+            self.latency_times(4)
+                .max(usual.saturating_add(15 * MILLISECOND))
+        })
+    }
+
+    /// Silence that is worth a probe.
+    pub(super) fn suspicious_after(&self) -> Nanos {
+        self.latency_times(3).max(10 * MILLISECOND)
+    }
+
+    /// Silence that is too long for a node with a backlog, or on trial.
+    pub(super) fn patience(&self) -> Nanos {
+        self.latency
+            .map_or(SECOND, |_| self.latency_times(6).max(30 * MILLISECOND))
+    }
+
+    /// Whether requests hang at a node, even though probes may not.
+    pub(super) fn is_stalled(&self, vitals: &Vitals) -> bool {
+        let piling_up = vitals.backlog() >= TELLING_BACKLOG && vitals.silence >= self.patience();
+        let overdue = self.brief_requests
+            && vitals.backlog() > 0
+            && vitals.silence >= self.latency_times(20).max(2 * SECOND);
+        self.most_keep_up && (piling_up || overdue)
+    }
+
+    /// Claims one of the places for slow nodes.
+    pub(super) fn dispense_with_one(&mut self) -> bool {
+        let allowed = self.dispensable > 0;
+        self.dispensable -= usize::from(allowed);
+        allowed
+    }
+}

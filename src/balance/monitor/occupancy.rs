@@ -1,0 +1,103 @@
+//! Occupancy: a node's mean concurrency over the last 150 ms, by Little's law.
+
+use super::norms::Norms;
+use super::{Record, in_rotation};
+use crate::balance::environment::{MILLISECOND, Nanos};
+use crate::balance::gauges::Gauges;
+
+const BUCKETS: usize = 5;
+const BUCKET_TIME: Nanos = 30 * MILLISECOND;
+const MAX_LATENCY_RATIO: f64 = 5.0;
+
+#[derive(Clone, Copy, Default)]
+struct Bucket {
+    /// The summed durations of the requests that ended in this bucket.
+    busy: f64,
+    requests: f64,
+}
+
+#[derive(Default)]
+pub(super) struct Window([Bucket; BUCKETS]);
+
+impl Window {
+    fn sum(&self) -> Bucket {
+        add(self.0.iter().copied())
+    }
+}
+
+fn add(buckets: impl Iterator<Item = Bucket>) -> Bucket {
+    buckets.fold(Bucket::default(), |a, b| Bucket {
+        busy: a.busy + b.busy,
+        requests: a.requests + b.requests,
+    })
+}
+
+impl Bucket {
+    fn latency(self) -> Option<f64> {
+        (self.busy > 0.0).then(|| self.busy / self.requests)
+    }
+}
+
+/// Says which bucket is being filled. All windows turn together.
+#[derive(Default)]
+pub(super) struct WindowClock {
+    bucket: u64,
+}
+
+pub(super) fn publish(
+    records: &mut [Record],
+    clock: &mut WindowClock,
+    gauges: &Gauges,
+    norms: &Norms,
+    now: Nanos,
+) {
+    // A tick on a boundary reports on the bucket that has just ended.
+    let bucket = now.saturating_sub(1) / BUCKET_TIME;
+    let expired = (clock.bucket + 1..=bucket).take(BUCKETS);
+    clock.bucket = bucket;
+    let usual_latency = norms.latency.unwrap_or(0) as f64;
+    for Record { window, vitals, .. } in records.iter_mut() {
+        for old in expired.clone() {
+            window.0[old as usize % BUCKETS] = Bucket::default();
+        }
+        let activity = vitals.activity;
+        let latency = match activity.timed {
+            0 => vitals.latency.get().unwrap_or(usual_latency),
+            timed => activity.latency_sum as f64 / f64::from(timed),
+        };
+        // A failure is booked as an ordinary request, so that failing fast frees no capacity.
+        let failures = f64::from(activity.replies - activity.successes);
+        let current = &mut window.0[bucket as usize % BUCKETS];
+        current.busy += f64::from(activity.successes) * latency + failures * usual_latency;
+        current.requests += f64::from(activity.replies);
+    }
+
+    let span = ((BUCKETS as Nanos - 1) * BUCKET_TIME + (now - bucket * BUCKET_TIME))
+        .min(now)
+        .max(1) as f64;
+    let fleet = add(in_rotation(records).map(|record| record.window.sum()));
+    let capacity = gauges.capacity.get().max(1.0);
+    let mean_in_flight = gauges.in_flight.total() / capacity;
+    gauges.mean_occupancy.set(fleet.busy / span / capacity);
+    for record in records.iter() {
+        let own = record.window.sum();
+        let is_stuck =
+            record.vitals.backlog() > 0 && record.vitals.silence >= norms.suspicious_after();
+        let ratio = match (own.latency(), fleet.latency()) {
+            _ if is_stuck => MAX_LATENCY_RATIO,
+            (Some(own), Some(fleet)) => (own / fleet).clamp(1.0, MAX_LATENCY_RATIO),
+            _ => 1.0,
+        };
+        let node = record.node();
+        node.occupancy.set(own.busy / span);
+        node.latency_ratio.set(ratio);
+        // Only while it keeps replying: a node that is shunned could never work the charge off.
+        let failure_rate = record
+            .vitals
+            .failure_rate
+            .get()
+            .filter(|&rate| rate > 0.01 && own.requests > 0.0);
+        node.handicap
+            .set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
+    }
+}

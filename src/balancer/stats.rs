@@ -1,0 +1,162 @@
+//! A snapshot of what a balancer is doing.
+
+use std::fmt;
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+
+use super::engine::Engine;
+use crate::balance::{NodeReport, NodeState};
+use crate::endpoint::Endpoint;
+
+/// What a balancer has done since it started. Prints as a table; serialises with durations in
+/// seconds. A [`Balancer`](crate::Balancer) sends nothing, so its client counts are zero.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct Stats {
+    /// The current members, sorted by id.
+    pub nodes: Vec<NodeStats>,
+    /// Attempts made after a failed one, including moves of requests that were never sent.
+    pub retries: u64,
+    /// Second attempts started because the first was slow.
+    pub hedges: u64,
+    /// Requests refused because the client's own queue was full.
+    pub shed: u64,
+    /// Times that bounded load made a key pass over a node.
+    pub ring_hops: u64,
+    /// The share of traffic that zone preference keeps local, from 0 to 1.
+    pub local_share: f64,
+    /// How fresh the node list is.
+    pub discovery: DiscoveryStats,
+}
+
+/// One node's part of [`Stats`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct NodeStats {
+    /// The node.
+    pub endpoint: Endpoint,
+    /// Its health, with the reason.
+    #[serde(flatten)]
+    pub state: NodeState,
+    /// Attempts begun on it.
+    pub requests: u64,
+    /// Attempts that failed on it. Cancelled ones do not count.
+    pub failures: u64,
+    /// Attempts under way.
+    pub in_flight: u32,
+    /// The recent mean time to a good answer, once there has been one.
+    #[serde(serialize_with = "seconds")]
+    pub latency: Option<Duration>,
+    /// Connections for requests, in use or idle.
+    pub connections: usize,
+}
+
+/// Discovery's part of [`Stats`].
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct DiscoveryStats {
+    /// The time since the last good list, once there has been one.
+    #[serde(serialize_with = "seconds")]
+    pub age: Option<Duration>,
+    /// Why the latest poll failed, if it did.
+    pub last_error: Option<String>,
+    /// What was amiss in the last good poll, such as a scope that matches no node.
+    pub warnings: Vec<String>,
+}
+
+fn seconds<S: Serializer>(span: &Option<Duration>, serializer: S) -> Result<S::Ok, S::Error> {
+    span.map(|span| span.as_secs_f64()).serialize(serializer)
+}
+
+impl Engine {
+    pub(crate) fn stats(&self) -> Stats {
+        let node = |report: NodeReport| NodeStats {
+            endpoint: report.node.endpoint().clone(),
+            state: report.state,
+            requests: report.requests,
+            failures: report.failures,
+            in_flight: report.node.in_flight(),
+            latency: report.latency,
+            connections: 0,
+        };
+        Stats {
+            nodes: self.fleet.reports().into_iter().map(node).collect(),
+            retries: 0,
+            hedges: 0,
+            shed: 0,
+            ring_hops: self.fleet.hops(),
+            local_share: self.fleet.local_share(),
+            discovery: self.refresh.stats(),
+        }
+    }
+}
+
+impl fmt::Display for Stats {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let time =
+            |span: Option<Duration>| span.map_or("-".to_owned(), |span| format!("{span:.1?}"));
+        let width = self
+            .nodes
+            .iter()
+            .map(|node| node.endpoint.url().len())
+            .max()
+            .unwrap_or(0);
+        let mut row = |cells: [&dyn fmt::Display; 7]| {
+            let [
+                node,
+                state,
+                requests,
+                failures,
+                in_flight,
+                latency,
+                connections,
+            ] = cells;
+            writeln!(
+                f,
+                "{node:width$}  {state:22}  {requests:>10}  {failures:>8}  {in_flight:>9}  {latency:>8}  {connections:>11}"
+            )
+        };
+        row([
+            &"node",
+            &"state",
+            &"requests",
+            &"failures",
+            &"in flight",
+            &"latency",
+            &"connections",
+        ])?;
+        for node in &self.nodes {
+            row([
+                &node.endpoint,
+                &node.state,
+                &node.requests,
+                &node.failures,
+                &node.in_flight,
+                &time(node.latency),
+                &node.connections,
+            ])?;
+        }
+        let Self {
+            retries,
+            hedges,
+            shed,
+            ring_hops,
+            discovery,
+            ..
+        } = self;
+        write!(
+            f,
+            "retries {retries}, hedges {hedges}, shed {shed}, ring hops {ring_hops}, "
+        )?;
+        write!(f, "age of the node list {}", time(discovery.age))?;
+        discovery
+            .last_error
+            .iter()
+            .try_for_each(|error| write!(f, "\ndiscovery error: {error}"))?;
+        discovery
+            .warnings
+            .iter()
+            .try_for_each(|warning| write!(f, "\ndiscovery warning: {warning}"))
+    }
+}

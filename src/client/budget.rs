@@ -1,0 +1,114 @@
+//! Holds extra attempts to a share of traffic.
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// What a quiet client earns per second, so that it can retry at all.
+const FLOOR_PER_SECOND: f64 = 10.0;
+const OPENING_BALANCE: f64 = 40.0;
+/// Savings are capped at half a second's earnings, or at this if it is more.
+const SMALLEST_CAP: f64 = 100.0;
+
+/// Requests only bump a counter. What they earned is worked out when something is spent.
+pub(super) struct Budget {
+    share: f64,
+    account: Mutex<Account>,
+}
+
+struct Account {
+    balance: f64,
+    cap: f64,
+    settled: Mark,
+    measured: Mark,
+}
+
+#[derive(Clone, Copy)]
+struct Mark {
+    requests: u64,
+    time: Instant,
+}
+
+impl Budget {
+    pub(super) fn new(share: f64) -> Self {
+        let start = Mark {
+            requests: 0,
+            time: Instant::now(),
+        };
+        let account = Account {
+            balance: OPENING_BALANCE,
+            cap: SMALLEST_CAP,
+            settled: start,
+            measured: start,
+        };
+        Self {
+            share,
+            account: Mutex::new(account),
+        }
+    }
+
+    /// Pays for one extra attempt, if it can. `requests` is the client's count so far.
+    pub(super) fn withdraw(&self, requests: u64) -> bool {
+        let mut account = self.account.lock();
+        let now = Mark {
+            requests: requests.max(account.settled.requests),
+            time: Instant::now(),
+        };
+        let (earned, _) = self.earnings(account.settled, now);
+        let (lately, seconds) = self.earnings(account.measured, now);
+        if seconds >= 0.5 {
+            (account.cap, account.measured) = ((lately / seconds / 2.0).max(SMALLEST_CAP), now);
+        }
+        (account.balance, account.settled) = ((account.balance + earned).min(account.cap), now);
+        let can_pay = account.balance >= 1.0;
+        account.balance -= f64::from(can_pay);
+        can_pay
+    }
+
+    /// Charges again for an extra attempt that failed too, so that retries thin out when they
+    /// do not help.
+    pub(super) fn fine(&self) {
+        self.account.lock().balance -= 1.0;
+    }
+
+    /// Starts a new measurement of the request rate, so that old traffic does not set the cap.
+    pub(super) fn measure(&self, requests: u64) {
+        if self.withdraw(requests) {
+            self.account.lock().balance += 1.0;
+        }
+    }
+
+    fn earnings(&self, from: Mark, to: Mark) -> (f64, f64) {
+        let seconds = to.time.duration_since(from.time).as_secs_f64();
+        let by_traffic = (to.requests - from.requests) as f64 * self.share;
+        (by_traffic.max(seconds * FLOOR_PER_SECOND), seconds)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    fn spend_all(budget: &Budget, requests: u64) -> usize {
+        std::iter::from_fn(|| budget.withdraw(requests).then_some(())).count()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn traffic_earns_its_share_and_idleness_the_floor() {
+        let budget = Budget::new(0.2);
+        assert_eq!(spend_all(&budget, 0), 40);
+        assert_eq!(spend_all(&budget, 100), 20);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert_eq!(spend_all(&budget, 100), 10);
+        tokio::time::advance(Duration::from_secs(3600)).await;
+        assert_eq!(spend_all(&budget, 100), 100);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn savings_grow_with_the_request_rate() {
+        let budget = Budget::new(0.2);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert_eq!(spend_all(&budget, 100_000), 10_000);
+    }
+}

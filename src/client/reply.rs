@@ -1,0 +1,98 @@
+//! A response, with the story of how it was got.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Response;
+use http::response::Parts;
+
+use super::body::{ResponseBody, Stream};
+use crate::endpoint::Endpoint;
+use crate::error::{Attempt, Error, ServiceError};
+
+/// Which node served a response, and after how many attempts. Every response has one in its
+/// extensions.
+///
+/// ```
+/// # fn example(response: http::Response<bytes::Bytes>) {
+/// if let Some(delivery) = response.extensions().get::<alternator_lb::Delivery>() {
+///     println!("{} after {} attempts", delivery.endpoint(), delivery.attempts());
+/// }
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Delivery {
+    pub(super) endpoint: Endpoint,
+    pub(super) attempts: u32,
+    pub(super) failures: Vec<Attempt>,
+    pub(super) outcome_is_unknown: bool,
+    pub(super) retry_after: Option<Duration>,
+}
+
+impl Delivery {
+    /// The node that gave the response.
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.endpoint
+    }
+
+    /// How many attempts were begun, hedges included. At least 1.
+    pub fn attempts(&self) -> u32 {
+        self.attempts
+    }
+
+    /// The attempts that failed, including the last if the response is a failure itself.
+    pub fn failures(&self) -> &[Attempt] {
+        &self.failures
+    }
+
+    /// Whether the response is a server error to a request that is not idempotent. It may have
+    /// been applied, so sending it again could apply it twice.
+    pub fn outcome_is_unknown(&self) -> bool {
+        self.outcome_is_unknown
+    }
+
+    /// The error for a reply that the layer above takes for one.
+    pub(crate) fn into_error(self, reply: ServiceError) -> Error {
+        Error::service(reply)
+            .with_attempts(self.failures)
+            .repeatable(!self.outcome_is_unknown)
+            .with_retry_after(self.retry_after)
+    }
+}
+
+/// The last response to a job, whatever its status.
+pub(crate) struct Reply {
+    pub(crate) head: Parts,
+    /// Empty if the job is streamed.
+    pub(crate) body: Bytes,
+    pub(crate) delivery: Delivery,
+    pub(super) stream: Option<Box<Stream>>,
+}
+
+impl Reply {
+    pub(super) fn new(head: Parts, body: Bytes, endpoint: Endpoint) -> Self {
+        let delivery = Delivery {
+            endpoint,
+            attempts: 1,
+            failures: Vec::new(),
+            outcome_is_unknown: false,
+            retry_after: None,
+        };
+        Self {
+            head,
+            body,
+            delivery,
+            stream: None,
+        }
+    }
+
+    pub(crate) fn into_buffered(mut self) -> Response<Bytes> {
+        self.head.extensions.insert(self.delivery);
+        Response::from_parts(self.head, self.body)
+    }
+
+    pub(super) fn into_streamed(mut self) -> Response<ResponseBody> {
+        let stream = self.stream.take();
+        self.into_buffered().map(|_| ResponseBody::new(stream))
+    }
+}

@@ -1,0 +1,127 @@
+//! When a request is sent again, and after what pause.
+
+use std::time::{Duration, SystemTime};
+
+use http::HeaderValue;
+
+use super::job::Job;
+use crate::error::{Error, LONGEST_PERIOD, require, require_period};
+
+/// How failed requests are retried.
+///
+/// A request that was never written moves to another node at no cost, whatever is set here.
+#[derive(Clone, Debug)]
+pub struct Retry {
+    pub(super) max_attempts: u32,
+    pub(super) budget: f64,
+    pub(super) backoff: Duration,
+    replay: Replay,
+}
+
+/// Which requests are sent again when they may have run already: after a server error, a broken
+/// connection or a hang.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Replay {
+    /// None.
+    Never,
+    /// Reads only.
+    Reads,
+    /// Reads, and writes that leave the same state if they run twice. A replayed write can
+    /// still overwrite another caller's write that came in between.
+    #[default]
+    Idempotent,
+    /// All, so a write may be applied twice.
+    Always,
+}
+
+impl Default for Retry {
+    fn default() -> Self {
+        Self {
+            max_attempts: 4,
+            budget: 0.2,
+            backoff: Duration::from_millis(2),
+            replay: Replay::default(),
+        }
+    }
+}
+
+impl Retry {
+    /// Up to four attempts, a budget of 20%, and replays of what is idempotent.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How many attempts may reach a server, the first included. From 1 to 100.
+    #[must_use]
+    pub fn max_attempts(mut self, attempts: u32) -> Self {
+        self.max_attempts = attempts;
+        self
+    }
+
+    /// Retries as a share of traffic, from 0 to 10. Ten a second are allowed in any case.
+    #[must_use]
+    pub fn budget(mut self, share: f64) -> Self {
+        self.budget = share;
+        self
+    }
+
+    /// The longest pause before the first retry; 2 ms by default. It doubles with each retry,
+    /// and the pause taken is between half of it and all of it.
+    #[must_use]
+    pub fn backoff(mut self, first_pause: Duration) -> Self {
+        self.backoff = first_pause;
+        self
+    }
+
+    /// Which requests are sent again when they may have run.
+    #[must_use]
+    pub fn replay(mut self, replay: Replay) -> Self {
+        self.replay = replay;
+        self
+    }
+
+    pub(super) fn validate(&self) -> Result<(), Error> {
+        require(
+            (1..=100).contains(&self.max_attempts),
+            "retry.max_attempts",
+            "it must be from 1 to 100",
+        )?;
+        require(
+            (0.0..=10.0).contains(&self.budget),
+            "retry.budget",
+            "it must be a number from 0 to 10",
+        )?;
+        require_period(self.backoff, "retry.backoff")
+    }
+
+    pub(super) fn may_replay(&self, job: &Job<'_>) -> bool {
+        job.options.idempotent.unwrap_or_else(|| match self.replay {
+            Replay::Never => false,
+            Replay::Reads => job.dialect.is_read(),
+            Replay::Idempotent => job.dialect.is_read() || job.dialect.is_idempotent(),
+            Replay::Always => true,
+        })
+    }
+}
+
+/// The pause before retry number `retry`, counting from 1.
+pub(super) fn pause(first: Duration, retry: u32) -> Duration {
+    let longest =
+        (first * (1 << retry.saturating_sub(1).min(10))).min(first.max(Duration::from_secs(2)));
+    longest.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// Reads a `Retry-After` of either form: seconds, or an HTTP date.
+pub(super) fn retry_after(value: &HeaderValue, now: SystemTime) -> Option<Duration> {
+    let text = value.to_str().ok()?.trim();
+    let wait = if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
+        text.parse().map_or(LONGEST_PERIOD, Duration::from_secs)
+    } else {
+        httpdate::parse_http_date(text)
+            .ok()?
+            .duration_since(now)
+            .unwrap_or_default()
+    };
+    Some(wait.min(LONGEST_PERIOD))
+}

@@ -1,0 +1,53 @@
+//! Moving traffic over from an old load balancer, a percentage at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::endpoint::Endpoint;
+use crate::error::{Error, require};
+
+/// Sends a percentage of requests straight to the nodes, and the rest to the old load balancer.
+///
+/// The old one also gets whatever no healthy node can take. Requests with a key are split by
+/// it, so raising the percentage moves each key once. Keep a clone to change it at run time.
+#[derive(Clone, Debug)]
+pub struct Rollout {
+    pub(super) old_balancer: Endpoint,
+    percent: Arc<AtomicU8>,
+}
+
+impl Rollout {
+    /// Starts with nothing going direct.
+    pub fn new(old_balancer: Endpoint) -> Self {
+        Self {
+            old_balancer,
+            percent: Arc::default(),
+        }
+    }
+
+    /// Sets the share that goes direct, for this and every clone, from the next request on.
+    ///
+    /// # Errors
+    ///
+    /// If `percent` is over 100. The share then stays as it was.
+    pub fn set_percent(&self, percent: u8) -> Result<(), Error> {
+        require(
+            percent <= 100,
+            "rollout.percent",
+            "it must be from 0 to 100",
+        )?;
+        self.percent.store(percent, Relaxed);
+        Ok(())
+    }
+
+    /// The share that goes direct.
+    pub fn percent(&self) -> u8 {
+        self.percent.load(Relaxed)
+    }
+
+    pub(super) fn goes_direct(&self, key: Option<u64>) -> bool {
+        // A ring places by the hash's high bits, which the remainder does not follow.
+        key.unwrap_or_else(|| fastrand::u64(..)) % 100 < u64::from(self.percent())
+    }
+}

@@ -1,0 +1,124 @@
+//! The standing questions that a scope comes down to.
+
+use super::ask::Contact;
+use super::scope::{Filter, Scope};
+use crate::endpoint::{Endpoint, Rank};
+
+/// No real rack has this name, so only a server that ignores filters lists nodes for it.
+const IMPOSSIBLE_RACK: &str = "alternator-lb-no-such-rack";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// Its nodes are members, of this rank.
+    Members(Rank),
+    /// Its nodes are only asked, so that discovery outlives a whole rack.
+    Contacts,
+    /// Its nodes are in the caller's zone.
+    Zone,
+    /// Finds out whether the server honours filters.
+    FilterCheck,
+}
+
+pub(super) struct Query {
+    pub(super) purpose: Purpose,
+    pub(super) filter: Filter,
+    pub(super) seeds: Vec<Endpoint>,
+    /// Whether this follows the datacenter of its own seeds, and so must ask no other's nodes.
+    pub(super) follows_seeds: bool,
+    /// The last answer.
+    pub(super) nodes: Option<Vec<Endpoint>>,
+    /// The last answer that had nodes.
+    pub(super) known: Vec<Endpoint>,
+    pub(super) responder: Option<Contact>,
+    pub(super) problem: Option<String>,
+    pub(super) warning: Option<String>,
+    pub(super) is_running: bool,
+}
+
+impl Query {
+    fn new(purpose: Purpose, filter: Filter, seeds: &[Endpoint]) -> Self {
+        Self {
+            purpose,
+            filter,
+            seeds: seeds.to_vec(),
+            follows_seeds: false,
+            nodes: None,
+            known: Vec::new(),
+            responder: None,
+            problem: None,
+            warning: None,
+            is_running: false,
+        }
+    }
+
+    pub(super) fn nodes(&self) -> &[Endpoint] {
+        self.nodes.as_deref().unwrap_or_default()
+    }
+
+    /// A query without seeds has been merged into another.
+    pub(super) fn is_due(&self) -> bool {
+        let is_settled = self.purpose == Purpose::FilterCheck && self.nodes.is_some();
+        !self.is_running && !self.seeds.is_empty() && !is_settled
+    }
+
+    pub(super) fn is_in_scope(&self) -> bool {
+        matches!(self.purpose, Purpose::Members(rank) if rank.tier != Rank::OUT_OF_SCOPE)
+    }
+}
+
+/// With `whole_datacenter`, the rest of a rack's datacenter are members too, though out of scope.
+pub(super) fn plan(
+    scope: &Scope,
+    seeds: &[Endpoint],
+    zone: Option<&str>,
+    whole_datacenter: bool,
+) -> Vec<Query> {
+    let mut queries = Vec::new();
+    for (tier, link) in (0..).zip(&scope.chain) {
+        let purpose = Purpose::Members(Rank {
+            tier,
+            home: tier == 0,
+        });
+        for filter in link {
+            if filter.is_empty() {
+                let per_seed = seeds
+                    .chunks(1)
+                    .map(|seed| Query::new(purpose, Filter::default(), seed));
+                queries.extend(per_seed.map(|query| Query {
+                    follows_seeds: true,
+                    ..query
+                }));
+            } else {
+                queries.push(Query::new(purpose, filter.clone(), seeds));
+            }
+        }
+    }
+    let first = &scope.chain[0][0];
+    let in_first_datacenter = |rack: Option<&str>| Filter {
+        datacenter: first.datacenter.clone(),
+        rack: rack.map(str::to_owned),
+    };
+    if first.rack.is_some() {
+        let out_of_scope = Purpose::Members(Rank {
+            tier: Rank::OUT_OF_SCOPE,
+            home: true,
+        });
+        let purpose = if whole_datacenter {
+            out_of_scope
+        } else {
+            Purpose::Contacts
+        };
+        queries.push(Query::new(purpose, in_first_datacenter(None), seeds));
+    }
+    if zone.is_some() {
+        queries.push(Query::new(Purpose::Zone, in_first_datacenter(zone), seeds));
+    }
+    if queries.iter().any(|query| !query.filter.is_empty()) {
+        queries.push(Query::new(
+            Purpose::FilterCheck,
+            in_first_datacenter(Some(IMPOSSIBLE_RACK)),
+            seeds,
+        ));
+    }
+    queries
+}
