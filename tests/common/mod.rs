@@ -1,0 +1,37 @@
+//! Helpers that several test binaries share.
+
+#![allow(dead_code, unused_imports, reason = "each binary uses a part")]
+
+mod logs;
+mod raw_server;
+
+use alternator_lb::testing::{TestCluster, TestNode};
+use alternator_lb::{Endpoint, NodeState, Stats};
+
+pub use logs::Logs;
+pub use raw_server::{RawReply, RawRequest, RawServer};
+
+pub fn endpoint(address: impl AsRef<str>) -> Endpoint {
+    address.as_ref().parse().unwrap()
+}
+
+/// Every node of `cluster`, as a fixed list.
+pub fn endpoints(cluster: &TestCluster) -> Vec<Endpoint> {
+    let nodes = cluster.nodes();
+    nodes.iter().map(|node| endpoint(node.url())).collect()
+}
+
+/// The health of `node`, or `None` if it is not a member.
+pub fn state_of(stats: &Stats, node: &TestNode) -> Option<NodeState> {
+    let mut members = stats.nodes.iter();
+    let member = members.find(|member| member.endpoint.url() == node.url())?;
+    Some(member.state)
+}
+
+#[track_caller]
+pub fn assert_mentions(text: impl ToString, parts: &[&str]) {
+    let text = text.to_string();
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is missing from {text:?}");
+    }
+}
