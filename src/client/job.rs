@@ -119,7 +119,7 @@ impl<'a> Job<'a> {
         self.dialect.is_read() && self.options.idempotent != Some(false)
     }
 
-    pub(super) fn is_idempotent(&self) -> bool {
+    pub(crate) fn is_idempotent(&self) -> bool {
         self.options
             .idempotent
             .unwrap_or_else(|| self.dialect.is_read() || self.dialect.is_idempotent())
