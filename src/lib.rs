@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod alternator;
 mod balance;
 mod balancer;
 mod client;
@@ -13,6 +14,13 @@ mod log_limit;
 pub mod testing;
 mod transport;
 
+#[cfg(feature = "compression")]
+pub use alternator::Compression;
+#[cfg(feature = "sigv4")]
+pub use alternator::Credentials;
+pub use alternator::{
+    Affinity, Alternator, AlternatorBuilder, HotPartition, Placement, TokenRouting,
+};
 pub use balance::{
     FadeIn, HashRing, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext, Picker,
     Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,

@@ -1,0 +1,11 @@
+//! Signing requests, and keeping a key to sign them with.
+
+mod credentials;
+mod keyring;
+mod signing;
+mod sigv4;
+
+pub use credentials::Credentials;
+#[cfg(feature = "aws-sdk")]
+pub(super) use keyring::Provider;
+pub(super) use signing::{Signing, SigningSettings};

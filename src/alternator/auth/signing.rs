@@ -1,0 +1,175 @@
+//! Which requests are signed, with which key, and for which host.
+
+use std::sync::{Arc, OnceLock};
+
+use http::header::HOST;
+use http::{HeaderValue, Method};
+use tokio::time::{Instant, timeout};
+
+use super::Credentials;
+use super::keyring::{Keyring, Provider};
+use super::sigv4::{REGION_RULE, fits_in_scope};
+use crate::alternator::courier::Sender;
+use crate::alternator::wire::{Refusal, RefusalKind};
+use crate::client::{Dispatcher, Job};
+use crate::endpoint::Endpoint;
+use crate::error::{Error, ErrorKind, describe, require};
+
+/// Alternator accepts any region.
+const DEFAULT_REGION: &str = "us-east-1";
+
+#[derive(Clone, Default)]
+pub(crate) struct SigningSettings {
+    pub(crate) credentials: Option<Credentials>,
+    pub(crate) provider: Option<Provider>,
+    pub(crate) region: Option<String>,
+}
+
+pub(crate) struct Signing {
+    /// A request is signed once, for the first seed's name, whichever nodes it then goes to.
+    /// Alternator does not compare `Host` with its own.
+    host: HeaderValue,
+    region: String,
+    own: OnceLock<Keyring>,
+    /// An SDK client's key, for background requests only.
+    borrowed: OnceLock<Keyring>,
+    provider: Option<Provider>,
+}
+
+impl Signing {
+    pub(crate) fn new(settings: SigningSettings, seed: &Endpoint) -> Result<Self, Error> {
+        let SigningSettings {
+            credentials,
+            provider,
+            region,
+        } = settings;
+        require(
+            credentials.is_none() || provider.is_none(),
+            "credentials_provider",
+            "`credentials` is set as well",
+        )?;
+        let region = region.unwrap_or_else(|| DEFAULT_REGION.to_owned());
+        require(fits_in_scope(&region), "region", REGION_RULE)?;
+        let fixed = credentials
+            .map(|credentials| Keyring::fixed(credentials, &region))
+            .transpose();
+        let fixed = fixed.map_err(|problem| Error::config("credentials", problem))?;
+        // The SDK leaves a default port out of what it signs.
+        let authority = seed.authority();
+        let host = authority.strip_suffix(":80").unwrap_or(&authority).parse();
+        Ok(Self {
+            host: host.map_err(|problem| Error::config("seed", problem))?,
+            region,
+            own: fixed.map_or_else(OnceLock::new, OnceLock::from),
+            borrowed: OnceLock::new(),
+            provider,
+        })
+    }
+
+    /// Starts the task that calls the provider, if there is one.
+    pub(crate) fn start(mut self, dispatcher: &Dispatcher) -> Self {
+        if let Some(provider) = self.provider.take() {
+            self.rotate(&self.own, provider, dispatcher);
+        }
+        self
+    }
+
+    fn rotate(&self, slot: &OnceLock<Keyring>, provider: Provider, dispatcher: &Dispatcher) {
+        slot.get_or_init(|| {
+            let (keyring, task) = Keyring::rotating(provider, self.region.clone());
+            dispatcher.engine.tasks.spawn(task);
+            keyring
+        });
+    }
+
+    fn keyring(&self, sender: Sender) -> Option<&Keyring> {
+        self.own
+            .get()
+            .or_else(|| self.borrowed.get().filter(|_| sender == Sender::Background))
+    }
+
+    /// Signs a DynamoDB request if there is a key. Time spent waiting for one comes off its deadline.
+    pub(crate) async fn sign(
+        &self,
+        job: &mut Job<'_>,
+        sender: Sender,
+        dispatcher: &Dispatcher,
+    ) -> Result<(), Error> {
+        let Some(keyring) = self
+            .keyring(sender)
+            .filter(|_| job.method == Method::POST && job.target == "/")
+        else {
+            return Ok(());
+        };
+        job.headers.entry(HOST).or_insert_with(|| self.host.clone());
+        if keyring.try_sign(&mut job.headers, &job.body) {
+            return Ok(());
+        }
+        Box::pin(wait_and_sign(keyring, job, dispatcher)).await
+    }
+
+    pub(crate) fn note_refusal(&self, reply: &[u8], sender: Sender) {
+        if let Some(keyring) = self.keyring(sender)
+            && Refusal::read(reply)
+                .is_some_and(|refusal| refusal.kind() == RefusalKind::Unauthenticated)
+        {
+            keyring.refused();
+        }
+    }
+}
+
+#[cfg(feature = "aws-sdk")]
+impl Signing {
+    /// The URL for the SDK to sign for. It is never dialled.
+    pub(crate) fn url(&self) -> String {
+        format!("http://{}", String::from_utf8_lossy(self.host.as_bytes()))
+    }
+
+    pub(crate) fn region(&self) -> &str {
+        &self.region
+    }
+
+    /// Borrows what `provider` gives, unless background requests have a key already.
+    pub(crate) fn borrow(
+        &self,
+        provider: impl FnOnce() -> Option<Provider>,
+        dispatcher: &Dispatcher,
+    ) {
+        if self.keyring(Sender::Background).is_none()
+            && let Some(provider) = provider()
+        {
+            self.rotate(&self.borrowed, provider, dispatcher);
+        }
+    }
+}
+
+async fn wait_and_sign(
+    keyring: &Keyring,
+    job: &mut Job<'_>,
+    dispatcher: &Dispatcher,
+) -> Result<(), Error> {
+    dispatcher.engine.check_open()?;
+    let (limit, started) = (
+        job.options.deadline.unwrap_or(dispatcher.settings.deadline),
+        Instant::now(),
+    );
+    let late = |_| {
+        Error::new(
+            ErrorKind::Credentials,
+            "the credentials provider gave no key before the deadline",
+        )
+    };
+    let failed = |cause: Arc<_>| {
+        Error::new(
+            ErrorKind::Credentials,
+            format!("the credentials provider failed: {}", describe(&cause)),
+        )
+        .with_source(cause)
+    };
+    timeout(limit, keyring.sign(&mut job.headers, &job.body))
+        .await
+        .map_err(late)?
+        .map_err(failed)?;
+    job.options.deadline = Some(limit.saturating_sub(started.elapsed()));
+    Ok(())
+}

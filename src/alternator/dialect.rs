@@ -1,0 +1,194 @@
+//! What DynamoDB's requests and replies mean for retries and for a node's health.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::response::Parts;
+use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
+
+use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, target_of};
+use crate::client::{Dialect, Job, Reply, Verdict};
+use crate::error::{Error, ErrorKind, ServiceError};
+
+const JSON: HeaderValue = HeaderValue::from_static("application/x-amz-json-1.0");
+
+/// How much is quoted of a reply that is not DynamoDB's.
+const QUOTED_BYTES: usize = 200;
+
+/// In a request's extensions, its body as it was before compression.
+#[derive(Clone)]
+pub(super) struct PlainBody(pub(super) Bytes);
+
+/// One request, as its retries and its routing see it.
+pub(super) struct Intent {
+    pub(super) operation: Operation,
+    /// Not compressed.
+    pub(super) body: Bytes,
+    was_throttled: AtomicBool,
+}
+
+impl Intent {
+    pub(super) fn new(operation: &str, body: Vec<u8>) -> Self {
+        Self::of(Operation::named(operation.as_bytes()), body.into())
+    }
+
+    pub(super) fn of_request(request: &Request<Bytes>) -> Self {
+        let operation = match Operation::of(request.headers()) {
+            // Such as `GET /localnodes`.
+            Operation::Other if request.method().is_safe() => Operation::OtherRead,
+            operation => operation,
+        };
+        let plain = request
+            .extensions()
+            .get()
+            .map(|PlainBody(body)| body.clone());
+        #[cfg(feature = "compression")]
+        let plain = plain.or_else(|| super::encoding::expand_request(request));
+        Self::of(operation, plain.unwrap_or_else(|| request.body().clone()))
+    }
+
+    fn of(operation: Operation, body: Bytes) -> Self {
+        Self {
+            operation,
+            body,
+            was_throttled: AtomicBool::new(false),
+        }
+    }
+
+    /// The job that asks for the operation called `name`.
+    pub(super) fn job(&self, name: &str) -> Result<Job<'_>, Error> {
+        let invalid = || {
+            Error::new(
+                ErrorKind::InvalidRequest,
+                format!("{name:?} is not an operation's name, such as \"GetItem\""),
+            )
+        };
+        let mut headers = HeaderMap::with_capacity(6);
+        headers.insert(TARGET, target_of(name).ok_or_else(invalid)?);
+        headers.insert(CONTENT_TYPE, JSON);
+        Ok(Job::new(
+            Method::POST,
+            Uri::default(),
+            headers,
+            self.body.clone(),
+            self,
+        ))
+    }
+
+    /// Whether any attempt has met a limit on load.
+    pub(super) fn was_throttled(&self) -> bool {
+        self.was_throttled.load(Relaxed)
+    }
+}
+
+impl Dialect for Intent {
+    fn is_read(&self) -> bool {
+        self.operation.is_read()
+    }
+
+    fn is_idempotent(&self) -> bool {
+        is_idempotent(self.operation, &self.body)
+    }
+
+    fn judge(&self, head: &Parts, body: &[u8]) -> Verdict {
+        if head.status.is_success() {
+            return Verdict::Answered;
+        }
+        let refusal = Refusal::read(body);
+        let verdict = match refusal.as_ref().map(Refusal::kind) {
+            // Whatever a server error calls itself, the request may have run.
+            _ if head.status == StatusCode::INTERNAL_SERVER_ERROR => Verdict::Failed,
+            Some(RefusalKind::Shed) => Verdict::Shed,
+            Some(RefusalKind::Throttled) => Verdict::Throttled,
+            _ => Verdict::by_status(head),
+        };
+        if verdict == Verdict::Throttled || refusal.is_some_and(|refusal| refusal.is_about_load()) {
+            self.was_throttled.store(true, Relaxed);
+        }
+        verdict
+    }
+
+    /// This is logged, so it leaves out the server's message, which may quote a key.
+    fn describe(&self, head: &Parts, body: &[u8]) -> String {
+        match Refusal::read(body) {
+            Some(refusal) => format!(
+                "{} {:.64}",
+                head.status.as_u16(),
+                refusal.name.escape_debug().to_string()
+            ),
+            None => head.status.to_string(),
+        }
+    }
+}
+
+/// The error that a reply amounts to, unless it is a success.
+pub(super) fn refusal_in(reply: &Reply) -> Option<Error> {
+    if reply.head.status.is_success() {
+        return None;
+    }
+    let Refusal { name, message } = Refusal::read(&reply.body).unwrap_or_else(|| {
+        let start = &reply.body[..reply.body.len().min(QUOTED_BYTES)];
+        Refusal {
+            name: String::new(),
+            message: String::from_utf8_lossy(start).escape_debug().to_string(),
+        }
+    });
+    Some(reply.delivery.clone().into_error(ServiceError::new(
+        reply.head.status,
+        name,
+        message,
+        reply.body.clone(),
+    )))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn reply(status: u16, name: &str) -> (Parts, Vec<u8>) {
+        let (head, ()) = http::Response::builder()
+            .status(status)
+            .body(())
+            .unwrap()
+            .into_parts();
+        (
+            head,
+            format!(r#"{{"__type": "a#{name}", "message": "key 42"}}"#).into(),
+        )
+    }
+
+    #[test]
+    fn only_a_refusal_for_load_is_known_not_to_have_run() {
+        for (status, name, expected) in [
+            (200, "RequestLimitExceeded", Verdict::Answered),
+            (400, "ConditionalCheckFailedException", Verdict::Answered),
+            (400, "LimitExceededException", Verdict::Answered),
+            (400, "RequestLimitExceeded", Verdict::Shed),
+            (
+                400,
+                "ProvisionedThroughputExceededException",
+                Verdict::Throttled,
+            ),
+            (429, "", Verdict::Throttled),
+            (500, "InternalServerError", Verdict::Failed),
+            (500, "ThrottlingException", Verdict::Failed),
+        ] {
+            let (head, body) = reply(status, name);
+            assert_eq!(
+                Intent::new("PutItem", Vec::new()).judge(&head, &body),
+                expected,
+                "{status} {name}"
+            );
+        }
+    }
+
+    #[test]
+    fn what_is_logged_has_the_type_as_text_and_not_the_message() {
+        let (head, body) = reply(500, r"Internal\nError");
+        assert_eq!(
+            Intent::new("PutItem", Vec::new()).describe(&head, &body),
+            r"500 Internal\nError"
+        );
+    }
+}

@@ -1,0 +1,238 @@
+//! The public handle, and the path that all of its requests take.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use http::{Request, Response};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::AlternatorBuilder;
+use super::courier::{Courier, Sender};
+use super::dialect::{Intent, refusal_in};
+use super::routing::{HotPartition, Router, TokenRouting};
+use super::wire::Operation;
+use crate::balancer::{Membership, Stats};
+use crate::client::{Client, Dialect, Job, Reply, RequestOptions};
+use crate::error::{Error, ErrorKind};
+
+/// Room for the headers that compression and signing add. A full header map would panic.
+const ADDED_HEADERS: usize = 8;
+
+/// A ScyllaDB Alternator cluster: it finds the nodes, and balances DynamoDB requests over them.
+///
+/// A request that certainly did not run is sent to another node, and so is an idempotent one that
+/// may have. Any other write is applied at most once, and its [`Error`] says if the outcome is
+/// unknown.
+///
+/// Clones share everything. Dropping the last one, and the SDK clients made from it, ends the
+/// background tasks and closes the connections.
+///
+/// ```no_run
+/// use serde_json::{Value, json};
+///
+/// # async fn example() -> Result<(), alternator_lb::Error> {
+/// let cluster = alternator_lb::Alternator::builder().seed("10.0.0.1").connect().await?;
+/// let request = json!({"TableName": "users", "Key": {"id": {"S": "ada"}}});
+/// let reply: Value = cluster.call("GetItem", &request).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Alternator(pub(super) Arc<Shared>);
+
+pub(super) struct Shared {
+    pub(super) client: Client,
+    pub(super) courier: Arc<Courier>,
+    /// Absent unless a setting needs requests' keys.
+    pub(super) router: Option<Router>,
+}
+
+impl Alternator {
+    /// Starts to configure a balancer. It needs at least one [seed](AlternatorBuilder::seed).
+    pub fn builder() -> AlternatorBuilder {
+        AlternatorBuilder::default()
+    }
+
+    /// Runs a DynamoDB or DynamoDB Streams operation, such as `"GetItem"`. The request and the
+    /// reply are any serde types that have the shape of DynamoDB's JSON.
+    ///
+    /// Dropping the future cancels the request, which may have run by then.
+    ///
+    /// # Errors
+    ///
+    /// If the server refuses the request ([`Error::service_error`]), no node answers it, or the
+    /// reply does not fit `R`.
+    pub async fn call<R: DeserializeOwned>(
+        &self,
+        operation: &str,
+        request: &(impl Serialize + ?Sized),
+    ) -> Result<R, Error> {
+        self.call_with(operation, request, RequestOptions::new())
+            .await
+    }
+
+    /// Like [`call`](Self::call), with a deadline or a word on idempotence for this request alone.
+    ///
+    /// # Errors
+    ///
+    /// As for `call`.
+    pub async fn call_with<R: DeserializeOwned>(
+        &self,
+        operation: &str,
+        request: &(impl Serialize + ?Sized),
+        options: RequestOptions,
+    ) -> Result<R, Error> {
+        let body = serde_json::to_vec(request).map_err(|error| {
+            Error::new(
+                ErrorKind::InvalidRequest,
+                format!("the request cannot be written as JSON: {error}"),
+            )
+        })?;
+        let intent = Intent::new(operation, body);
+        let mut job = intent.job(operation)?;
+        job.options = options;
+        let reply = self.0.run(job, &intent).await?;
+        if let Some(refusal) = refusal_in(&reply) {
+            return Err(refusal);
+        }
+        serde_json::from_slice(&reply.body).map_err(|error| {
+            // The parser's own words may quote users' data, so only the source has them.
+            let problem = if error.is_data() {
+                "does not fit the type asked for"
+            } else {
+                "is not JSON"
+            };
+            let message = format!(
+                "the reply to {operation} {problem}, at byte {} of line {}",
+                error.column(),
+                error.line()
+            );
+            let is_idempotent = options.idempotent.unwrap_or_else(|| intent.is_idempotent());
+            Error::new(ErrorKind::InvalidResponse, message)
+                .with_source(error)
+                .after_running()
+                .repeatable(is_idempotent)
+        })
+    }
+
+    /// Sends a request that is already built, and returns the last response, whatever its status.
+    ///
+    /// The URI needs only a path. If it has a host, that becomes the `Host` header unless there
+    /// is one already; it never decides where the request goes. A signature is left valid, and a
+    /// request without one is signed if the balancer has credentials. [`RequestOptions`] may be
+    /// in the request's extensions, and a [`Delivery`](crate::Delivery) is in the response's.
+    ///
+    /// # Errors
+    ///
+    /// If no response came, or it is over the size limit.
+    pub async fn send(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
+        self.0
+            .forward(request.map(Into::into), |_| {})
+            .await
+            .map(Reply::into_buffered)
+    }
+
+    /// The nodes as they are now, and their changes from here on.
+    pub fn membership(&self) -> Membership {
+        self.0.client.membership()
+    }
+
+    /// A snapshot of each node's health and traffic, and of retries, hedges and shed requests.
+    pub fn stats(&self) -> Stats {
+        self.0.client.stats()
+    }
+
+    /// Whether requests for `table` go to its replicas, and if not, why.
+    /// See [`AlternatorBuilder::token_aware`].
+    pub fn token_routing(&self, table: &str) -> TokenRouting {
+        self.0
+            .router
+            .as_ref()
+            .map_or(TokenRouting::Off, |router| router.token_routing(table))
+    }
+
+    /// Up to `per_table` of each table's busiest partitions: tables by name, the busiest first.
+    /// Empty without [`AlternatorBuilder::track_hot_partitions`].
+    pub fn hot_partitions(&self, per_table: usize) -> Vec<HotPartition> {
+        self.0
+            .router
+            .iter()
+            .flat_map(|router| router.hot_partitions(per_table))
+            .collect()
+    }
+
+    /// Starts the counts of [`hot_partitions`](Self::hot_partitions) afresh. Calling it after each
+    /// report makes the next one cover only recent traffic.
+    pub fn reset_hot_partitions(&self) {
+        self.0.router.iter().for_each(Router::reset_hot_partitions);
+    }
+
+    /// Refuses new requests, for all clones, closes idle connections, and waits until the
+    /// background tasks have ended. Requests under way finish, and then close their connections.
+    pub async fn shutdown(&self) {
+        self.0.client.shutdown().await;
+    }
+}
+
+impl Shared {
+    /// Runs a request that someone else has built.
+    pub(super) async fn forward(
+        &self,
+        mut request: Request<Bytes>,
+        adjust: impl FnOnce(&mut Job<'_>),
+    ) -> Result<Reply, Error> {
+        let crowded = |_| {
+            Error::new(
+                ErrorKind::InvalidRequest,
+                "the request has too many headers",
+            )
+        };
+        request
+            .headers_mut()
+            .try_reserve(ADDED_HEADERS)
+            .map_err(crowded)?;
+        let intent = Intent::of_request(&request);
+        let mut job = Job::from_request(request, &intent)?;
+        adjust(&mut job);
+        self.run(job, &intent).await
+    }
+
+    async fn run(&self, job: Job<'_>, intent: &Intent) -> Result<Reply, Error> {
+        let Intent {
+            operation, body, ..
+        } = intent;
+        let route = self
+            .router
+            .as_ref()
+            .and_then(|router| router.route(*operation, body));
+        let mut job = job;
+        job.options.long_running |= operation.may_run_long();
+        if let Some(route) = &route {
+            job.preference = Some(route);
+            job.options.key = job.options.key.or(route.key());
+        }
+        let result = self.courier.deliver(&mut job, Sender::User).await;
+
+        if let Some(router) = &self.router {
+            if intent.was_throttled() {
+                router.note_throttled(*operation, body);
+            }
+            match &result {
+                Ok(reply) if !reply.head.status.is_success() => {
+                    router.note_refusal(*operation, body, &reply.body)
+                }
+                _ if *operation == Operation::TableChange => router.note_table_change(body),
+                _ => {}
+            }
+        }
+        result
+    }
+}
+
+impl fmt::Debug for Alternator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Alternator").field(&self.0.client).finish()
+    }
+}

@@ -1,0 +1,28 @@
+//! Everything that knows DynamoDB's wire form.
+//!
+//! `call`, `send` and the SDK adapter all hand the same thing to one path: `X-Amz-Target` and a
+//! JSON body. `routing` reads it to choose a node, the `dialect` reads it to judge a retry, and
+//! the `courier` compresses, signs and dispatches it. So each of those is written once.
+
+#[cfg(feature = "sigv4")]
+mod auth;
+mod background;
+mod builder;
+mod courier;
+mod dialect;
+mod encoding;
+#[cfg(test)]
+mod fixtures;
+mod handle;
+mod routing;
+#[cfg(feature = "aws-sdk")]
+mod sdk;
+mod wire;
+
+#[cfg(feature = "sigv4")]
+pub use auth::Credentials;
+pub use builder::AlternatorBuilder;
+#[cfg(feature = "compression")]
+pub use encoding::Compression;
+pub use handle::Alternator;
+pub use routing::{Affinity, HotPartition, Placement, TokenRouting};

@@ -1,0 +1,193 @@
+use serde_json::json;
+
+use super::*;
+use crate::alternator::routing::script::{Script, description, page, two_nodes};
+use crate::alternator::routing::tables::MAX_TABLES;
+use crate::alternator::routing::{Affinity, Router, RoutingSettings, TokenRouting};
+use crate::alternator::wire::Operation;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+fn start(settings: RoutingSettings) -> (Router, Arc<Script>) {
+    let script = Script::new(|table, _| two_nodes(table));
+    let (router, task) = Router::new(settings, Arc::clone(&script));
+    tokio::spawn(task);
+    (router, script)
+}
+
+fn affinity() -> RoutingSettings {
+    RoutingSettings {
+        affinity: Affinity::AnyWrite,
+        ..RoutingSettings::default()
+    }
+}
+
+fn tokens() -> RoutingSettings {
+    RoutingSettings {
+        token_aware: true,
+        ..RoutingSettings::default()
+    }
+}
+
+fn is_routed(router: &Router, table: &str, key: &str) -> bool {
+    let body = json!({"TableName": table, "Item": {key: {"S": "k"}}});
+    router
+        .route(Operation::PutItem, body.to_string().as_bytes())
+        .is_some()
+}
+
+/// Writes to table `t` ten times a second, and says whether the last write had a route.
+async fn write_for(router: &Router, key: &str, period: Duration) -> bool {
+    for _ in 0..period.as_millis() / 100 {
+        is_routed(router, "t", key);
+        sleep(SECOND / 10).await;
+    }
+    is_routed(router, "t", key)
+}
+
+fn reason(router: &Router) -> String {
+    match router.token_routing("t") {
+        TokenRouting::Unavailable { reason } => reason,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_requests_cause_one_describe_and_none_waits_for_it() {
+    let (router, script) = start(affinity());
+    assert!((0..100).all(|_| !is_routed(&router, "t", "id")));
+    assert!(write_for(&router, "id", 30 * SECOND).await);
+    assert_eq!(script.calls.lock().len(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_preset_key_needs_no_describe() {
+    let (router, script) = start(RoutingSettings {
+        preset_keys: [("t".into(), "pk".into())].into(),
+        ..affinity()
+    });
+    assert!(is_routed(&router, "t", "pk"));
+    sleep(2 * MEMORY).await;
+    assert!(write_for(&router, "pk", SECOND).await);
+    assert_eq!(script.calls.lock().len(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn failed_describes_back_off_until_this_client_creates_the_table() {
+    let (router, script) = start(affinity());
+    script.rewrite(|_, _| Err("ResourceNotFoundException"));
+    assert!(!write_for(&router, "id", 60 * SECOND).await);
+    assert!(
+        (8..=10).contains(&script.calls_to("t")),
+        "{}",
+        script.calls_to("t")
+    );
+
+    script.rewrite(|table, _| two_nodes(table));
+    router.note_table_change(br#"{"TableName": "t"}"#);
+    assert!(write_for(&router, "id", SECOND / 5).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_table_recreated_with_another_key_is_learnt_again() {
+    let (router, script) = start(affinity());
+    assert!(write_for(&router, "id", SECOND).await);
+    script.rewrite(|_, _| Ok(description("2", "other")));
+    assert!(write_for(&router, "other", SECOND).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn requests_without_their_key_cause_few_describes_and_no_new_map() {
+    let (router, script) = start(tokens());
+    write_for(&router, "misspelt", 30 * SECOND).await;
+    assert!(
+        (2..=12).contains(&script.calls_to("t")),
+        "{}",
+        script.calls_to("t")
+    );
+    assert_eq!(script.calls_to("tablets"), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_number_of_tables_is_bounded_and_idle_ones_make_room() {
+    let (router, script) = start(affinity());
+    assert!((0..MAX_TABLES + 10).all(|n| !is_routed(&router, &format!("t{n}"), "id")));
+    assert!(!write_for(&router, "id", SECOND).await);
+    sleep(2 * MEMORY).await;
+    assert_eq!(script.calls.lock().len(), MAX_TABLES);
+    assert!(write_for(&router, "id", SECOND).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_map_is_read_again_on_a_timer_and_when_members_change() {
+    let (router, script) = start(tokens());
+    assert_eq!(router.token_routing("t"), TokenRouting::Learning);
+    assert!(write_for(&router, "id", 2 * SECOND).await);
+    assert_eq!(
+        router.token_routing("t"),
+        TokenRouting::Active { ranges: 2 }
+    );
+    script.members.send_modify(|_| {});
+    write_for(&router, "id", 2 * SECOND).await;
+    assert_eq!(script.calls_to("tablets"), 2);
+    write_for(&router, "id", 62 * SECOND).await;
+    assert_eq!(script.calls_to("tablets"), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn clients_that_start_together_read_the_map_at_different_times() {
+    fastrand::seed(6);
+    let clients: Vec<_> = (0..100).map(|_| start(tokens())).collect();
+    assert!(
+        clients
+            .iter()
+            .all(|(router, _)| !is_routed(router, "t", "id"))
+    );
+    sleep(STAGGER / 2).await;
+    let early: usize = clients
+        .iter()
+        .map(|(_, script)| script.calls_to("tablets"))
+        .sum();
+    assert!((25..=75).contains(&early), "{early}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_map_outlasts_a_passing_failure_but_not_a_long_one() {
+    let (router, script) = start(tokens());
+    write_for(&router, "id", 2 * SECOND).await;
+    script.rewrite(|_, _| Err("InternalServerError"));
+    assert!(write_for(&router, "id", 90 * SECOND).await);
+    assert!(!write_for(&router, "id", 100 * SECOND).await);
+    assert!(reason(&router).contains("InternalServerError"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_missing_grant_is_readable_and_routing_begins_once_it_is_given() {
+    let (router, script) = start(tokens());
+    script.rewrite(|table, _| {
+        if table == "t" {
+            two_nodes(table)
+        } else {
+            Err("AccessDeniedException")
+        }
+    });
+    assert!(!write_for(&router, "id", 5 * SECOND).await);
+    assert!(reason(&router).contains("GRANT SELECT ON system.tablets"));
+    script.rewrite(|table, _| two_nodes(table));
+    assert!(write_for(&router, "id", 10 * SECOND).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_map_of_other_addresses_is_not_used() {
+    let (router, script) = start(tokens());
+    let elsewhere = page(["host_id", "rpc_address"], &[["a", "127.7.7.7"]]);
+    script.rewrite(move |table, _| {
+        if matches!(table, "local" | "peers") {
+            Ok(elsewhere.clone())
+        } else {
+            two_nodes(table)
+        }
+    });
+    assert!(!write_for(&router, "id", 2 * SECOND).await);
+    assert!(reason(&router).contains("address of a discovered node"));
+}

@@ -1,0 +1,173 @@
+//! The members, arranged for routing. One is built for each change of membership.
+
+use super::tokens::Address;
+use super::{Placement, official};
+use crate::alternator::wire::PartitionKey;
+use crate::balance::{HashRing, hash_key};
+use crate::endpoint::Endpoint;
+
+/// Permanent, like everything that places a key.
+const POINTS_PER_NODE: u32 = 100;
+
+/// Nodes are indices into the list that it was built from.
+pub(super) struct Roster {
+    /// The nodes of the home datacenter, which key affinity spans, in ascending order of id.
+    home: Vec<usize>,
+    /// Over `home`. Absent unless the ring placement is in use.
+    ring: Option<HashRing>,
+    /// In ascending order. Empty unless token routing is in use.
+    addresses: Vec<(Address, usize)>,
+}
+
+/// A key's hash under one placement.
+#[derive(Clone, Copy)]
+pub(super) enum KeyHash {
+    Ring(u64),
+    Official(i64),
+}
+
+impl KeyHash {
+    pub(super) fn new(key: &PartitionKey<'_>, placement: Placement) -> Self {
+        match placement {
+            Placement::Ring => Self::Ring(key.hash_with(hash_key)),
+            Placement::Official => Self::Official(official::hash(key)),
+        }
+    }
+}
+
+impl Roster {
+    /// `members` are in ascending order of id.
+    pub(super) fn new(
+        members: &[Endpoint],
+        placement: Option<Placement>,
+        token_aware: bool,
+    ) -> Self {
+        let at_home = members
+            .iter()
+            .enumerate()
+            .filter(|(_, member)| member.rank().home);
+        let (home, endpoints): (Vec<_>, Vec<_>) =
+            at_home.map(|(node, member)| (node, member.clone())).unzip();
+        let ring = (placement == Some(Placement::Ring))
+            .then(|| HashRing::new(&endpoints, POINTS_PER_NODE));
+        let mut addresses = Vec::new();
+        for (node, member) in members.iter().enumerate().filter(|_| token_aware) {
+            addresses.extend(
+                Address::aliases(member)
+                    .into_iter()
+                    .flatten()
+                    .map(|address| (address, node)),
+            );
+        }
+        addresses.sort_unstable();
+        Self {
+            home,
+            ring,
+            addresses,
+        }
+    }
+
+    pub(super) fn is_home(&self, node: usize) -> bool {
+        self.home.binary_search(&node).is_ok()
+    }
+
+    pub(super) fn node_at(&self, address: Address) -> Option<usize> {
+        let found = self
+            .addresses
+            .binary_search_by_key(&address, |&(address, _)| address);
+        found.ok().map(|at| self.addresses[at].1)
+    }
+
+    /// The first node in a key's own order that is `usable`.
+    pub(super) fn coordinator(
+        &self,
+        hash: KeyHash,
+        usable: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
+        // Spares a long walk when no node will do. It usually ends at the first.
+        self.home.iter().find(|&&node| usable(node))?;
+        let accept = |position: usize| Some(self.home[position]).filter(|&node| usable(node));
+        match hash {
+            KeyHash::Ring(hash) => self
+                .ring
+                .as_ref()
+                .and_then(|ring| ring.walk(ring.locate(hash)).find_map(accept)),
+            KeyHash::Official(hash) => {
+                official::order(hash, self.home.len() as u32).find_map(accept)
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::alternator::fixtures::Vectors;
+    use crate::alternator::wire::KeyType;
+
+    fn roster(nodes: u8) -> (Roster, Vec<Endpoint>) {
+        let members: Vec<_> = (1..=nodes)
+            .map(|last| format!("127.0.0.{last}").parse().unwrap())
+            .collect();
+        (Roster::new(&members, Some(Placement::Ring), false), members)
+    }
+
+    fn hashes() -> impl Iterator<Item = (String, KeyHash)> {
+        (0..2000).map(|n| format!("user-{n}")).map(|text| {
+            let key = PartitionKey {
+                kind: KeyType::String,
+                payload: text.clone().into_bytes().into(),
+            };
+            (text, KeyHash::new(&key, Placement::Ring))
+        })
+    }
+
+    #[test]
+    fn the_ring_placement_is_the_documented_bytes_on_the_public_ring() {
+        let (roster, members) = roster(5);
+        let ring = HashRing::new(&members, 100);
+        for (text, hash) in hashes() {
+            assert_eq!(
+                roster.coordinator(hash, |_| true),
+                ring.owner(format!("\x01{text}"))
+            );
+        }
+    }
+
+    #[test]
+    fn a_node_that_joins_or_fails_moves_only_its_own_keys() {
+        let ((four, _), (five, _)) = (roster(4), roster(5));
+        let mut moved = 0;
+        for (_, hash) in hashes() {
+            let (before, after) = (
+                four.coordinator(hash, |_| true),
+                five.coordinator(hash, |_| true),
+            );
+            assert!(after == before || after == Some(4));
+            assert_eq!(five.coordinator(hash, |node| node != 4), before);
+            moved += usize::from(after != before);
+        }
+        assert!((300..500).contains(&moved), "{moved}");
+    }
+
+    #[test]
+    fn the_official_placement_fails_over_in_the_vectors_order() {
+        let Vectors { nodes, keys } = Vectors::load();
+        let mut members: Vec<Endpoint> = nodes.iter().map(|url| url.parse().unwrap()).collect();
+        members.sort_by(|a, b| a.id().cmp(b.id()));
+        let roster = Roster::new(&members, Some(Placement::Official), false);
+        for row in keys {
+            let (hash, mut tried) = (
+                KeyHash::new(&row.partition_key(), Placement::Official),
+                Vec::new(),
+            );
+            for expected in row.official_order {
+                let node = roster
+                    .coordinator(hash, |node| !tried.contains(&node))
+                    .unwrap();
+                assert_eq!(members[node].id(), nodes[expected]);
+                tried.push(node);
+            }
+        }
+    }
+}

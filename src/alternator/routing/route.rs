@@ -1,0 +1,149 @@
+//! One request's wish for a node, and how it is granted on each attempt.
+
+use std::any::Any;
+use std::cmp::Reverse;
+use std::sync::Arc;
+
+use super::roster::{KeyHash, Roster};
+use super::tokens::TokenMap;
+use crate::balance::{PickContext, Preference, hash_key};
+
+/// What is known of one partition's place.
+pub(super) struct Partition {
+    /// Set for a write under key affinity.
+    pub(super) hash: Option<KeyHash>,
+    pub(super) token: Option<(i64, Arc<TokenMap>)>,
+}
+
+pub(crate) struct Route(Partitions);
+
+enum Partitions {
+    One(Partition),
+    Batch(Vec<Partition>),
+}
+
+impl Route {
+    /// Tells partitions apart, so that one that is slow or failing is not held against its node.
+    pub(crate) fn key(&self) -> Option<u64> {
+        let Partitions::One(only) = &self.0 else {
+            return None;
+        };
+        match (only.hash, &only.token) {
+            (Some(KeyHash::Ring(hash)), _) => Some(hash),
+            (Some(KeyHash::Official(hash)), _) | (None, &Some((hash, _))) => {
+                Some(hash.cast_unsigned())
+            }
+            (None, None) => None,
+        }
+    }
+
+    pub(super) fn add(route: Option<Self>, partition: Partition) -> Self {
+        Self(match route.map(|route| route.0) {
+            None => Partitions::One(partition),
+            Some(Partitions::One(first)) => Partitions::Batch(vec![first, partition]),
+            Some(Partitions::Batch(mut all)) => {
+                all.push(partition);
+                Partitions::Batch(all)
+            }
+        })
+    }
+}
+
+impl Preference for Route {
+    fn choose(&self, index: &dyn Any, context: &mut PickContext<'_>) -> Option<usize> {
+        let roster: &Roster = index.downcast_ref()?;
+        match &self.0 {
+            Partitions::One(only) if only.hash.is_some() => {
+                only.coordinator(roster, |node| context.is_usable(node))
+            }
+            Partitions::One(only) => nearest(only.replicas(roster).map(|node| (node, 1)), context),
+            Partitions::Batch(all) if all.iter().any(|partition| partition.hash.is_some()) => {
+                elect_coordinator(all, roster, context)
+            }
+            Partitions::Batch(all) => {
+                let mut votes: Vec<_> = all
+                    .iter()
+                    .flat_map(|partition| partition.replicas(roster))
+                    .collect();
+                nearest(tally(&mut votes), context)
+            }
+        }
+    }
+}
+
+impl Partition {
+    fn replicas(&self, roster: &Roster) -> impl Iterator<Item = usize> {
+        let addresses = self
+            .token
+            .iter()
+            .flat_map(|(token, map)| map.replicas(*token));
+        addresses.filter_map(|address| roster.node_at(address))
+    }
+
+    /// The node on which every client agrees: a replica if one is known and usable.
+    fn coordinator(&self, roster: &Roster, usable: impl Fn(usize) -> bool) -> Option<usize> {
+        let replica = self.token.as_ref().and_then(|(token, map)| {
+            // Ranking by a hash of both spreads keys over the replicas, and moves few when one goes.
+            let ranked = map.replicas(*token).filter_map(|address| {
+                let node = roster
+                    .node_at(address)
+                    .filter(|&node| roster.is_home(node) && usable(node))?;
+                Some((
+                    hash_key(&(address.0 ^ token.cast_unsigned()).to_le_bytes()),
+                    node,
+                ))
+            });
+            ranked.max().map(|(_, node)| node)
+        });
+        replica.or_else(|| roster.coordinator(self.hash?, usable))
+    }
+}
+
+/// The usable replica in the narrowest scope, then in the caller's zone, then with most votes.
+/// Equals share the traffic.
+fn nearest(
+    candidates: impl Iterator<Item = (usize, usize)>,
+    context: &mut PickContext<'_>,
+) -> Option<usize> {
+    let ranked = candidates.filter_map(|(node, votes)| {
+        let tier = context
+            .tier_in_scope(node)
+            .filter(|_| context.is_usable(node))?;
+        Some((
+            tier,
+            !context.is_local(node),
+            Reverse(votes),
+            context.random(),
+            node,
+        ))
+    });
+    ranked.min().map(|(.., node)| node)
+}
+
+/// Each item votes for its own coordinator, and a tie goes to the lower URL, as in ScyllaDB's
+/// clients. If none of those is usable, the items vote again among the nodes that are.
+fn elect_coordinator(
+    partitions: &[Partition],
+    roster: &Roster,
+    context: &PickContext<'_>,
+) -> Option<usize> {
+    [true, false].into_iter().find_map(|any_node| {
+        let stands = |node| any_node || context.is_usable(node);
+        let mut votes: Vec<_> = partitions
+            .iter()
+            .filter_map(|partition| partition.coordinator(roster, stands))
+            .collect();
+        let usable = tally(&mut votes).filter(|&(node, _)| context.is_usable(node));
+        usable
+            .min_by_key(|&(node, votes)| (Reverse(votes), node))
+            .map(|(node, _)| node)
+    })
+}
+
+/// Each node that has a vote, with its count.
+fn tally(votes: &mut [usize]) -> impl Iterator<Item = (usize, usize)> {
+    votes.sort_unstable();
+    votes
+        .chunk_by(PartialEq::eq)
+        .map(|same| (same[0], same.len()))
+}

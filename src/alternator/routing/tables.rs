@@ -1,0 +1,173 @@
+//! What is known of the tables in use. Requests read it without a lock and never wait for it.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use arc_swap::{ArcSwap, ArcSwapOption};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, mpsc};
+
+use super::hot::HotKeys;
+use super::schema::Schema;
+use super::tokens::{Maps, TokenMap};
+
+/// Further tables are balanced in the ordinary way until one of these falls out of use.
+pub(super) const MAX_TABLES: usize = 1024;
+/// DynamoDB's limit.
+const MAX_NAME_BYTES: usize = 255;
+
+pub(super) struct Tables {
+    by_name: ArcSwap<HashMap<Box<[u8]>, Arc<Table>>>,
+    /// Hands each new table to the learner. The lock also orders changes to `by_name`.
+    arrivals: Mutex<mpsc::UnboundedSender<Arc<Table>>>,
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    pub(super) name: String,
+    /// The name of the partition key, if the user gave it.
+    pub(super) preset_key: Option<String>,
+    pub(super) knowledge: ArcSwapOption<Knowledge>,
+    /// Why the last try at learning failed.
+    pub(super) trouble: Mutex<Option<String>>,
+    pub(super) hot: HotKeys,
+    used: AtomicBool,
+    first_use: Notify,
+    /// A request did not fit the knowledge, which may be the request's fault.
+    pub(super) doubted: Notify,
+    /// This client has created, changed or deleted the table.
+    pub(super) changed: Notify,
+}
+
+pub(super) struct Knowledge {
+    pub(super) schema: Schema,
+    pub(super) maps: Option<Maps>,
+}
+
+impl Tables {
+    /// Also returns the tables, as they arrive, that someone must learn about.
+    pub(super) fn new(
+        preset_keys: HashMap<String, String>,
+    ) -> (Self, mpsc::UnboundedReceiver<Arc<Table>>) {
+        let (arrivals, arrived) = mpsc::unbounded_channel();
+        let preset = |(name, key): (String, String)| {
+            let table = Arc::new(Table {
+                name,
+                preset_key: Some(key),
+                ..Table::default()
+            });
+            let _ = arrivals.send(Arc::clone(&table));
+            (table.name.as_bytes().into(), table)
+        };
+        let by_name = ArcSwap::from_pointee(preset_keys.into_iter().map(preset).collect());
+        (
+            Self {
+                by_name,
+                arrivals: Mutex::new(arrivals),
+            },
+            arrived,
+        )
+    }
+
+    /// Runs `read` on a table that is already known.
+    pub(super) fn peek<T>(&self, name: &[u8], read: impl FnOnce(&Table) -> T) -> Option<T> {
+        self.by_name.load().get(name).map(|table| read(table))
+    }
+
+    /// Like [`peek`](Self::peek), and notes that the table is in use, so that it is learnt.
+    pub(super) fn visit(&self, name: &[u8], read: impl FnOnce(&Table)) {
+        let known = self.by_name.load();
+        match known.get(name) {
+            Some(table) => {
+                table.note_use();
+                read(table);
+            }
+            None if known.len() < MAX_TABLES => self.admit(name),
+            None => {}
+        }
+    }
+
+    pub(super) fn all(&self) -> Vec<Arc<Table>> {
+        self.by_name.load().values().cloned().collect()
+    }
+
+    pub(super) fn forget(&self, table: &Table) {
+        let _changing = self.arrivals.lock();
+        let mut known = HashMap::clone(&self.by_name.load());
+        known.remove(table.name.as_bytes());
+        self.by_name.store(Arc::new(known));
+    }
+
+    #[cold]
+    fn admit(&self, name: &[u8]) {
+        let Some(text) = str::from_utf8(name).ok().filter(|name| is_user_table(name)) else {
+            return;
+        };
+        let arrivals = self.arrivals.lock();
+        let known = self.by_name.load();
+        if known.len() < MAX_TABLES && !known.contains_key(name) {
+            let table = Arc::new(Table {
+                name: text.to_owned(),
+                used: true.into(),
+                ..Table::default()
+            });
+            let mut known = HashMap::clone(&known);
+            known.insert(name.into(), Arc::clone(&table));
+            self.by_name.store(Arc::new(known));
+            // It fails only after shutdown.
+            let _ = arrivals.send(table);
+        }
+    }
+}
+
+/// Whether Alternator would accept the name, which also makes it safe in a log.
+pub(super) fn is_user_table(name: &str) -> bool {
+    (1..=MAX_NAME_BYTES).contains(&name.len())
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+        && !name.starts_with(".scylla.alternator.")
+}
+
+impl Table {
+    /// Writes only once between refreshes, so that busy threads do not fight for the flag.
+    fn note_use(&self) {
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+            self.first_use.notify_one();
+        }
+    }
+
+    /// Returns once the table has been used since this last returned.
+    pub(super) async fn next_use(&self) {
+        while !self.used.swap(false, Relaxed) {
+            self.first_use.notified().await;
+        }
+    }
+}
+
+impl Knowledge {
+    /// The name of the partition key of the table or one of its indexes, and its map if known.
+    pub(super) fn layout(&self, index: Option<&[u8]>) -> Option<(&str, Option<&Arc<TokenMap>>)> {
+        let Self { schema, maps } = self;
+        match index.filter(|&index| {
+            !schema
+                .local_indexes
+                .iter()
+                .any(|local| local.as_bytes() == index)
+        }) {
+            None => Some((&schema.key, maps.as_ref().map(|maps| &maps.table))),
+            Some(index) => {
+                let at = schema
+                    .global_indexes
+                    .iter()
+                    .position(|global| global.name.as_bytes() == index)?;
+                let map = maps
+                    .as_ref()
+                    .and_then(|maps| maps.global_indexes.get(at)?.as_ref());
+                Some((&schema.global_indexes[at].key, map))
+            }
+        }
+    }
+}

@@ -1,0 +1,358 @@
+//! Which partitions a request touches.
+
+use std::borrow::Cow;
+
+use super::expression::equalities;
+use super::json::Json;
+use super::safety::is_constant_legacy_update;
+use super::{Operation, PartitionKey};
+
+/// Alternator's default limit on a batch. Items beyond it have no say in routing.
+const MAX_BATCH_ITEMS: usize = 100;
+
+/// A key condition compares at most a partition key and a sort key, of up to four parts each.
+const MAX_EQUALITIES: usize = 8;
+
+/// One partition's part in a request. Its key can be read once the key's name is known.
+pub(crate) struct Access<'a> {
+    pub(crate) table: &'a [u8],
+    pub(crate) index: Option<&'a [u8]>,
+    source: Source<'a>,
+}
+
+enum Source<'a> {
+    /// An `Item` or a `Key`.
+    Attributes(Json<'a>),
+    Expression {
+        condition: &'a [u8],
+        names: Option<Json<'a>>,
+        values: Json<'a>,
+    },
+    /// A query's legacy `KeyConditions`.
+    Conditions(Json<'a>),
+}
+
+impl<'a> Access<'a> {
+    pub(crate) fn key(&self, name: &str) -> Option<PartitionKey<'a>> {
+        let name = name.as_bytes();
+        PartitionKey::read(match self.source {
+            Source::Attributes(attributes) => attributes.required(name)?,
+            Source::Expression {
+                condition,
+                names,
+                values,
+            } => {
+                let means_key = |written: &[u8]| match written {
+                    [b'#', ..] => {
+                        names
+                            .and_then(|names| names.get(written)?.string())
+                            .as_deref()
+                            == Some(name)
+                    }
+                    plain => plain == name,
+                };
+                let mut equalities = equalities(condition).take(MAX_EQUALITIES);
+                values.get(equalities.find(|(written, _)| means_key(written))?.1)?
+            }
+            Source::Conditions(conditions) => {
+                let condition = conditions.get(name)?;
+                condition
+                    .get(b"ComparisonOperator")?
+                    .string()
+                    .filter(|it| **it == *b"EQ")?;
+                condition.get(b"AttributeValueList")?.elements().next()?
+            }
+        })
+    }
+}
+
+pub(crate) fn table_name(body: &[u8]) -> Option<Cow<'_, [u8]>> {
+    Json::new(body).get(b"TableName")?.string()
+}
+
+/// Visits the one access of a single-item operation or a query, or each access of a batch.
+pub(crate) fn for_each_access(
+    operation: Operation,
+    body: &[u8],
+    mut visit: impl FnMut(Access<'_>),
+) {
+    let body = Json::new(body);
+    match operation {
+        Operation::PutItem => single(body, b"Item", &mut visit),
+        Operation::GetItem | Operation::UpdateItem | Operation::DeleteItem => {
+            single(body, b"Key", &mut visit)
+        }
+        Operation::Query => query(body, &mut visit),
+        Operation::BatchGetItem => batch(body, |table| table.get(b"Keys"), Some, &mut visit),
+        Operation::BatchWriteItem => batch(body, Some, written_attributes, &mut visit),
+        Operation::OtherRead | Operation::TableChange | Operation::Other => None,
+    };
+}
+
+fn single(body: Json<'_>, holder: &[u8], visit: &mut impl FnMut(Access<'_>)) -> Option<()> {
+    let [table, attributes] = body.parameters([b"TableName", holder]);
+    visit(Access {
+        table: &table?.string()?,
+        index: None,
+        source: Source::Attributes(attributes?),
+    });
+    Some(())
+}
+
+fn query(body: Json<'_>, visit: &mut impl FnMut(Access<'_>)) -> Option<()> {
+    let [table, index, condition, names, values, legacy] = body.parameters([
+        b"TableName",
+        b"IndexName",
+        b"KeyConditionExpression",
+        b"ExpressionAttributeNames",
+        b"ExpressionAttributeValues",
+        b"KeyConditions",
+    ]);
+    let (index, condition) = (
+        index.and_then(Json::string),
+        condition.and_then(Json::string),
+    );
+    let source = match &condition {
+        Some(condition) => Source::Expression {
+            condition,
+            names,
+            values: values?,
+        },
+        None => Source::Conditions(legacy?),
+    };
+    visit(Access {
+        table: &table?.string()?,
+        index: index.as_deref(),
+        source,
+    });
+    Some(())
+}
+
+fn batch<'a>(
+    body: Json<'a>,
+    entries_of: fn(Json<'a>) -> Option<Json<'a>>,
+    attributes_of: fn(Json<'a>) -> Option<Json<'a>>,
+    visit: &mut impl FnMut(Access<'_>),
+) -> Option<()> {
+    let mut room = MAX_BATCH_ITEMS;
+    for (table, requests) in body.get(b"RequestItems")?.members() {
+        let table = table.bytes()?;
+        for attributes in entries_of(requests)?.elements().filter_map(attributes_of) {
+            room = room.checked_sub(1)?;
+            visit(Access {
+                table: &table,
+                index: None,
+                source: Source::Attributes(attributes),
+            });
+        }
+    }
+    Some(())
+}
+
+/// The `Item` of a `PutRequest`, or the `Key` of a `DeleteRequest`.
+fn written_attributes(entry: Json<'_>) -> Option<Json<'_>> {
+    let (kind, request) = entry.members().find(|(_, request)| !request.is_blank())?;
+    request.get(if kind.is(b"PutRequest") {
+        b"Item"
+    } else {
+        b"Key"
+    })
+}
+
+/// Whether ScyllaDB's own clients take a write to read the item first. This is wider than the
+/// server's rule, and is followed so that a mixed fleet sends the same writes to the same node.
+pub(crate) fn is_read_modify_write(operation: Operation, body: &[u8]) -> bool {
+    let body = Json::new(body);
+    let given = |parameter: Option<Json<'_>>| parameter.is_some_and(|value| !value.is_blank());
+    match operation {
+        Operation::PutItem | Operation::DeleteItem => {
+            let [condition, expected, returned] =
+                body.parameters([b"ConditionExpression", b"Expected", b"ReturnValues"]);
+            given(condition)
+                || given(expected)
+                || returned.and_then(Json::string).as_deref() == Some(b"ALL_OLD")
+        }
+        Operation::UpdateItem => {
+            body.members()
+                .any(|(name, value)| match name.bytes().as_deref() {
+                    Some(b"UpdateExpression" | b"ConditionExpression" | b"Expected") => {
+                        !value.is_blank()
+                    }
+                    Some(b"ReturnValues") => {
+                        matches!(
+                            value.string().as_deref(),
+                            Some(b"ALL_OLD" | b"UPDATED_OLD" | b"ALL_NEW")
+                        )
+                    }
+                    Some(b"AttributeUpdates") => {
+                        !value.is_blank() && !is_constant_legacy_update(value)
+                    }
+                    _ => false,
+                })
+        }
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::alternator::fixtures::{json_like, seeded};
+
+    /// Each access as `table/index/key`, given that the key is called `id`.
+    fn accesses(operation: Operation, body: &Value) -> Vec<String> {
+        let mut found = Vec::new();
+        for_each_access(
+            operation,
+            &serde_json::to_vec_pretty(body).unwrap(),
+            |access| {
+                let key = access.key("id").map(|key| key.payload).unwrap_or_default();
+                let parts = [access.table, access.index.unwrap_or_default(), &key];
+                found.push(String::from_utf8(parts.join(&b'/')).unwrap());
+            },
+        );
+        found
+    }
+
+    #[test]
+    fn an_item_or_a_key_holds_the_partition_key() {
+        let item = json!({"a": {"M": {"id": {"S": "nested"}}}, "id": {"S": "k"}});
+        assert_eq!(
+            accesses(Operation::PutItem, &json!({"Item": item, "TableName": "t"})),
+            ["t//k"]
+        );
+        for operation in [
+            Operation::GetItem,
+            Operation::UpdateItem,
+            Operation::DeleteItem,
+        ] {
+            assert_eq!(
+                accesses(operation, &json!({"Key": item, "TableName": "t"})),
+                ["t//k"]
+            );
+        }
+    }
+
+    #[test]
+    fn a_query_names_its_partition_in_any_of_three_ways() {
+        let values = json!({":s": {"S": "sort"}, ":k": {"N": "7"}});
+        let legacy = |operator| json!({"id": {"ComparisonOperator": operator, "AttributeValueList": [{"N": "7"}]}});
+        for (mut query, expected) in [
+            (
+                json!({"KeyConditionExpression": "s = :s AND id = :k"}),
+                "t//7",
+            ),
+            (
+                json!({"KeyConditionExpression": "#s=:s and (:k=#k)", "IndexName": "i"}),
+                "t/i/7",
+            ),
+            (json!({"KeyConditions": legacy("EQ")}), "t//7"),
+            (json!({"KeyConditions": legacy("GT")}), "t//"),
+            (json!({"KeyConditionExpression": "id >= :k"}), "t//"),
+        ] {
+            query["TableName"] = json!("t");
+            query["ExpressionAttributeNames"] = json!({"#s": "s", "#k": "id"});
+            query["ExpressionAttributeValues"] = values.clone();
+            assert_eq!(accesses(Operation::Query, &query), [expected], "{query}");
+        }
+    }
+
+    #[test]
+    fn a_batch_touches_each_of_its_items_up_to_a_limit() {
+        let key = |id: &str| json!({"id": {"S": id}});
+        let writes = json!({"RequestItems": {
+            "t": [{"PutRequest": {"Item": key("a")}}, {"DeleteRequest": {"Key": key("b")}}],
+            "u": [{"DeleteRequest": null, "PutRequest": {"Item": key("c")}}],
+        }});
+        assert_eq!(
+            accesses(Operation::BatchWriteItem, &writes),
+            ["t//a", "t//b", "u//c"]
+        );
+        let reads =
+            json!({"RequestItems": {"t": {"ConsistentRead": true, "Keys": vec![key("a"); 150]}}});
+        assert_eq!(
+            accesses(Operation::BatchGetItem, &reads),
+            ["t//a"; MAX_BATCH_ITEMS]
+        );
+    }
+
+    #[test]
+    fn finding_a_string_key_allocates_nothing() {
+        let body = br#"{"Key":{"id":{"S":"k"}},"TableName":"t"}"#;
+        let mut keys = 0;
+        let heap = allocation_counter::measure(|| {
+            for_each_access(Operation::GetItem, body, |access| {
+                keys += access.key("id").iter().count()
+            });
+        });
+        assert_eq!((keys, heap.count_total), (1, 0));
+    }
+
+    #[test]
+    fn read_modify_write_is_judged_as_the_official_clients_do() {
+        use Operation::{BatchWriteItem, DeleteItem, GetItem, PutItem, UpdateItem};
+        let legacy = |update| json!({"AttributeUpdates": {"a": update}});
+        for (operation, body, expected) in [
+            (PutItem, json!({"ConditionExpression": "a = :v"}), true),
+            (
+                PutItem,
+                json!({"ConditionExpression": "", "Expected": {}, "ReturnValues": "NONE"}),
+                false,
+            ),
+            (PutItem, json!({"Item": {"Expected": {"S": "x"}}}), false),
+            (
+                DeleteItem,
+                json!({"Expected": {"a": {"Exists": false}}}),
+                true,
+            ),
+            (DeleteItem, json!({"ReturnValues": "ALL_OLD"}), true),
+            (UpdateItem, json!({"UpdateExpression": "SET a = :v"}), true),
+            (UpdateItem, json!({"ReturnValues": "ALL_NEW"}), true),
+            (UpdateItem, json!({"ReturnValues": "UPDATED_NEW"}), false),
+            (
+                UpdateItem,
+                legacy(json!({"Action": "ADD", "Value": {"N": "1"}})),
+                true,
+            ),
+            (
+                UpdateItem,
+                legacy(json!({"Action": "DELETE", "Value": {"NS": ["1"]}})),
+                true,
+            ),
+            (UpdateItem, legacy(json!({"Action": "DELETE"})), false),
+            (BatchWriteItem, json!({}), false),
+            (GetItem, json!({"ConditionExpression": "a = :v"}), false),
+        ] {
+            assert_eq!(
+                is_read_modify_write(operation, body.to_string().as_bytes()),
+                expected,
+                "{body}"
+            );
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded())]
+
+        #[test]
+        fn garbage_in_any_place_costs_memory_in_proportion(garbage in json_like()) {
+            for (operation, start) in [
+                (Operation::PutItem, r#"{"TableName":"t","Item":{"id":"#),
+                (Operation::UpdateItem, r#"{"AttributeUpdates":"#),
+                (Operation::Query, r#"{"TableName":"t","KeyConditions":{"id":"#),
+                (Operation::BatchWriteItem, r#"{"RequestItems":{"t":["#),
+                (Operation::BatchGetItem, r#"{"RequestItems":"#),
+            ] {
+                let body = [start.as_bytes(), &garbage].concat();
+                let heap = allocation_counter::measure(|| {
+                    is_read_modify_write(operation, &body);
+                    for_each_access(operation, &body, |access| drop(access.key("id")));
+                });
+                prop_assert!(heap.bytes_total <= 4 * body.len() as u64);
+            }
+        }
+    }
+}

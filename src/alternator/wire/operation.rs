@@ -1,0 +1,196 @@
+//! Operations, as `X-Amz-Target` names them.
+
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+pub(crate) const TARGET: HeaderName = HeaderName::from_static("x-amz-target");
+
+/// An operation, told apart from others only as far as it is treated differently.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Operation {
+    GetItem,
+    PutItem,
+    UpdateItem,
+    DeleteItem,
+    Query,
+    BatchGetItem,
+    BatchWriteItem,
+    /// Any other read, of items, streams or metadata.
+    OtherRead,
+    /// Creates, changes or deletes a table, so that what we know of it may be out of date.
+    TableChange,
+    /// Anything else, including operations newer than this crate.
+    Other,
+}
+
+impl Operation {
+    pub(crate) fn of(headers: &HeaderMap) -> Self {
+        let mut targets = headers.get_all(TARGET).into_iter();
+        match (targets.next().map(HeaderValue::as_bytes), targets.next()) {
+            (Some(target), None) => memchr::memchr(b'.', target)
+                .map_or(Self::Other, |dot| Self::named(&target[dot + 1..])),
+            _ => Self::Other,
+        }
+    }
+
+    pub(crate) fn named(name: &[u8]) -> Self {
+        match name {
+            b"GetItem" => Self::GetItem,
+            b"PutItem" => Self::PutItem,
+            b"UpdateItem" => Self::UpdateItem,
+            b"DeleteItem" => Self::DeleteItem,
+            b"Query" => Self::Query,
+            b"BatchGetItem" => Self::BatchGetItem,
+            b"BatchWriteItem" => Self::BatchWriteItem,
+            b"CreateTable" | b"UpdateTable" | b"DeleteTable" => Self::TableChange,
+            _ if OTHER_READS
+                .iter()
+                .chain(&STREAM_READS)
+                .any(|read| read.as_bytes() == name) =>
+            {
+                Self::OtherRead
+            }
+            _ => Self::Other,
+        }
+    }
+
+    pub(crate) fn is_read(self) -> bool {
+        matches!(
+            self,
+            Self::GetItem | Self::Query | Self::BatchGetItem | Self::OtherRead
+        )
+    }
+
+    /// Whether the time that it takes depends on the request more than on the node.
+    pub(crate) fn may_run_long(self) -> bool {
+        !matches!(
+            self,
+            Self::GetItem | Self::PutItem | Self::UpdateItem | Self::DeleteItem
+        )
+    }
+}
+
+const STREAM_READS: [&str; 4] = [
+    "DescribeStream",
+    "GetRecords",
+    "GetShardIterator",
+    "ListStreams",
+];
+
+const OTHER_READS: [&str; 23] = [
+    "Scan",
+    "DescribeTable",
+    "DescribeBackup",
+    "DescribeContinuousBackups",
+    "DescribeContributorInsights",
+    "DescribeEndpoints",
+    "DescribeExport",
+    "DescribeGlobalTable",
+    "DescribeGlobalTableSettings",
+    "DescribeImport",
+    "DescribeKinesisStreamingDestination",
+    "DescribeLimits",
+    "DescribeTableReplicaAutoScaling",
+    "DescribeTimeToLive",
+    "GetResourcePolicy",
+    "ListBackups",
+    "ListContributorInsights",
+    "ListExports",
+    "ListGlobalTables",
+    "ListImports",
+    "ListTables",
+    "ListTagsOfResource",
+    "TransactGetItems",
+];
+
+/// The `X-Amz-Target` that asks for an operation, or `None` if `name` cannot be one.
+pub(crate) fn target_of(name: &str) -> Option<HeaderValue> {
+    let common = match name {
+        "GetItem" => "DynamoDB_20120810.GetItem",
+        "PutItem" => "DynamoDB_20120810.PutItem",
+        "UpdateItem" => "DynamoDB_20120810.UpdateItem",
+        "DeleteItem" => "DynamoDB_20120810.DeleteItem",
+        "Query" => "DynamoDB_20120810.Query",
+        _ if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric()) => {
+            return None;
+        }
+        _ => {
+            let service = if STREAM_READS.contains(&name) {
+                "DynamoDBStreams"
+            } else {
+                "DynamoDB"
+            };
+            return HeaderValue::try_from(format!("{service}_20120810.{name}")).ok();
+        }
+    };
+    Some(HeaderValue::from_static(common))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn round_trip(name: &str) -> Operation {
+        Operation::of(&HeaderMap::from_iter([(TARGET, target_of(name).unwrap())]))
+    }
+
+    #[test]
+    fn only_known_reads_are_reads() {
+        for name in [
+            "GetItem",
+            "Query",
+            "Scan",
+            "BatchGetItem",
+            "ListTables",
+            "GetRecords",
+        ] {
+            assert!(round_trip(name).is_read(), "{name}");
+        }
+        for name in [
+            "PutItem",
+            "CreateTable",
+            "ExecuteStatement",
+            "DescribeAndDelete",
+            "getitem",
+        ] {
+            assert!(!round_trip(name).is_read(), "{name}");
+        }
+    }
+
+    #[test]
+    fn only_single_item_operations_are_expected_to_be_quick() {
+        for name in [
+            "Scan",
+            "Query",
+            "BatchWriteItem",
+            "CreateTable",
+            "GetRecords",
+            "Novel",
+        ] {
+            assert!(round_trip(name).may_run_long(), "{name}");
+        }
+        for name in ["GetItem", "PutItem", "UpdateItem", "DeleteItem"] {
+            assert!(!round_trip(name).may_run_long(), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_missing_or_repeated_target_is_an_unknown_operation() {
+        let mut headers = HeaderMap::new();
+        assert_eq!(Operation::of(&headers), Operation::Other);
+        headers.append(TARGET, target_of("GetItem").unwrap());
+        headers.append(TARGET, target_of("UpdateItem").unwrap());
+        assert_eq!(Operation::of(&headers), Operation::Other);
+    }
+
+    #[test]
+    fn targets_name_the_service_and_hold_only_a_name() {
+        assert_eq!(
+            target_of("GetRecords").unwrap(),
+            "DynamoDBStreams_20120810.GetRecords"
+        );
+        assert_eq!(target_of("Scan").unwrap(), "DynamoDB_20120810.Scan");
+        for name in ["", "Get Item", "Scan\r\nHost: x", "DynamoDB_20120810.Scan"] {
+            assert!(target_of(name).is_none(), "{name:?}");
+        }
+    }
+}
