@@ -30,7 +30,9 @@ pub use client::{
     Call, Client, ClientBuilder, Delivery, FanOut, Hedge, Replay, RequestOptions, ResponseBody,
     ResponseFuture, Retry, Rollout,
 };
-pub use discovery::{Discover, Scope};
+#[cfg(feature = "kubernetes")]
+pub use discovery::Kubernetes;
+pub use discovery::{Discover, Dns, Scope};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use error::{Attempt, BoxError, Error, ErrorKind, ServiceError};
 #[cfg(feature = "tls")]

@@ -1,9 +1,15 @@
 //! Sources of the node list.
 
+mod dns;
+#[cfg(feature = "kubernetes")]
+mod kubernetes;
 mod local_nodes;
 
 use std::sync::Arc;
 
+pub use dns::Dns;
+#[cfg(feature = "kubernetes")]
+pub use kubernetes::Kubernetes;
 pub(crate) use local_nodes::LocalNodes;
 pub use local_nodes::Scope;
 
