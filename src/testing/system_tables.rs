@@ -1,5 +1,5 @@
 //! The system tables that describe placement, in Alternator's encoding: every number is an `S`,
-//! collections are display text, and null columns are left out.
+//! a `BOOL` holds a string, collections are display text, and null columns are left out.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -17,7 +17,8 @@ const PREFIX: &str = ".scylla.alternator.";
 const DEFAULT_PAGE_SIZE: usize = 1000;
 const SHARDS: usize = 4;
 
-/// How nodes answer reads of `.scylla.alternator.system.{local,peers,tablets,token_ring}`.
+/// How nodes answer reads of `local`, `peers`, `cluster_status`, `tablets` and `token_ring`, whose
+/// names begin with `.scylla.alternator.system.`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SystemTables {
@@ -41,7 +42,7 @@ pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value)
     let state = *cluster.system_tables.lock();
     let key: &[&str] = match table {
         "system.local" => &["key"],
-        "system.peers" => &["peer"],
+        "system.peers" | "system.cluster_status" => &["peer"],
         "system.tablets" => &["table_id", "last_token"],
         "system.token_ring" => &["keyspace_name", "table_name", "start_token", "endpoint"],
         _ => &[],
@@ -68,6 +69,7 @@ pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value)
             let others = nodes.iter().filter(|node| node.index != at.index());
             others.map(|node| peer(cluster, node)).collect()
         }
+        "system.cluster_status" => nodes.iter().map(|node| status(cluster, node)).collect(),
         "system.tablets" => tablets(cluster, &nodes),
         _ => token_ring(cluster, &nodes),
     };
@@ -133,6 +135,22 @@ fn peer(cluster: &Shared, node: &Node) -> Item {
     let mut peer = member(cluster, node);
     peer.extend(row([("peer", &internal_address(node))]));
     peer
+}
+
+fn status(cluster: &Shared, node: &Node) -> Item {
+    let mut status = row([
+        ("peer", &internal_address(node)),
+        ("host_id", &node.host_id),
+        ("dc", &node.datacenter),
+        ("status", &"NORMAL"),
+        (
+            "tokens",
+            &cluster.placement.vnode_tokens(node.index).count(),
+        ),
+    ]);
+    let is_up = *node.running.borrow();
+    status.insert("up".into(), json!({"BOOL": is_up.to_string()}));
+    status
 }
 
 fn tablets(cluster: &Shared, nodes: &[Arc<Node>]) -> Vec<Item> {

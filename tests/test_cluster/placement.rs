@@ -261,3 +261,12 @@ async fn system_tables_can_be_projected_denied_and_missing() {
         (3, 0)
     );
 }
+
+#[tokio::test]
+async fn booleans_are_strings_as_on_the_server() {
+    let cluster = TestCluster::start(3).await.unwrap();
+    cluster.node(1).kill().await;
+    let rows = scan(&cluster, "cluster_status").await;
+    let up: Vec<_> = rows.iter().map(|row| row["up"]["BOOL"].as_str()).collect();
+    assert_eq!(up, ["true", "false", "true"].map(Some));
+}
