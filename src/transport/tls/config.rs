@@ -13,9 +13,9 @@ use super::skip_verification::SkipVerification;
 use crate::error::{Error, require};
 
 pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
-    let names_roots = !tls.ca_pems.is_empty() || tls.system_roots.is_some();
     if let Some(config) = &tls.ready_made {
-        let adds_more = names_roots
+        let adds_more = !tls.ca_pems.is_empty()
+            || tls.system_roots.is_some()
             || tls.identity.is_some()
             || tls.session_resumption.is_some()
             || tls.key_log_file.is_some()
@@ -46,7 +46,7 @@ pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
         .map_err(|problem| Error::config("tls", problem))?;
     let builder = if tls.skip_verification {
         require(
-            !names_roots,
+            tls.ca_pems.is_empty() && tls.system_roots != Some(true),
             "tls.danger_skip_verification",
             "it contradicts giving roots to trust",
         )?;

@@ -126,7 +126,9 @@ pub(super) struct SharedTls {
     /// Filled at the first `https://` node if the user configured nothing, since loading the
     /// system's roots is slow.
     config: OnceLock<Result<Arc<ClientConfig>, Error>>,
-    settings: Option<Tls>,
+    was_configured: bool,
+    /// Resumption is off, or is left to a ready-made configuration.
+    keeps_own_resumption: bool,
     server_name: Option<ServerName<'static>>,
 }
 
@@ -140,12 +142,14 @@ impl SharedTls {
         Ok(Self {
             server_name: name.map_err(|problem| Error::config("tls.server_name", problem))?,
             config: OnceLock::from(Ok(config::build(settings)?)),
-            settings: Some(settings.clone()),
+            was_configured: true,
+            keeps_own_resumption: settings.ready_made.is_some()
+                || settings.session_resumption == Some(false),
         })
     }
 
     pub(super) fn was_configured(&self) -> bool {
-        self.settings.is_some()
+        self.was_configured
     }
 
     /// Sessions are filed by server name, which nodes may share though they share no tickets.
@@ -155,8 +159,7 @@ impl SharedTls {
             .config
             .get_or_init(|| config::build(&Tls::new()))
             .clone()?;
-        let keep = |tls: &Tls| tls.ready_made.is_some() || tls.session_resumption == Some(false);
-        if self.settings.as_ref().is_some_and(keep) {
+        if self.keeps_own_resumption {
             return Ok(shared);
         }
         let mut own = ClientConfig::clone(&shared);
