@@ -20,14 +20,17 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 /// How long a contact has to answer, once connected.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The first good listing and who gave it, or what went wrong with each contact.
+pub(super) type Answer = Result<(Listing, Contact), String>;
+
 /// A node to ask.
 pub(super) struct Contact {
     /// Where to connect.
     pub(super) address: Endpoint,
     /// The seed whose scheme and port the listed nodes take.
-    pub(super) seed: Endpoint,
+    seed: Endpoint,
     /// Kept from the last poll.
-    pub(super) connection: Option<Connection>,
+    connection: Option<Connection>,
 }
 
 pub(super) struct Question {
@@ -39,8 +42,7 @@ pub(super) struct Question {
 }
 
 impl Question {
-    /// The first good answer and who gave it, or what went wrong with each contact.
-    pub(super) async fn ask(self) -> Result<(Listing, Contact), String> {
+    pub(super) async fn ask(self) -> Answer {
         let mut waiting = self.contacts.into_iter();
         let mut asked = FuturesUnordered::new();
         let mut problems = Vec::new();
@@ -66,11 +68,15 @@ impl Question {
 }
 
 impl Contact {
-    async fn answer(
-        mut self,
-        filter: &Filter,
-        connector: &Connector,
-    ) -> Result<(Listing, Self), String> {
+    pub(super) fn new(address: Endpoint, seed: &Endpoint) -> Self {
+        Self {
+            address,
+            seed: seed.clone(),
+            connection: None,
+        }
+    }
+
+    async fn answer(mut self, filter: &Filter, connector: &Connector) -> Answer {
         let listing = self
             .fetch(filter, connector)
             .await

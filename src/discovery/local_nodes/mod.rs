@@ -11,12 +11,13 @@ mod scope;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::time::Duration;
 
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
 pub use scope::Scope;
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use self::ask::{Contact, Question};
-use self::listing::Listing;
+use self::ask::{Answer, Contact, Question};
 use self::query::{Purpose, Query};
 use super::{Discover, Translation};
 use crate::endpoint::{Endpoint, Rank};
@@ -33,11 +34,10 @@ const CONTACTS_BEFORE_SEEDS: usize = 3;
 /// One poll in this many leaves the last responder, whose view could be cut off from the rest.
 const LOYALTY: u32 = 30;
 
-type Answer = Result<(Listing, Contact), String>;
-
 pub(crate) struct LocalNodes {
     queries: Vec<Query>,
-    running: JoinSet<(usize, Answer)>,
+    /// Not tasks of their own, so that their sockets are closed by the time a shutdown returns.
+    running: FuturesUnordered<BoxFuture<'static, (usize, Answer)>>,
     connector: Connector,
     translation: Translation,
     reported: Vec<Endpoint>,
@@ -66,7 +66,7 @@ impl LocalNodes {
         let queries = query::plan(scope, seeds, zone, whole_datacenter);
         Ok(Self {
             queries,
-            running: JoinSet::new(),
+            running: FuturesUnordered::new(),
             connector,
             translation,
             reported: Vec::new(),
@@ -75,46 +75,39 @@ impl LocalNodes {
     }
 
     fn start(&mut self, index: usize) {
-        let responder = self.queries[index]
-            .responder
-            .take()
-            .filter(|_| fastrand::u32(..LOYALTY) > 0);
+        let question = self.question(index);
+        self.queries[index].is_running = true;
+        self.running
+            .push(Box::pin(async move { (index, question.ask().await) }));
+    }
+
+    /// Asks the last responder first, then a few known nodes, the seeds, and more known nodes.
+    fn question(&mut self, index: usize) -> Question {
+        let responder = self.queries[index].responder.take();
+        let responder = responder.filter(|_| fastrand::u32(..LOYALTY) > 0);
         let query = &self.queries[index];
-        // A filter without a datacenter means the responder's, so it must matter who is asked.
-        let may_ask = |other: &&Query| match query.filter.datacenter {
-            Some(_) => true,
-            None if query.follows_seeds => std::ptr::eq(*other, query),
-            None => {
-                other.filter.datacenter.is_none()
-                    && (!other.follows_seeds || query.known.is_empty())
-            }
-        };
-        let known = self
+        let sources = self
             .queries
             .iter()
-            .filter(may_ask)
-            .flat_map(|other| &other.known);
-        let mut known = fastrand::choose_multiple(known, CONTACTS);
+            .filter(|other| query.may_ask_nodes_of(other));
+        let mut known = fastrand::choose_multiple(sources.flat_map(|other| &other.known), CONTACTS);
         fastrand::shuffle(&mut known);
         let (early, late) = known.split_at(known.len().min(CONTACTS_BEFORE_SEEDS));
 
-        let contact = |seed: &Endpoint, address| Contact {
-            address,
-            seed: seed.clone(),
-            connection: None,
-        };
-        let node = |node: &&Endpoint| contact(node, self.translation.apply((*node).clone()));
-        let seeds = query.seeds.iter().map(|seed| contact(seed, seed.clone()));
+        let node = |&node: &&Endpoint| Contact::new(self.translation.apply(node.clone()), node);
+        let seeds = query
+            .seeds
+            .iter()
+            .map(|seed| Contact::new(seed.clone(), seed));
         let mut addresses = HashSet::new();
         let contacts = responder
             .into_iter()
             .chain(early.iter().map(node))
             .chain(seeds)
-            .chain(late.iter().map(node));
-        let question = Question {
-            contacts: contacts
-                .filter(|contact| addresses.insert(contact.address.url().to_owned()))
-                .collect(),
+            .chain(late.iter().map(node))
+            .filter(|contact| addresses.insert(contact.address.url().to_owned()));
+        Question {
+            contacts: contacts.collect(),
             filter: query.filter.clone(),
             head_start: if known.is_empty() {
                 Duration::ZERO
@@ -122,68 +115,34 @@ impl LocalNodes {
                 HEAD_START
             },
             connector: self.connector.clone(),
-        };
-        self.queries[index].is_running = true;
-        self.running
-            .spawn(async move { (index, question.ask().await) });
+        }
     }
 
     /// Files the next answer, and says whether it was a good one about nodes in scope.
     async fn next_answer(&mut self) -> Option<bool> {
-        let (index, answer) = self.running.join_next().await?.ok()?;
-        let query = &mut self.queries[index];
-        query.is_running = false;
-        if query.seeds.is_empty() {
-            return Some(false);
-        }
-        query.problem = answer.as_ref().err().cloned();
-        let Ok((listing, responder)) = answer else {
+        let (index, answer) = self.running.next().await?;
+        let Some(responder) = self.queries[index].record(answer) else {
             return Some(false);
         };
-        if !listing.nodes.is_empty() {
-            query.known.clone_from(&listing.nodes);
-        }
-        // A node that has left the cluster may go on answering for a while.
-        let is_listed = listing
-            .nodes
-            .iter()
-            .any(|node| self.translation.apply(node.clone()).url() == responder.address.url());
-        query.responder = (is_listed || !query.filter.is_empty()).then_some(responder);
-        (query.nodes, query.warning) = (Some(listing.nodes), listing.warning);
-        let is_in_scope = query.is_in_scope();
+        // A node that has left the cluster may go on answering for a while, with a stale view.
+        let keep = self.queries[index].is_due() && self.is_listed(&responder.address);
+        self.queries[index].responder = keep.then_some(responder);
         self.absorb_twins(index);
-        Some(is_in_scope)
+        Some(self.queries[index].is_in_scope())
+    }
+
+    fn is_listed(&self, address: &Endpoint) -> bool {
+        let mut listed = self.queries.iter().flat_map(Query::nodes);
+        listed.any(|node| self.translation.apply(node.clone()).url() == address.url())
     }
 
     /// Seeds that turn out to share a datacenter need only one query between them.
     fn absorb_twins(&mut self, index: usize) {
-        let query = &self.queries[index];
-        if !query.follows_seeds {
-            return;
-        }
-        let (purpose, nodes) = (
-            query.purpose,
-            query.known.iter().cloned().collect::<HashSet<_>>(),
-        );
-        let mut seeds = Vec::new();
-        for (_, twin) in self
-            .queries
-            .iter_mut()
-            .enumerate()
-            .filter(|(other, _)| *other != index)
-        {
-            let overlaps = twin
-                .known
-                .iter()
-                .chain(&twin.seeds)
-                .any(|node| nodes.contains(node));
-            if twin.follows_seeds && twin.purpose == purpose && overlaps {
-                seeds.append(&mut twin.seeds);
-                twin.known.clear();
-                (twin.nodes, twin.responder, twin.problem, twin.warning) = (None, None, None, None);
+        for other in 0..self.queries.len() {
+            if let Ok([query, twin]) = self.queries.get_disjoint_mut([index, other]) {
+                query.absorb_if_twin(twin);
             }
         }
-        self.queries[index].seeds.append(&mut seeds);
     }
 
     fn members(&self) -> Vec<Endpoint> {
@@ -221,12 +180,6 @@ impl LocalNodes {
             .collect()
     }
 
-    fn has_nodes_in_scope(&self) -> bool {
-        self.queries
-            .iter()
-            .any(|query| query.is_in_scope() && !query.nodes().is_empty())
-    }
-
     /// Polls until there is a list to report. Slower queries go on, and end up in `changed`.
     async fn poll(&mut self) -> bool {
         for index in 0..self.queries.len() {
@@ -235,7 +188,7 @@ impl LocalNodes {
             }
         }
         while let Some(is_good) = self.next_answer().await {
-            if is_good && self.has_nodes_in_scope() {
+            if is_good && self.queries.iter().any(Query::has_nodes_in_scope) {
                 if self.reported.is_empty() {
                     let rest = async { while self.next_answer().await.is_some() {} };
                     timeout(FIRST_LIST_GRACE, rest).await.ok();
@@ -255,13 +208,7 @@ impl Discover for LocalNodes {
         let members = self.members();
         if !self.reported.is_empty() && members != self.reported {
             // Nodes come and go during an upgrade, which may bring support for filters.
-            let checks = self
-                .queries
-                .iter_mut()
-                .filter(|query| query.purpose == Purpose::FilterCheck);
-            checks
-                .filter(|check| !check.nodes().is_empty())
-                .for_each(|check| check.nodes = None);
+            self.queries.iter_mut().for_each(Query::doubt_failed_check);
         }
         self.reported.clone_from(&members);
         Ok(members)
@@ -270,12 +217,10 @@ impl Discover for LocalNodes {
     async fn changed(&mut self) {
         let warnings = self.warnings();
         while self.next_answer().await.is_some() {
-            let is_news = self.members() != self.reported || self.warnings() != warnings;
-            if is_news
-                && self.has_nodes_in_scope()
-                && self.queries.iter().any(|query| {
-                    query.is_in_scope() && query.problem.is_none() && query.nodes.is_some()
-                })
+            // News counts as a good poll, so it must not hide that every query in scope fails.
+            let works = |query: &Query| query.has_nodes_in_scope() && query.problem.is_none();
+            if self.queries.iter().any(works)
+                && (self.members() != self.reported || self.warnings() != warnings)
             {
                 self.has_news = true;
                 return;
@@ -285,19 +230,7 @@ impl Discover for LocalNodes {
     }
 
     fn warnings(&self) -> Vec<String> {
-        let mut warnings = BTreeSet::new();
-        for query in &self.queries {
-            warnings.extend(query.problem.iter().chain(&query.warning).cloned());
-            match (query.purpose, query.nodes.as_deref()) {
-                (Purpose::FilterCheck, Some([_, ..])) => warnings.insert(
-                    "the server ignores `dc=` and `rack=`, which need ScyllaDB 2025.1: scopes and zones have no effect".to_owned(),
-                ),
-                (Purpose::Members(_) | Purpose::Zone, Some([])) => {
-                    warnings.insert(format!("{} matches no live node; check the spelling", query.filter))
-                }
-                _ => false,
-            };
-        }
-        warnings.into_iter().collect()
+        let distinct: BTreeSet<_> = self.queries.iter().flat_map(Query::warnings).collect();
+        distinct.into_iter().collect()
     }
 }

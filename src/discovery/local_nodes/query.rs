@@ -1,11 +1,15 @@
 //! The standing questions that a scope comes down to.
 
-use super::ask::Contact;
+use std::collections::HashSet;
+
+use super::ask::{Answer, Contact};
 use super::scope::{Filter, Scope};
 use crate::endpoint::{Endpoint, Rank};
 
 /// No real rack has this name, so only a server that ignores filters lists nodes for it.
 const IMPOSSIBLE_RACK: &str = "alternator-lb-no-such-rack";
+const FILTERS_IGNORED: &str = "the server ignores `dc=` and `rack=`, which need ScyllaDB 2025.1: \
+                               scopes and zones have no effect";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Purpose {
@@ -24,14 +28,14 @@ pub(super) struct Query {
     pub(super) filter: Filter,
     pub(super) seeds: Vec<Endpoint>,
     /// Whether this follows the datacenter of its own seeds, and so must ask no other's nodes.
-    pub(super) follows_seeds: bool,
+    follows_seeds: bool,
     /// The last answer.
-    pub(super) nodes: Option<Vec<Endpoint>>,
+    nodes: Option<Vec<Endpoint>>,
     /// The last answer that had nodes.
     pub(super) known: Vec<Endpoint>,
     pub(super) responder: Option<Contact>,
     pub(super) problem: Option<String>,
-    pub(super) warning: Option<String>,
+    warning: Option<String>,
     pub(super) is_running: bool,
 }
 
@@ -63,6 +67,76 @@ impl Query {
 
     pub(super) fn is_in_scope(&self) -> bool {
         matches!(self.purpose, Purpose::Members(rank) if rank.tier != Rank::OUT_OF_SCOPE)
+    }
+
+    pub(super) fn has_nodes_in_scope(&self) -> bool {
+        self.is_in_scope() && !self.nodes().is_empty()
+    }
+
+    /// A filter without a datacenter means the responder's, so then it matters who is asked.
+    pub(super) fn may_ask_nodes_of(&self, other: &Self) -> bool {
+        match self.filter.datacenter {
+            Some(_) => true,
+            None if self.follows_seeds => std::ptr::eq(self, other),
+            None if other.follows_seeds => self.known.is_empty(),
+            None => other.filter.datacenter.is_none(),
+        }
+    }
+
+    /// Returns the responder, if the answer was good and is still wanted.
+    pub(super) fn record(&mut self, answer: Answer) -> Option<Contact> {
+        self.is_running = false;
+        if self.seeds.is_empty() {
+            return None;
+        }
+        self.problem = answer.as_ref().err().cloned();
+        let (listing, responder) = answer.ok()?;
+        if !listing.nodes.is_empty() {
+            self.known.clone_from(&listing.nodes);
+        }
+        (self.nodes, self.warning) = (Some(listing.nodes), listing.warning);
+        Some(responder)
+    }
+
+    /// Takes over the seeds of `twin` if both follow the same datacenter for the same purpose.
+    pub(super) fn absorb_if_twin(&mut self, twin: &mut Self) {
+        let is_alike = self.follows_seeds && twin.follows_seeds && self.purpose == twin.purpose;
+        if !is_alike || twin.seeds.is_empty() {
+            return;
+        }
+        let ours: HashSet<_> = self.known.iter().map(Endpoint::url).collect();
+        if twin
+            .known
+            .iter()
+            .chain(&twin.seeds)
+            .any(|node| ours.contains(node.url()))
+        {
+            self.seeds.append(&mut twin.seeds);
+            *twin = Self::new(twin.purpose, Filter::default(), &[]);
+        }
+    }
+
+    /// Has a check that found filters ignored made again.
+    pub(super) fn doubt_failed_check(&mut self) {
+        if self.purpose == Purpose::FilterCheck && !self.nodes().is_empty() {
+            self.nodes = None;
+        }
+    }
+
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let finding = match (self.purpose, self.nodes.as_deref()) {
+            (Purpose::FilterCheck, Some([_, ..])) => Some(FILTERS_IGNORED.to_owned()),
+            (Purpose::Members(_) | Purpose::Zone, Some([])) => Some(format!(
+                "{} matches no live node; check the spelling",
+                self.filter
+            )),
+            _ => None,
+        };
+        self.problem
+            .iter()
+            .chain(&self.warning)
+            .cloned()
+            .chain(finding)
     }
 }
 

@@ -18,7 +18,7 @@ const MAX_CHAIN: usize = 16;
 /// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Scope {
-    /// Each link is the union of its filters. No link follows a fallback that is not asked for.
+    /// Each link is the union of its filters.
     pub(super) chain: Vec<Vec<Filter>>,
 }
 
