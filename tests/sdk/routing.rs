@@ -1,6 +1,7 @@
 //! Affinity, token routing and hot partitions see the SDK's requests.
 
-use alternator_lb::Affinity;
+use alternator_lb::{Affinity, Placement};
+use aws_sdk_dynamodb::types::{PutRequest, WriteRequest};
 
 use super::*;
 
@@ -40,6 +41,35 @@ async fn affinity_learns_the_key_with_the_sdks_own_credentials() {
     // The first may find its connection just cut, and is then not sent again.
     let _ = increment(&client, "a").send().await;
     assert_eq!(coordinators(&servers, &client).await, 1);
+}
+
+#[tokio::test]
+async fn a_batch_goes_to_the_coordinator_of_most_of_its_items() {
+    for placement in [Placement::Ring, Placement::Official] {
+        let builder = Alternator::builder()
+            .affinity(Affinity::AnyWrite)
+            .placement(placement);
+        let (servers, balancer) = start(nodes(2), builder.partition_key(TABLE, "id")).await;
+        let (client, seen) = (balancer.sdk_client(), record(&servers));
+        let mut owned = [Vec::new(), Vec::new()];
+        for id in (0..64).map(|n| format!("key-{n}")) {
+            put(&client, &id).send().await.unwrap();
+            owned[seen()[0].node()].push(id);
+        }
+        for (most, fewest) in [(0, 1), (1, 0)] {
+            let writes = [&owned[fewest][0], &owned[most][0], &owned[most][1]].map(|id| {
+                let put = PutRequest::builder().item("id", S(id.clone())).build();
+                WriteRequest::builder().put_request(put.unwrap()).build()
+            });
+            client
+                .batch_write_item()
+                .request_items(TABLE, writes.into())
+                .send()
+                .await
+                .unwrap();
+            assert_eq!(seen()[0].node(), most);
+        }
+    }
 }
 
 #[tokio::test]

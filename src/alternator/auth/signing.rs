@@ -88,7 +88,7 @@ impl Signing {
             .or_else(|| self.borrowed.get().filter(|_| sender == Sender::Background))
     }
 
-    /// Signs a DynamoDB request if there is a key. Time spent waiting for one comes off its deadline.
+    /// Signs a DynamoDB request if there is a key. A wait for one comes off its deadline.
     pub(crate) async fn sign(
         &self,
         job: &mut Job<'_>,

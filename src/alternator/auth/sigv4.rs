@@ -284,12 +284,17 @@ mod tests {
             body: Vec<u8>,
             seconds in prop::collection::vec(0..8_000_000_000_u64, 1..3),
         ) {
-            let signer = Signer::new(Credentials { session_token, ..Credentials::new(id, secret) }, &region).unwrap();
+            let credentials = Credentials { session_token, ..Credentials::new(id, secret) };
+            let signer = Signer::new(credentials, &region).unwrap();
             let mut headers = HeaderMap::new();
             headers.insert(HOST, HeaderValue::from_static("[::1]:8000"));
             headers.insert(TARGET, HeaderValue::from_static("DynamoDB_20120810.GetItem"));
-            headers.extend(compressed.then_some((CONTENT_ENCODING, HeaderValue::from_static("gzip"))));
-            headers.extend(content_types.iter().map(|it| (CONTENT_TYPE, it.parse::<HeaderValue>().unwrap())));
+            if compressed {
+                headers.insert(CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+            }
+            for content_type in content_types {
+                headers.append(CONTENT_TYPE, content_type.parse().unwrap());
+            }
 
             for second in seconds.into_iter().flat_map(|second| [second, second]) {
                 let (now, mut ours) = (UNIX_EPOCH + Duration::from_secs(second), headers.clone());

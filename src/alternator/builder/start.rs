@@ -112,7 +112,7 @@ impl AlternatorBuilder {
                 "it has no effect with `without_discovery`",
             )?;
             seeds.iter().try_for_each(|seed| connector.check(seed))?;
-            // Named as discovery would name them, so that a key's place does not depend on spelling.
+            // Named as discovery would name them, so that spelling does not move keys.
             Nodes::Fixed(
                 seeds
                     .iter()

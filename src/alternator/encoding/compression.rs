@@ -226,11 +226,16 @@ mod tests {
         #![proptest_config(seeded())]
 
         #[test]
-        fn a_whole_body_expands_and_a_cut_one_does_not(text in "[ab ]{200,400}", cut: prop::sample::Index) {
+        fn a_whole_body_expands_and_a_cut_one_does_not(
+            text in "[ab ]{200,400}",
+            cut: prop::sample::Index,
+        ) {
             for compression in both() {
-                let (name, packed) = (compression.name(), compression.threshold(0).compress(text.as_bytes()).unwrap());
+                let name = compression.name();
+                let packed = compression.threshold(0).compress(text.as_bytes()).unwrap();
                 prop_assert_eq!(expand(&name, &packed, text.len()).unwrap(), text.as_bytes());
-                prop_assert!(expand(&name, &packed[..1 + cut.index(packed.len() - 1)], usize::MAX).is_err());
+                let start = &packed[..1 + cut.index(packed.len() - 1)];
+                prop_assert!(expand(&name, start, usize::MAX).is_err());
             }
         }
     }

@@ -165,7 +165,9 @@ impl Shard {
         (counter.requests, counter.throttled) = (0, 0);
         counter.binary = key.kind == KeyType::Binary;
         counter.key.clear();
-        counter.key.extend(key.payload.iter().take(KEPT_KEY_BYTES));
+        let kept = &key.payload[..key.payload.len().min(KEPT_KEY_BYTES)];
+        counter.key.reserve_exact(kept.len());
+        counter.key.extend_from_slice(kept);
         place
     }
 }
@@ -213,7 +215,9 @@ mod tests {
     fn memory_does_not_grow_with_the_number_or_length_of_keys() {
         let hot = HotKeys::default();
         let heap = allocation_counter::measure(|| {
-            (0..20_000).for_each(|n| hot.count_request(&key(format!("{n:01000}"))));
+            (0..20_000).for_each(|n| {
+                hot.count_request(&key(format!("{n:0width$}", width = 70 + n / 100)))
+            });
         });
         assert!(heap.bytes_current <= 200 << 10, "{}", heap.bytes_current);
     }

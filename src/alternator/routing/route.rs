@@ -83,7 +83,7 @@ impl Partition {
     /// The node on which every client agrees: a replica if one is known and usable.
     fn coordinator(&self, roster: &Roster, usable: impl Fn(usize) -> bool) -> Option<usize> {
         let replica = self.token.as_ref().and_then(|(token, map)| {
-            // Ranking by a hash of both spreads keys over the replicas, and moves few when one goes.
+            // A hash of both spreads keys over the replicas, and moves few when one goes.
             let ranked = map.replicas(*token).filter_map(|address| {
                 let node = roster
                     .node_at(address)

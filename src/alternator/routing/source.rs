@@ -28,9 +28,9 @@ pub(super) enum Trouble {
     #[error("the table does not exist")]
     NoSuchTable,
     #[error(
-        "the role may not read the system tables; in CQL, run: GRANT SELECT ON system.local TO <role>; \
-         GRANT SELECT ON system.peers TO <role>; GRANT SELECT ON system.tablets TO <role>; \
-         GRANT SELECT ON system.token_ring TO <role>;"
+        "the role may not read the system tables; in CQL, run: \
+         GRANT SELECT ON system.local TO <role>; GRANT SELECT ON system.peers TO <role>; \
+         GRANT SELECT ON system.tablets TO <role>; GRANT SELECT ON system.token_ring TO <role>;"
     )]
     Denied,
     #[error(

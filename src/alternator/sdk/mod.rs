@@ -1,6 +1,6 @@
 //! The adapter for the AWS SDK: an HTTP client, an interceptor and a retry classifier.
 //!
-//! It implements only traits of the SDK's stable runtime, and none that a service's crate generates.
+//! It implements traits of the SDK's stable runtime only, none that a service's crate generates.
 
 mod borrowed;
 mod connector;

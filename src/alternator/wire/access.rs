@@ -239,7 +239,8 @@ mod tests {
     #[test]
     fn a_query_names_its_partition_in_any_of_three_ways() {
         let values = json!({":s": {"S": "sort"}, ":k": {"N": "7"}});
-        let legacy = |operator| json!({"id": {"ComparisonOperator": operator, "AttributeValueList": [{"N": "7"}]}});
+        let list = json!([{"N": "7"}]);
+        let legacy = |test| json!({"id": {"ComparisonOperator": test, "AttributeValueList": list}});
         for (mut query, expected) in [
             (
                 json!({"KeyConditionExpression": "s = :s AND id = :k"}),

@@ -173,7 +173,8 @@ mod tests {
             changing in select(CHANGING),
             style: u64,
         ) {
-            for update in [changing.into(), format!("{constant} {changing}"), format!("{changing} {constant}")] {
+            for clauses in [["", changing], [constant, changing], [changing, constant]] {
+                let update = clauses.join(" ");
                 prop_assert!(!is_constant_update(&restyle(&update, style)), "{update}");
             }
         }

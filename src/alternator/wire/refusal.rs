@@ -88,7 +88,8 @@ mod tests {
     use crate::alternator::fixtures::seeded;
 
     fn refusal(name: &str, message: &str) -> Refusal {
-        let body = serde_json::json!({"__type": format!("com.amazonaws.dynamodb.v20120810#{name}"), "message": message});
+        let name = format!("com.amazonaws.dynamodb.v20120810#{name}");
+        let body = serde_json::json!({"__type": name, "message": message});
         Refusal::read(body.to_string().as_bytes()).unwrap()
     }
 

@@ -150,7 +150,8 @@ mod tests {
 
         #[test]
         fn an_addition_is_seen_whatever_value_precedes_it(garbage in json_like()) {
-            let body = [br#"{"Item":"#, &garbage[..], br#","UpdateExpression":"ADD n :v"}"#].concat();
+            let addition = br#","UpdateExpression":"ADD n :v"}"#;
+            let body = [br#"{"Item":"#, &garbage[..], addition].concat();
             let replayed = is_idempotent(Operation::UpdateItem, &body);
             prop_assert!(!replayed || serde_json::from_slice::<serde_json::Value>(&body).is_err());
         }

@@ -212,7 +212,7 @@ impl<S: Source> Learner<S> {
         };
         tracing::warn!(
             table = table.name,
-            "cannot learn the table's {subject}, so its requests are balanced in the ordinary way: {trouble}"
+            "cannot learn the table's {subject}, so it gets ordinary balancing: {trouble}"
         );
     }
 }

@@ -102,8 +102,10 @@ mod tests {
             let ends = || placements.iter().map(|&(end, _)| end);
             let owner = ends().filter(|&end| end >= token).min().or(ends().min());
             let hosts = placements.iter().filter(|&&(end, _)| Some(end) == owner);
-            let expected: BTreeSet<_> = hosts.filter_map(|&(_, host)| addresses.get(usize::from(host)).copied()).collect();
-            let mut found: Vec<_> = TokenMap::new(placements.clone(), &addresses).replicas(token).collect();
+            let known = hosts.filter_map(|&(_, host)| addresses.get(usize::from(host)));
+            let expected: BTreeSet<_> = known.copied().collect();
+            let map = TokenMap::new(placements.clone(), &addresses);
+            let mut found: Vec<_> = map.replicas(token).collect();
             found.sort();
             prop_assert_eq!(found, Vec::from_iter(expected));
         }

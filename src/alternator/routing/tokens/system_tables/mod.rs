@@ -269,7 +269,8 @@ impl<S: Source> Reader<'_, S> {
         columns: &str,
         mut visit: impl FnMut(&Row) -> Result<(), Trouble>,
     ) -> Result<(), Trouble> {
-        let mut request = json!({"TableName": format!(".scylla.alternator.system.{table}"), "ProjectionExpression": columns});
+        let name = format!(".scylla.alternator.system.{table}");
+        let mut request = json!({"TableName": name, "ProjectionExpression": columns});
         if !key.is_empty() {
             let equalities: Vec<_> = key
                 .iter()

@@ -168,12 +168,18 @@ proptest! {
 
     #[test]
     fn any_text_in_a_row_gives_an_error_or_a_map_no_larger_than_the_rows(
-        rows in prop::collection::vec(("-?[0-9]{1,19}|.{0,4}", "([ab]:[0-9], ?){0,3}[ab]:0|[ab:, é]{0,8}"), 1..4),
+        rows in prop::collection::vec(
+            ("-?[0-9]{1,19}|.{0,4}", "([ab]:[0-9], ?){0,3}[ab]:0|[ab:, é]{0,8}"),
+            1..4,
+        ),
         token: i64,
     ) {
         let cells: Vec<_> = rows.iter().map(|(token, replicas)| [&**token, &**replicas]).collect();
         match read_with("tablets", Ok(page(["last_token", "replicas"], &cells))) {
-            Ok(maps) => prop_assert!(maps.table.ranges() <= rows.len() && maps.table.replicas(token).count() <= 2),
+            Ok(maps) => {
+                prop_assert!(maps.table.ranges() <= rows.len());
+                prop_assert!(maps.table.replicas(token).count() <= 2);
+            }
             Err(trouble) => prop_assert!(matches!(trouble, Trouble::Format(_))),
         }
     }
