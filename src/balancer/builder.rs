@@ -17,6 +17,8 @@ pub(crate) struct BalancerSettings {
     pub(crate) translation: Translation,
     pub(crate) refresh_interval: Duration,
     pub(crate) idle_refresh_interval: Duration,
+    #[cfg(feature = "metrics")]
+    pub(crate) metrics_label: String,
 }
 
 impl Default for BalancerSettings {
@@ -26,6 +28,8 @@ impl Default for BalancerSettings {
             translation: Translation::default(),
             refresh_interval: Duration::from_secs(1),
             idle_refresh_interval: Duration::from_secs(60),
+            #[cfg(feature = "metrics")]
+            metrics_label: "default".to_owned(),
         }
     }
 }
@@ -84,6 +88,15 @@ macro_rules! balancer_options {
         #[must_use]
         pub fn idle_refresh_interval(mut self, interval: std::time::Duration) -> Self {
             self.$($field).+.idle_refresh_interval = interval;
+            self
+        }
+
+        /// The `balancer` label on every metric; `default` by default. Give each balancer in a
+        /// process its own, or their gauges overwrite each other.
+        #[cfg(feature = "metrics")]
+        #[must_use]
+        pub fn metrics_label(mut self, label: impl Into<String>) -> Self {
+            self.$($field).+.metrics_label = label.into();
             self
         }
     };

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::builder::BalancerSettings;
 use super::membership::{Membership, Roster};
 use super::refresh::{self, Refresh};
+use super::stats::Stats;
 use super::tasks::Tasks;
 use crate::balance::{Chores, Environment, Fleet, Nanos, Node};
 use crate::discovery::Discover;
@@ -26,6 +27,7 @@ const DOZING_TICK: Duration = Duration::from_secs(1);
 pub(crate) trait Upkeep: Send + Sync {
     fn carry_out(self: Arc<Self>, _chores: Chores) {}
     fn see_off(self: Arc<Self>, _departed: Vec<Arc<Node>>) {}
+    fn add_stats(&self, _stats: &mut Stats) {}
 }
 
 impl Upkeep for () {}
@@ -50,6 +52,8 @@ pub(crate) struct Engine {
     pub(super) refresh: Refresh,
     pub(super) roster: watch::Sender<Roster>,
     is_closed: AtomicBool,
+    #[cfg(feature = "metrics")]
+    metrics_label: String,
 }
 
 impl Engine {
@@ -66,6 +70,8 @@ impl Engine {
             ),
             roster: watch::Sender::default(),
             is_closed: AtomicBool::new(false),
+            #[cfg(feature = "metrics")]
+            metrics_label: settings.metrics_label,
         }))
     }
 
@@ -87,7 +93,7 @@ impl Engine {
             discovery,
             Arc::clone(&upkeep),
         ));
-        self.tasks.spawn(Arc::clone(self).tick_forever(upkeep));
+        self.start_monitor(upkeep);
         Ok(())
     }
 
@@ -96,8 +102,7 @@ impl Engine {
         mut discovery: impl Discover,
         upkeep: Arc<dyn Upkeep>,
     ) {
-        self.tasks
-            .spawn(Arc::clone(self).tick_forever(Arc::clone(&upkeep)));
+        self.start_monitor(Arc::clone(&upkeep));
         let engine = Arc::clone(self);
         let mut task = Box::pin(async move {
             refresh::and_log(&engine, &mut discovery, &upkeep).await;
@@ -106,6 +111,19 @@ impl Engine {
         // A short fixed list is then in place before this returns.
         (&mut task).now_or_never();
         self.tasks.spawn(task);
+    }
+
+    fn start_monitor(self: &Arc<Self>, upkeep: Arc<dyn Upkeep>) {
+        #[cfg(feature = "metrics")]
+        {
+            let (engine, upkeep) = (Arc::clone(self), Arc::clone(&upkeep));
+            let stats = move || engine.stats(&*upkeep);
+            self.tasks.spawn(super::metrics::publish_forever(
+                self.metrics_label.clone(),
+                stats,
+            ));
+        }
+        self.tasks.spawn(Arc::clone(self).tick_forever(upkeep));
     }
 
     async fn tick_forever(self: Arc<Self>, upkeep: Arc<dyn Upkeep>) {

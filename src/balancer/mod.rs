@@ -3,6 +3,8 @@
 mod builder;
 mod engine;
 mod membership;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod refresh;
 mod stats;
 mod tasks;
@@ -110,7 +112,7 @@ impl Balancer {
 
     /// A snapshot of each node's health and traffic.
     pub fn stats(&self) -> Stats {
-        self.engine().stats()
+        self.engine().stats(&())
     }
 
     /// Ends the background tasks, for all clones, and waits until they have ended.

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
-use super::engine::Engine;
+use super::engine::{Engine, Upkeep};
 use crate::balance::{NodeReport, NodeState};
 use crate::endpoint::Endpoint;
 
@@ -70,7 +70,7 @@ fn seconds<S: Serializer>(span: &Option<Duration>, serializer: S) -> Result<S::O
 }
 
 impl Engine {
-    pub(crate) fn stats(&self) -> Stats {
+    pub(crate) fn stats(&self, upkeep: &dyn Upkeep) -> Stats {
         let node = |report: NodeReport| NodeStats {
             endpoint: report.node.endpoint().clone(),
             state: report.state,
@@ -80,7 +80,7 @@ impl Engine {
             latency: report.latency,
             connections: 0,
         };
-        Stats {
+        let mut stats = Stats {
             nodes: self.fleet.reports().into_iter().map(node).collect(),
             retries: 0,
             hedges: 0,
@@ -88,7 +88,9 @@ impl Engine {
             ring_hops: self.fleet.hops(),
             local_share: self.fleet.local_share(),
             discovery: self.refresh.stats(),
-        }
+        };
+        upkeep.add_stats(&mut stats);
+        stats
     }
 }
 

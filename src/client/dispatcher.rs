@@ -127,24 +127,6 @@ impl Dispatcher {
         }
     }
 
-    pub(super) fn stats(&self) -> Stats {
-        let mut stats = self.engine.stats();
-        for entry in &mut stats.nodes {
-            let node = self.engine.fleet.node(&entry.endpoint);
-            entry.connections = node
-                .as_deref()
-                .and_then(opened_pool)
-                .map_or(0, Pool::connections);
-        }
-        stats.retries = self.retries.load(Relaxed);
-        stats.hedges = self
-            .hedger
-            .as_ref()
-            .map_or(0, |hedger| hedger.hedges.load(Relaxed));
-        stats.shed = self.admission.shed.load(Relaxed);
-        stats
-    }
-
     pub(super) fn close_pools(&self) {
         self.for_each_pool(Pool::close);
     }
@@ -186,6 +168,22 @@ impl Upkeep for Dispatcher {
                 dispatcher.engine.fleet.record_probe(&probe.node, result);
             });
         }
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        for entry in &mut stats.nodes {
+            let node = self.engine.fleet.node(&entry.endpoint);
+            entry.connections = node
+                .as_deref()
+                .and_then(opened_pool)
+                .map_or(0, Pool::connections);
+        }
+        stats.retries = self.retries.load(Relaxed);
+        stats.hedges = self
+            .hedger
+            .as_ref()
+            .map_or(0, |hedger| hedger.hedges.load(Relaxed));
+        stats.shed = self.admission.shed.load(Relaxed);
     }
 
     fn see_off(self: Arc<Self>, departed: Vec<Arc<Node>>) {

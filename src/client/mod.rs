@@ -112,7 +112,7 @@ impl Client {
 
     /// A snapshot of each node's health and traffic, and of retries, hedges and shed requests.
     pub fn stats(&self) -> Stats {
-        self.dispatcher().stats()
+        self.0.balancer.engine().stats(&**self.dispatcher())
     }
 
     /// Refuses new requests, for all clones, closes idle connections, and waits until the

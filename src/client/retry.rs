@@ -125,3 +125,40 @@ pub(super) fn retry_after(value: &HeaderValue, now: SystemTime) -> Option<Durati
     };
     Some(wait.min(LONGEST_PERIOD))
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    fn seconds(text: &str) -> Option<u64> {
+        let now = httpdate::parse_http_date("Thu, 24 Dec 2026 12:00:00 GMT").unwrap();
+        retry_after(&text.parse().unwrap(), now).map(|wait| wait.as_secs())
+    }
+
+    #[test]
+    fn retry_after_has_two_forms() {
+        assert_eq!(seconds(" 7 "), Some(7));
+        assert_eq!(seconds("Thu, 24 Dec 2026 12:01:30 GMT"), Some(90));
+        assert_eq!(seconds("Thursday, 24-Dec-26 11:00:00 GMT"), Some(0));
+        for nonsense in ["", "-1", "1.5", "soon"] {
+            assert_eq!(seconds(nonsense), None);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(2000) })]
+
+        #[test]
+        fn any_retry_after_is_bounded(text in "[ -~é]{0,40}|[0-9]{1,400}|(Thu|Mon), [0-9]{2} Dec [0-9]{4} [0-9:]{8} GMT") {
+            prop_assert!(seconds(&text).is_none_or(|wait| wait <= LONGEST_PERIOD.as_secs()));
+        }
+
+        #[test]
+        fn seconds_are_read_exactly(wait in 0..1_000_000u64) {
+            prop_assert_eq!(seconds(&wait.to_string()), Some(wait));
+        }
+    }
+}
