@@ -15,9 +15,11 @@ use super::membership::{Membership, Roster};
 use super::refresh::{self, Refresh};
 use super::stats::Stats;
 use super::tasks::Tasks;
-use crate::balance::{Chores, Environment, Fleet, Nanos, Node};
+use crate::balance::{Chores, Environment, Fleet, Nanos, Node, Symptom};
 use crate::discovery::Discover;
+use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
+use crate::log_limit::LogLimit;
 
 /// How long without traffic before the ticks slow down, and how slow they then are.
 const DOZE_AFTER: Duration = Duration::from_millis(250);
@@ -128,6 +130,7 @@ impl Engine {
 
     async fn tick_forever(self: Arc<Self>, upkeep: Arc<dyn Upkeep>) {
         let mut last_traffic = Instant::now();
+        let log_limit = LogLimit::new(10, Duration::from_secs(1));
         loop {
             if last_traffic.elapsed() >= DOZE_AFTER {
                 self.fleet.doze();
@@ -150,6 +153,11 @@ impl Engine {
             }
             if chores.saw_refusal {
                 self.refresh.hurry();
+            }
+            for (node, symptom) in &chores.changes {
+                if let Some(suppressed) = log_limit.admit() {
+                    log_change(node, *symptom, suppressed);
+                }
             }
             Arc::clone(&upkeep).carry_out(chores);
         }
@@ -203,5 +211,15 @@ impl Engine {
     pub(super) async fn shutdown(&self) {
         self.stop();
         self.tasks.stopped().await;
+    }
+}
+
+fn log_change(node: &Endpoint, symptom: Option<Symptom>, suppressed: u64) {
+    let (zone, machine) = (node.zone(), node.machine());
+    match symptom {
+        Some(reason) => {
+            tracing::warn!(%node, zone, machine, %reason, suppressed, "node taken out of rotation");
+        }
+        None => tracing::info!(%node, zone, machine, suppressed, "node back in rotation"),
     }
 }

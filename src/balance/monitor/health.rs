@@ -251,12 +251,6 @@ impl Health {
     }
 
     fn eject(&mut self, node: &Node, symptom: Symptom, now: Nanos) {
-        // A failed trial is no news.
-        if self.state().symptom().is_none() {
-            let endpoint = node.endpoint();
-            let (zone, machine) = (endpoint.zone(), endpoint.machine());
-            tracing::warn!(node = %endpoint, zone, machine, reason = %symptom, "node taken out of rotation");
-        }
         self.sideline(node, symptom, now + self.ejection_time());
         self.strikes = (self.strikes + 1).min(MOST_STRIKES);
     }
@@ -281,10 +275,6 @@ impl Health {
     }
 
     fn restore(&mut self, node: &Node, now: Nanos) {
-        if self.state().symptom().is_some() {
-            let endpoint = node.endpoint();
-            tracing::info!(node = %endpoint, zone = endpoint.zone(), machine = endpoint.machine(), "node back in rotation");
-        }
         (self.phase, self.clean_since) = (HEALTHY, now);
         node.set_gate(Gate::Open);
     }

@@ -43,6 +43,8 @@ pub(crate) struct Chores {
     pub(crate) probes: Vec<Probe>,
     /// Hung nodes whose requests would be better off elsewhere.
     pub(crate) stranded: Vec<Arc<Node>>,
+    /// Nodes that have left rotation, with the reason, or have returned to it.
+    pub(crate) changes: Vec<(Endpoint, Option<Symptom>)>,
     pub(crate) saw_traffic: bool,
     pub(crate) saw_refusal: bool,
 }
@@ -213,7 +215,13 @@ impl Monitor {
                 health,
                 ..
             } = &mut self.records[index];
-            if health.review(&seat.node, vitals, &mut norms, now) {
+            let was_out = health.state().symptom().is_some();
+            let wants_probe = health.review(&seat.node, vitals, &mut norms, now);
+            let symptom = health.state().symptom();
+            if symptom.is_some() != was_out {
+                chores.changes.push((seat.node.endpoint().clone(), symptom));
+            }
+            if wants_probe {
                 chores.probes.push(self.probe(index));
             }
         }
