@@ -1,0 +1,203 @@
+//! The health rules on a virtual clock.
+
+use std::time::Duration;
+
+use alternator_lb::{Balancer, Endpoint, Lease, NodeState, Outcome, Sandbox, Symptom};
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+/// A request's duration in milliseconds, and how it ends.
+type Answer = (u64, Outcome);
+const PROMPT: Answer = (1, Outcome::Success);
+const ERROR: Answer = (1, Outcome::Failure);
+
+/// One request a millisecond, in turn over the nodes.
+struct World {
+    sandbox: Sandbox,
+    nodes: Vec<Endpoint>,
+    now: u64,
+    open: Vec<(u64, Outcome, Lease)>,
+}
+
+impl World {
+    fn new(count: usize) -> Self {
+        let nodes: Vec<Endpoint> = (0..count)
+            .map(|node| format!("node-{node}").parse().unwrap())
+            .collect();
+        let sandbox = Balancer::builder(nodes.clone()).sandbox(7).unwrap();
+        let mut world = Self {
+            sandbox,
+            nodes,
+            now: 0,
+            open: Vec::new(),
+        };
+        world.run(200, |_| PROMPT);
+        world
+    }
+
+    /// Returns how many requests each node got.
+    fn run(&mut self, millis: u64, mut answer: impl FnMut(usize) -> Answer) -> Vec<u32> {
+        let mut requests = vec![0; self.nodes.len()];
+        for _ in 0..millis {
+            let lease = self.sandbox.pick_any().unwrap();
+            let node = self
+                .nodes
+                .iter()
+                .position(|node| node == lease.endpoint())
+                .unwrap();
+            let (duration, outcome) = answer(node);
+            requests[node] += 1;
+            self.open.push((self.now + duration, outcome, lease));
+            self.sandbox.advance(MILLISECOND);
+            self.now += 1;
+            for (_, outcome, lease) in self.open.extract_if(.., |(end, ..)| *end <= self.now) {
+                lease.finish(outcome);
+            }
+        }
+        requests
+    }
+
+    /// The milliseconds until `node` is healthy, or is not.
+    fn time_until(
+        &mut self,
+        node: usize,
+        healthy: bool,
+        mut answer: impl FnMut(usize) -> Answer,
+    ) -> u64 {
+        let start = self.now;
+        while (self.state(node) == NodeState::Healthy) != healthy {
+            assert!(self.now - start < 60_000, "{}", self.state(node));
+            self.run(1, &mut answer);
+        }
+        self.now - start
+    }
+
+    fn state(&self, node: usize) -> NodeState {
+        self.sandbox.state(&self.nodes[node]).unwrap()
+    }
+}
+
+fn only(bad: usize, answer: Answer) -> impl Fn(usize) -> Answer + Copy {
+    move |node| if node == bad { answer } else { PROMPT }
+}
+
+fn assert_even(requests: &[u32]) {
+    let (least, most) = (
+        requests.iter().min().unwrap(),
+        requests.iter().max().unwrap(),
+    );
+    assert!(most - least <= 1, "{requests:?}");
+}
+
+#[test]
+fn each_symptom_is_noticed_soon_and_named() {
+    for (answer, symptom, within) in [
+        ((1, Outcome::Unreachable), Symptom::Unreachable, 15),
+        (ERROR, Symptom::Failing, 40),
+        ((1_000_000, Outcome::Failure), Symptom::Hung, 50),
+        ((25, Outcome::Success), Symptom::Slow, 100),
+    ] {
+        let mut world = World::new(5);
+        let noticed = world.time_until(3, false, only(3, answer));
+        assert_eq!(world.state(3), NodeState::Ejected(symptom));
+        assert!(noticed <= within, "{symptom} after {noticed} ms");
+        let requests = world.run(20_000, only(3, answer));
+        assert!(
+            (4..=12).contains(&requests[3]),
+            "only trials reach it: {requests:?}"
+        );
+    }
+}
+
+#[test]
+fn what_every_node_suffers_ejects_none() {
+    for answer in [ERROR, (300, Outcome::Success)] {
+        let mut world = World::new(5);
+        assert_even(&world.run(5000, |_| answer));
+        assert_even(&world.run(5000, |_| PROMPT));
+    }
+}
+
+#[test]
+fn a_few_slow_or_failed_requests_eject_none() {
+    let mut world = World::new(5);
+    let mut dice = fastrand::Rng::with_seed(1);
+    assert_even(&world.run(200_000, |_| match dice.u32(..100) {
+        0 => (400, Outcome::Success),
+        1 => ERROR,
+        _ => PROMPT,
+    }));
+}
+
+#[test]
+fn a_failing_majority_does_not_set_the_norm() {
+    let mut world = World::new(5);
+    let answer = |node| if node < 3 { ERROR } else { PROMPT };
+    world.run(200, answer);
+    let requests = world.run(5000, answer);
+    assert!(
+        requests[..3].iter().all(|&trials| trials < 10),
+        "{requests:?}"
+    );
+}
+
+#[test]
+fn slowness_never_ejects_more_than_half() {
+    let mut world = World::new(4);
+    let mut delays = [1; 4];
+    for (node, delay) in [(0, 20), (1, 20), (2, 20)] {
+        delays[node] = delay;
+        world.run(3000, |node| (delays[node], Outcome::Success));
+    }
+    let states: Vec<_> = (0..4).map(|node| world.state(node)).collect();
+    assert_eq!(
+        states
+            .iter()
+            .filter(|state| state.symptom().is_some())
+            .count(),
+        2,
+        "{states:?}"
+    );
+}
+
+#[test]
+fn ejection_time_is_capped_and_decays_with_good_health() {
+    let mut world = World::new(3);
+    let relapse = |world: &mut World| {
+        world.time_until(0, false, only(0, ERROR));
+        world.time_until(0, true, |_| PROMPT)
+    };
+    let ejections: Vec<_> = (0..12).map(|_| relapse(&mut world)).collect();
+    assert!(ejections[0] < 150 && ejections[3] > 800, "{ejections:?}");
+    assert!(
+        ejections[6..]
+            .iter()
+            .all(|time| (5000..5100).contains(time)),
+        "{ejections:?}"
+    );
+
+    world.run(80_000, |_| PROMPT);
+    assert!(relapse(&mut world) < 150);
+}
+
+#[test]
+fn being_listed_again_clears_nothing() {
+    let mut world = World::new(3);
+    world.time_until(0, false, only(0, ERROR));
+    world.sandbox.set_members(world.nodes[1..].to_vec());
+    world.sandbox.set_members(world.nodes.clone());
+    assert_eq!(world.state(0), NodeState::Ejected(Symptom::Failing));
+}
+
+#[test]
+fn cancellations_are_no_failures() {
+    let mut world = World::new(3);
+    for _ in 0..1000 {
+        let lease = world.sandbox.pick_any().unwrap();
+        if lease.endpoint() != &world.nodes[0] {
+            lease.finish(Outcome::Success);
+        }
+        world.sandbox.advance(MILLISECOND);
+        assert_eq!(world.state(0), NodeState::Healthy);
+    }
+}

@@ -1,0 +1,16 @@
+//! Nodes that die, hang and crawl; retries, budgets, hedges and overload.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod connections;
+mod faults;
+mod health;
+mod hedging;
+mod http_retries;
+mod observability;
+mod overload;
+mod rollout;
+mod service;
+mod settings;
+mod workload;
+mod write_safety;
