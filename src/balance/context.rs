@@ -16,8 +16,8 @@ pub(crate) struct Demand<'a> {
     pub(crate) key: Option<u64>,
     /// Nodes that have failed this request.
     pub(crate) tried: &'a [Endpoint],
-    /// Reads make the better trials, since a failed one can be sent again.
-    pub(crate) is_read: bool,
+    /// Writes make poor trials, since a failed one may not be sent again.
+    pub(crate) is_write: bool,
     /// Its duration says nothing of the node, as with a Scan.
     pub(crate) long_running: bool,
     /// The request has somewhere better to go than an unhealthy node.
@@ -237,7 +237,7 @@ impl<'a> PickContext<'a> {
     fn is_healthy(&self, seat: &Seat) -> bool {
         match seat.node.gate() {
             Gate::Open | Gate::OneRequest => true,
-            Gate::OneRead => self.demand.is_read,
+            Gate::OneRead => !self.demand.is_write,
             Gate::Closed | Gate::Hung => false,
         }
     }

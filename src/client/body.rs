@@ -78,7 +78,7 @@ impl Stream {
     }
 
     /// Frees everything, and saves the connection if the rest of the body has arrived.
-    pub(super) fn finish(mut self: Box<Self>) {
+    pub(super) fn finish(mut self) {
         let context = &mut Context::from_waker(Waker::noop());
         for _ in 0..PIECES_DRAINED {
             if self.body.is_end_stream() {
@@ -92,7 +92,7 @@ impl Stream {
         }
     }
 
-    fn recycle(self: Box<Self>) {
+    fn recycle(self) {
         if self.keeps_connection {
             self.checkout.recycle();
         }
@@ -152,7 +152,11 @@ impl Body for ResponseBody {
         match &frame {
             Some(Err(_)) => self.stream = None,
             Some(Ok(_)) if !stream.body.is_end_stream() => {}
-            _ => self.stream.take().into_iter().for_each(Stream::recycle),
+            _ => self
+                .stream
+                .take()
+                .into_iter()
+                .for_each(|stream| stream.recycle()),
         }
         Poll::Ready(frame)
     }
@@ -170,7 +174,9 @@ impl Body for ResponseBody {
 
 impl Drop for ResponseBody {
     fn drop(&mut self) {
-        self.stream.take().into_iter().for_each(Stream::finish);
+        if let Some(stream) = self.stream.take() {
+            stream.finish();
+        }
     }
 }
 

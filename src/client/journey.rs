@@ -107,7 +107,7 @@ impl<'a> Journey<'a> {
         Demand {
             key: self.job.options.key,
             tried: &self.tried,
-            is_read: self.job.is_read(),
+            is_write: !self.job.is_read(),
             long_running: self.job.options.long_running,
             healthy_only: false,
             preference: self.job.preference,

@@ -103,7 +103,7 @@ fn each_symptom_is_noticed_soon_and_named() {
         assert!(noticed <= within, "{symptom} after {noticed} ms");
         let requests = world.run(20_000, only(3, answer));
         assert!(
-            (4..=12).contains(&requests[3]),
+            (3..=12).contains(&requests[3]),
             "only trials reach it: {requests:?}"
         );
     }

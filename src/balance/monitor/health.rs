@@ -130,6 +130,9 @@ impl Health {
     ) -> bool {
         let probe = self.probe_result.take();
         if let Phase::Ejected { symptom, until } = self.phase {
+            // A node can pass probes while its requests hang, and those must be rescued first.
+            let holds_requests = symptom == Symptom::Hung && vitals.activity.in_flight > 0;
+            let until = until.saturating_add(if holds_requests { LONGEST_EJECTION } else { 0 });
             if now >= until && (!norms.probes || probe == Some(ProbeResult::Passed)) {
                 self.offer_trial(node, Some(symptom), TRIALS_TO_PASS, now);
                 return false;

@@ -19,6 +19,8 @@ pub(super) struct Norms {
     brief_requests: bool,
     /// Whether the nodes that keep up outnumber those with a backlog, or equal them.
     most_keep_up: bool,
+    /// The same for nodes without any backlog, however slow their last answer was.
+    most_are_idle: bool,
     /// How many more nodes may be ejected although they answer. A slow fleet beats half a fleet.
     dispensable: usize,
 }
@@ -58,6 +60,7 @@ impl Norms {
             probes,
             brief_requests,
             most_keep_up: serving > 1 && keeping_up >= behind.max(1),
+            most_are_idle: 2 * peers.clone().filter(|peer| peer.backlog() == 0).count() >= serving,
             dispensable: ((serving + sidelined) / 2).saturating_sub(sidelined),
         }
     }
@@ -91,7 +94,7 @@ impl Norms {
         let overdue = self.brief_requests
             && vitals.backlog() > 0
             && vitals.silence >= self.latency_times(20).max(2 * SECOND);
-        self.most_keep_up && (piling_up || overdue)
+        (piling_up && self.most_keep_up) || (overdue && self.most_are_idle)
     }
 
     /// Claims one of the places for slow nodes.
