@@ -20,7 +20,7 @@ impl Source for Arc<Courier> {
     ) -> Result<Bytes, Error> {
         let intent = Intent::new(operation, request.to_string().into());
         let mut job = intent.job(operation)?;
-        job.options.long_running = true;
+        job.options = job.options.long_running();
         job.only_on = node.as_ref();
         let reply = self.deliver(&mut job, Sender::Background).await?;
         *node = Some(reply.delivery.endpoint().clone());

@@ -13,6 +13,7 @@ use super::courier::{Courier, Sender};
 use super::dialect::{Intent, refusal_in};
 use super::routing::{HotPartition, Router, TokenRouting};
 use super::wire::Operation;
+use crate::balance::Pace;
 use crate::balancer::{Membership, Stats};
 use crate::client::{Client, Dialect, Job, Reply, RequestOptions};
 use crate::error::{Error, ErrorKind};
@@ -208,7 +209,9 @@ impl Shared {
             .as_ref()
             .and_then(|router| router.route(*operation, body));
         let mut job = job;
-        job.options.long_running |= operation.may_run_long();
+        if job.options.pace != Pace::Long {
+            job.options.pace = operation.pace();
+        }
         if let Some(route) = &route {
             job.preference = Some(route);
             job.options.key = job.options.key.or(route.key());

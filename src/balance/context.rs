@@ -18,11 +18,22 @@ pub(crate) struct Demand<'a> {
     pub(crate) tried: &'a [Endpoint],
     /// Writes make poor trials, since a failed one may not be sent again.
     pub(crate) is_write: bool,
-    /// Its duration says nothing of the node, as with a Scan.
-    pub(crate) long_running: bool,
+    pub(crate) pace: Pace,
     /// The request has somewhere better to go than an unhealthy node.
     pub(crate) healthy_only: bool,
     pub(crate) preference: Option<&'a dyn Preference>,
+}
+
+/// What a request's duration can tell of its node.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Even one such request that takes seconds is a sign of trouble.
+    Brief,
+    /// Only many such requests tell anything, when compared with other nodes'.
+    #[default]
+    Varied,
+    /// It tells nothing, as with a Scan.
+    Long,
 }
 
 /// A wish for particular nodes, heard before the picker's.

@@ -28,8 +28,6 @@ pub(crate) struct Policy {
     pub(crate) indexer: Option<Indexer>,
     /// Whether someone carries out the probes that a tick asks for.
     pub(crate) probes: bool,
-    /// Whether every request that is not marked as long-running is known to be brief.
-    pub(crate) brief_requests: bool,
 }
 
 impl Default for Policy {
@@ -40,7 +38,6 @@ impl Default for Policy {
             zones: None,
             indexer: None,
             probes: false,
-            brief_requests: false,
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::context::Demand;
+use super::context::{Demand, Pace};
 use super::environment::Nanos;
 use super::gauges::Tally;
 use super::node::Node;
@@ -39,11 +39,12 @@ impl Lease {
     pub(crate) fn new(node: &Arc<Node>, demand: &Demand<'_>) -> Self {
         let stripe = Tally::stripe();
         let sampled = node.begin(stripe);
-        if !demand.long_running {
-            node.expect_reply(demand.key);
+        let is_telling = demand.pace != Pace::Long;
+        if is_telling {
+            node.expect_reply(demand.key, demand.pace == Pace::Brief);
         }
         node.gauges.rouse_monitor();
-        let timed_from = (sampled && !demand.long_running).then(|| node.gauges.environment.now());
+        let timed_from = (sampled && is_telling).then(|| node.gauges.environment.now());
         Self {
             node: Arc::clone(node),
             key: demand.key,

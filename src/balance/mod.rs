@@ -16,7 +16,7 @@ mod snapshot;
 mod strategy;
 
 pub use context::PickContext;
-pub(crate) use context::{Demand, Preference};
+pub(crate) use context::{Demand, Pace, Preference};
 pub(crate) use environment::{Environment, Nanos};
 pub(crate) use fleet::{Fleet, Policy};
 pub use lease::{Lease, Outcome};

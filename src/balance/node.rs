@@ -14,6 +14,9 @@ const IN_FLIGHT: u64 = (1 << 31) - 1;
 const EXCLUDED: u64 = 1 << 31;
 const STARTED: u64 = 1 << 32;
 
+/// The bit of `Node::unanswered` that says that one of those requests is brief.
+const BRIEF: u32 = 1 << 31;
+
 /// The `settled_at` of a node that is still fading in.
 pub(super) const UNSETTLED: Nanos = Nanos::MAX;
 
@@ -72,6 +75,7 @@ pub(super) struct Activity {
     pub(super) started: u32,
     pub(super) in_flight: u32,
     pub(super) unanswered: u32,
+    pub(super) owes_brief_reply: bool,
     pub(super) successes: u32,
     pub(super) replies: u32,
     pub(super) timed: u32,
@@ -193,7 +197,7 @@ impl Node {
 
     /// Notes that a prompt reply is due. A lost update here only delays a suspicion.
     #[inline]
-    pub(super) fn expect_reply(&self, key: Option<u64>) {
+    pub(super) fn expect_reply(&self, key: Option<u64>, is_brief: bool) {
         let unanswered = self.unanswered.load(Relaxed);
         if let Some(key) = key {
             if unanswered > 0 && self.last_key.load(Relaxed) == key as u32 {
@@ -201,7 +205,9 @@ impl Node {
             }
             self.last_key.store(key as u32, Relaxed);
         }
-        self.unanswered.store(unanswered.saturating_add(1), Relaxed);
+        let brief = if is_brief { BRIEF } else { 0 };
+        self.unanswered
+            .store(unanswered.saturating_add(1) | brief, Relaxed);
     }
 
     #[inline]
@@ -260,10 +266,12 @@ impl Node {
         };
         let successes = take(&self.successes);
         let timed = take(&self.timed);
+        let unanswered = self.unanswered.load(Relaxed);
         Activity {
             started: self.started().wrapping_sub(started_before),
             in_flight: self.in_flight(),
-            unanswered: self.unanswered.load(Relaxed),
+            unanswered: unanswered & !BRIEF,
+            owes_brief_reply: unanswered & BRIEF != 0,
             successes,
             replies: successes.saturating_add(take(&self.other_replies)),
             timed,

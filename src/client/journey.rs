@@ -108,7 +108,7 @@ impl<'a> Journey<'a> {
             key: self.job.options.key,
             tried: &self.tried,
             is_write: !self.job.is_read(),
-            long_running: self.job.options.long_running,
+            pace: self.job.options.pace,
             healthy_only: false,
             preference: self.job.preference,
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::balance::hash_key;
+use crate::balance::{Pace, hash_key};
 
 /// Settings for one request. They can travel in an `http::Request`'s extensions.
 #[derive(Clone, Copy, Default)]
@@ -11,7 +11,7 @@ pub struct RequestOptions {
     pub(crate) key: Option<u64>,
     pub(crate) idempotent: Option<bool>,
     pub(crate) deadline: Option<Duration>,
-    pub(crate) long_running: bool,
+    pub(crate) pace: Pace,
 }
 
 impl RequestOptions {
@@ -46,7 +46,7 @@ impl RequestOptions {
     /// duration is not held against the node.
     #[must_use]
     pub fn long_running(mut self) -> Self {
-        self.long_running = true;
+        self.pace = Pace::Long;
         self
     }
 }
@@ -57,7 +57,7 @@ impl fmt::Debug for RequestOptions {
         f.debug_struct("RequestOptions")
             .field("idempotent", &self.idempotent)
             .field("deadline", &self.deadline)
-            .field("long_running", &self.long_running)
+            .field("long_running", &(self.pace == Pace::Long))
             .finish_non_exhaustive()
     }
 }

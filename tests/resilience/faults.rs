@@ -69,6 +69,27 @@ async fn a_slow_node_is_left_out() {
 }
 
 #[tokio::test]
+async fn queries_alone_reveal_a_slow_node() {
+    let (cluster, client) = start(5, Alternator::builder()).await;
+    let query = json!({
+        "TableName": TABLE,
+        "KeyConditionExpression": "id = :id",
+        "ExpressionAttributeValues": {":id": {"S": "a"}},
+    });
+    cluster
+        .node(0)
+        .set_fault(Fault::Slow(Duration::from_millis(200)));
+    for _ in 0..500 {
+        client.call::<Value>("Query", &query).await.unwrap();
+    }
+    assert!(
+        cluster.node(0).counts().requests() < 50,
+        "{}",
+        client.stats()
+    );
+}
+
+#[tokio::test]
 async fn a_node_that_answers_500_costs_no_read() {
     is_left_out_and_returns(Fault::InternalError, &[Symptom::Failing]).await;
 }

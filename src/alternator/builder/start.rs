@@ -92,7 +92,6 @@ impl AlternatorBuilder {
 
         let mut settings = self.client;
         settings.probe_path = Some("/".to_owned());
-        settings.balancer.policy.brief_requests = true;
         settings.balancer.policy.indexer = layer.routing.indexer();
         let connector = settings.connector()?;
         let zone = settings

@@ -2,6 +2,8 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use crate::balance::Pace;
+
 pub(crate) const TARGET: HeaderName = HeaderName::from_static("x-amz-target");
 
 /// An operation, told apart from others only as far as it is treated differently.
@@ -60,12 +62,13 @@ impl Operation {
         )
     }
 
-    /// Whether the time that it takes depends on the request more than on the node.
-    pub(crate) fn may_run_long(self) -> bool {
-        !matches!(
-            self,
-            Self::GetItem | Self::PutItem | Self::UpdateItem | Self::DeleteItem
-        )
+    /// How far the time that it takes depends on the request rather than on the node.
+    pub(crate) fn pace(self) -> Pace {
+        match self {
+            Self::GetItem | Self::PutItem | Self::UpdateItem | Self::DeleteItem => Pace::Brief,
+            Self::Query | Self::BatchGetItem | Self::BatchWriteItem => Pace::Varied,
+            Self::OtherRead | Self::TableChange | Self::Other => Pace::Long,
+        }
     }
 }
 
@@ -166,10 +169,10 @@ mod tests {
             "GetRecords",
             "Novel",
         ] {
-            assert!(round_trip(name).may_run_long(), "{name}");
+            assert_ne!(round_trip(name).pace(), Pace::Brief, "{name}");
         }
         for name in ["GetItem", "PutItem", "UpdateItem", "DeleteItem"] {
-            assert!(!round_trip(name).may_run_long(), "{name}");
+            assert_eq!(round_trip(name).pace(), Pace::Brief, "{name}");
         }
     }
 

@@ -95,7 +95,6 @@ pub(super) struct Monitor {
     fade_in: Option<FadeIn>,
     zones: Option<ZoneRamp>,
     probes: bool,
-    brief_requests: bool,
 }
 
 impl Monitor {
@@ -108,7 +107,6 @@ impl Monitor {
             fade_in: policy.fade_in.clone(),
             zones: policy.zones.clone().map(ZoneRamp::new),
             probes: policy.probes,
-            brief_requests: policy.brief_requests,
             gauges,
         }
     }
@@ -206,7 +204,7 @@ impl Monitor {
             chores.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
             chores.saw_refusal |= activity.refusals > 0;
         }
-        let mut norms = Norms::of(&self.records, self.probes, self.brief_requests);
+        let mut norms = Norms::of(&self.records, self.probes);
         self.gauges.slow_after.store(norms.slow_after(), Relaxed);
         for index in 0..self.records.len() {
             let Record {

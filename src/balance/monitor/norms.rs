@@ -16,7 +16,6 @@ pub(super) struct Norms {
     pub(super) slow_rate: f64,
     pub(super) has_peers: bool,
     pub(super) probes: bool,
-    brief_requests: bool,
     /// Whether the nodes that keep up outnumber those with a backlog, or equal them.
     most_keep_up: bool,
     /// The same for nodes without any backlog, however slow their last answer was.
@@ -26,7 +25,7 @@ pub(super) struct Norms {
 }
 
 impl Norms {
-    pub(super) fn of(records: &[Record], probes: bool, brief_requests: bool) -> Self {
+    pub(super) fn of(records: &[Record], probes: bool) -> Self {
         let peers = in_rotation(records).map(|record| &record.vitals);
         let mut values = Vec::new();
         let mut quantile = |divisor: usize, measure: fn(&Vitals) -> Smoothed| {
@@ -58,7 +57,6 @@ impl Norms {
             slow_rate: quantile(4, |vitals| vitals.slow_rate).unwrap_or(0.0),
             has_peers: serving > 0,
             probes,
-            brief_requests,
             most_keep_up: serving > 1 && keeping_up >= behind.max(1),
             most_are_idle: 2 * peers.clone().filter(|peer| peer.backlog() == 0).count() >= serving,
             dispensable: ((serving + sidelined) / 2).saturating_sub(sidelined),
@@ -91,7 +89,7 @@ impl Norms {
     /// Whether requests hang at a node, even though probes may not.
     pub(super) fn is_stalled(&self, vitals: &Vitals) -> bool {
         let piling_up = vitals.backlog() >= TELLING_BACKLOG && vitals.silence >= self.patience();
-        let overdue = self.brief_requests
+        let overdue = vitals.activity.owes_brief_reply
             && vitals.backlog() > 0
             && vitals.silence >= self.latency_times(20).max(2 * SECOND);
         (piling_up && self.most_keep_up) || (overdue && self.most_are_idle)
