@@ -84,7 +84,8 @@ impl TestClusterBuilder {
 
     /// Sends data requests to the DynamoDB implementation at an `http://` URL instead of the
     /// in-memory store. Headers go unchanged, `Host` too, so signatures stay valid; only a
-    /// compressed request is altered, by being expanded. Faults and counts work as before.
+    /// compressed request is altered, by being expanded. Faults and counts work as before, and
+    /// the system tables cover the tables that are created through the cluster.
     pub fn forward_to(mut self, url: &str) -> Self {
         self.protocol.upstream = Some(url.to_owned());
         self

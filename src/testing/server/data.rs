@@ -130,8 +130,14 @@ async fn execute(at: &TestNode, request: &DataRequest) -> ApiResult<Response> {
     let reply = if let Some(table) = system_tables::target(operation, json) {
         system_tables::read(at, table, operation, json)?
     } else if let Some(upstream) = &at.cluster.protocol.upstream {
-        let forwarded = forward::send(upstream, request).await;
-        return forwarded.map_err(|e| ApiError::internal(format!("forwarding failed: {e}")));
+        let response = forward::send(upstream, request)
+            .await
+            .map_err(|e| ApiError::internal(format!("forwarding failed: {e}")))?;
+        // The system tables describe the store's tables, so it follows the upstream's.
+        if response.status().is_success() && matches!(operation, "CreateTable" | "DeleteTable") {
+            at.cluster.store.execute(operation, json).ok();
+        }
+        return Ok(response);
     } else {
         at.cluster.store.execute(operation, json)?
     };
