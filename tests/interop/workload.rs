@@ -1,21 +1,21 @@
 //! One workload for every server and every way in.
 
 use std::panic::{AssertUnwindSafe, resume_unwind};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use alternator_lb::Error;
-use alternator_lb::testing::{Fault, TestCluster, wait_until};
+use alternator_lb::testing::{Fault, TestCluster};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
 use serde_json::{Value, json};
+use tokio::sync::mpsc;
 
 use crate::ways::Way;
 
 const WRITERS: usize = 4;
 const INCREMENTS: usize = 25;
 
-/// Runs the workload in a table of its own. Given `nodes`, it kills the seed midway.
+/// Runs the workload in a table of its own. Given `nodes`, it kills one midway.
 pub async fn run(way: &impl Way, nodes: Option<&TestCluster>) {
     in_new_table(way, async |table| {
         items_of_every_type(way, table).await;
@@ -144,26 +144,21 @@ async fn counters(way: &impl Way, table: &str) -> (usize, usize) {
         .fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1))
 }
 
-/// One increment is applied and its reply lost. Later, the seed dies with requests in its hands.
+/// One increment is applied and its reply lost. A later one is held by its node, which then dies.
 async fn counters_through_faults(way: &impl Way, table: &str, nodes: &TestCluster) {
-    let (increments, is_holding) = (AtomicUsize::new(0), Arc::new(AtomicBool::new(false)));
-    let holds = Arc::clone(&is_holding);
+    let increments = AtomicUsize::new(0);
+    let (condemn, mut condemned) = mpsc::unbounded_channel();
     nodes.on_request(move |request| {
-        let is_increment = request.operation() == "UpdateItem";
-        match increments.fetch_add(is_increment.into(), Ordering::SeqCst) {
-            5 if is_increment => Some(Fault::ApplyThenDisconnect),
-            15.. if is_increment && request.node() == 0 => {
-                holds.store(true, Ordering::SeqCst);
-                Some(Fault::Stalled)
-            }
+        if request.operation() != "UpdateItem" {
+            return None;
+        }
+        match increments.fetch_add(1, Ordering::SeqCst) {
+            10 => Some(Fault::ApplyThenDisconnect),
+            40 => condemn.send(request.node()).ok().map(|()| Fault::Stalled),
             _ => None,
         }
     });
-    let seed = nodes.node(0);
-    let kill = async {
-        wait_until(|| is_holding.load(Ordering::SeqCst)).await;
-        seed.kill().await;
-    };
+    let kill = async { nodes.node(condemned.recv().await.unwrap()).kill().await };
     let ((hits, unknown), ()) = tokio::join!(counters(way, table), kill);
     nodes.clear_hook();
     assert!((2..=1 + WRITERS).contains(&unknown), "{unknown}");
