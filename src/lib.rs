@@ -1,4 +1,17 @@
 //! Client-side load balancing for ScyllaDB Alternator and for fleets of HTTP services.
+//!
+//! There are three ways in, each a thin layer on the next:
+//!
+//! - [`Alternator`] runs DynamoDB requests on a ScyllaDB cluster, behind the AWS SDK or without it.
+//! - [`Client`] sends HTTP requests to any fleet that a [`Discover`] lists.
+//! - [`Balancer`] only chooses nodes, for callers who do their own I/O.
+//!
+//! All three keep the node list fresh, leave unhealthy nodes out, and choose by a [`Strategy`]:
+//! [`RoundRobin`], a consistent-hash [`Ring`], [`LeastLoaded`], or your own. The first two also
+//! [retry](Retry) what is safe to retry. They need a Tokio runtime with I/O and time enabled.
+//!
+//! The features `tls`, `sigv4` and `compression` are on by default. `aws-sdk`, `kubernetes`,
+//! `metrics` and `testing` are opt-in. The manual is in the repository's `docs` folder.
 
 #![forbid(unsafe_code)]
 
@@ -10,6 +23,13 @@ mod discovery;
 mod endpoint;
 mod error;
 mod log_limit;
+#[cfg(all(
+    doctest,
+    feature = "aws-sdk",
+    feature = "kubernetes",
+    feature = "testing"
+))]
+mod manual;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;
