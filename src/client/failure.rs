@@ -70,14 +70,10 @@ impl Cause {
         Err(match self {
             Self::Reply(_, reply) => return Ok(reply),
             Self::Busy => overloaded("`max_connections_per_node` is reached"),
-            Self::Connect(_) | Self::NotWritten | Self::Stranded { written: false } => Error::new(
-                ErrorKind::Unreachable,
-                "no node accepts connections (if the listed addresses are unreachable from here, \
-                 use `translate_addresses`, or a fixed list without discovery)",
-            ),
-            Self::Stranded { written: true } | Self::TimedOut { .. } => {
-                Error::new(ErrorKind::Timeout, "the request timed out")
+            Self::Connect(_) | Self::NotWritten | Self::Stranded { written: false } => {
+                unreachable()
             }
+            Self::Stranded { written: true } | Self::TimedOut { .. } => timed_out(),
             Self::Broken { .. } => Error::new(ErrorKind::Interrupted, "the connection broke"),
             Self::TooLarge(_) => Error::new(
                 ErrorKind::InvalidResponse,
@@ -106,6 +102,18 @@ impl Failure {
             _ => {}
         }
     }
+}
+
+pub(super) fn unreachable() -> Error {
+    Error::new(
+        ErrorKind::Unreachable,
+        "no node accepts connections (if the listed addresses are unreachable from here, \
+         use `translate_addresses`, or a fixed list without discovery)",
+    )
+}
+
+pub(super) fn timed_out() -> Error {
+    Error::new(ErrorKind::Timeout, "the request timed out")
 }
 
 /// `ENFILE` and `EMFILE` are this machine's trouble, not the node's.

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use super::attempt::Attempt;
 use super::dialect::Verdict;
 use super::dispatcher::Dispatcher;
-use super::failure::{Cause, Failure};
+use super::failure::{Cause, Failure, timed_out, unreachable};
 use super::hedge::Hedger;
 use super::job::Job;
 use super::reply::Reply;
@@ -40,6 +40,7 @@ pub(super) struct Journey<'a> {
     begun: u32,
     /// How many failed attempts reached a server.
     reached: u32,
+    could_not_connect: bool,
     failures: Vec<error::Attempt>,
     /// Nodes that answered with a server error.
     suspects: Vec<Arc<Node>>,
@@ -56,6 +57,7 @@ impl<'a> Journey<'a> {
             passes: 0,
             begun: 0,
             reached: 0,
+            could_not_connect: false,
             failures: Vec::new(),
             suspects: Vec::new(),
             retry_after: None,
@@ -223,6 +225,7 @@ impl<'a> Journey<'a> {
     fn record(&mut self, failure: &Failure) {
         let Failure { node, cause } = failure;
         failure.report(self.job.options.key);
+        self.could_not_connect |= matches!(cause, Cause::Connect(_));
         if cause.reached_server() {
             if self.reached > 0 {
                 self.dispatcher.retry_budget.fine();
@@ -290,6 +293,10 @@ impl<'a> Journey<'a> {
 
     fn explain(&mut self, error: Error) -> Error {
         self.blame_suspects(false);
+        // Addresses that swallow packets use up the deadline, but that is not the news.
+        let got_nowhere =
+            error.kind() == ErrorKind::Timeout && self.could_not_connect && self.reached == 0;
+        let error = if got_nowhere { unreachable() } else { error };
         error
             .with_attempts(std::mem::take(&mut self.failures))
             .repeatable(self.job.is_idempotent())
@@ -307,10 +314,6 @@ impl<'a> Journey<'a> {
                 .for_each(|node| node.blame(self.job.options.key));
         }
     }
-}
-
-fn timed_out() -> Error {
-    Error::new(ErrorKind::Timeout, "the request timed out")
 }
 
 /// Lets go of a failed reply, saving its connection where that takes no waiting.

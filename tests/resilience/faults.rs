@@ -232,6 +232,15 @@ async fn a_small_cluster_is_still_tried_when_every_node_looks_bad() {
 }
 
 #[tokio::test]
+async fn a_deadline_spent_on_connecting_says_that_nodes_are_unreachable() {
+    let builder = Alternator::builder().deadline(Duration::from_millis(500));
+    let (cluster, client) = start(1, builder).await;
+    cluster.node(0).kill().await;
+    let error = read(&client, "a").await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unreachable, "{error}");
+}
+
+#[tokio::test]
 async fn silence_all_round_times_out_and_recovers_with_the_nodes() {
     let builder = Alternator::builder().deadline(Duration::from_secs(1));
     let (cluster, client) = start(1, builder).await;

@@ -154,7 +154,8 @@ impl Health {
             // The unanswered requests were cancelled, and the node is there.
             node.forget_unanswered();
         }
-        if vitals.activity.started > 0 {
+        // A stream of long requests alone must not bring a stream of probes.
+        if vitals.activity.started > 0 && vitals.activity.unanswered > 0 {
             self.probe_gap = 0;
         }
         let suspicious = norms.probes && vitals.silence >= norms.suspicious_after();
