@@ -2,12 +2,18 @@
 
 #![allow(dead_code, unused_imports, reason = "each binary uses a part")]
 
+mod dynamo;
 mod logs;
 mod raw_server;
+#[cfg(feature = "aws-sdk")]
+mod sdk;
+
+use std::time::{Duration, Instant};
 
 use alternator_lb::testing::{TestCluster, TestNode};
 use alternator_lb::{Endpoint, NodeState, Stats};
 
+pub use dynamo::*;
 pub use logs::Logs;
 pub use raw_server::{RawReply, RawRequest, RawServer};
 
@@ -33,5 +39,23 @@ pub fn assert_mentions(text: impl ToString, parts: &[&str]) {
     let text = text.to_string();
     for part in parts {
         assert!(text.contains(part), "{part:?} is missing from {text:?}");
+    }
+}
+
+/// Like `wait_until`, for a condition that has to send requests to find out.
+#[track_caller]
+pub fn eventually(mut condition: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+    let (caller, end) = (
+        std::panic::Location::caller(),
+        Instant::now() + Duration::from_secs(60),
+    );
+    async move {
+        while !condition().await {
+            assert!(
+                Instant::now() < end,
+                "the condition at {caller} stays false"
+            );
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
     }
 }

@@ -37,6 +37,8 @@ pub(super) struct Query {
     pub(super) problem: Option<String>,
     warning: Option<String>,
     pub(super) is_running: bool,
+    /// Whether the last answer stands without being asked for again.
+    is_settled: bool,
 }
 
 impl Query {
@@ -52,6 +54,7 @@ impl Query {
             problem: None,
             warning: None,
             is_running: false,
+            is_settled: false,
         }
     }
 
@@ -61,8 +64,7 @@ impl Query {
 
     /// A query without seeds has been merged into another.
     pub(super) fn is_due(&self) -> bool {
-        let is_settled = self.purpose == Purpose::FilterCheck && self.nodes.is_some();
-        !self.is_running && !self.seeds.is_empty() && !is_settled
+        !self.is_running && !self.seeds.is_empty() && !self.is_settled
     }
 
     pub(super) fn is_in_scope(&self) -> bool {
@@ -95,6 +97,7 @@ impl Query {
             self.known.clone_from(&listing.nodes);
         }
         (self.nodes, self.warning) = (Some(listing.nodes), listing.warning);
+        self.is_settled = self.purpose == Purpose::FilterCheck;
         Some(responder)
     }
 
@@ -118,9 +121,7 @@ impl Query {
 
     /// Has a check that found filters ignored made again.
     pub(super) fn doubt_failed_check(&mut self) {
-        if self.purpose == Purpose::FilterCheck && !self.nodes().is_empty() {
-            self.nodes = None;
-        }
+        self.is_settled &= self.nodes().is_empty();
     }
 
     pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
