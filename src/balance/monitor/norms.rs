@@ -4,6 +4,7 @@ use super::state::Symptom;
 use super::vitals::{Smoothed, Vitals};
 use super::{Record, in_rotation};
 use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
+use crate::endpoint::Rank;
 
 /// This many requests in a row without a reply are no coincidence.
 const TELLING_BACKLOG: u32 = 5;
@@ -49,11 +50,17 @@ impl Norms {
             .count();
         // Peers that have not been asked yet have not failed either.
         let untested = peers.clone().any(|peer| peer.failure_rate.get().is_none());
+        // Retries show how a wider scope does, and a rack that fails as a whole is judged by that.
+        let fallback_rates = records
+            .iter()
+            .filter(|record| !record.in_rotation && record.health.is_healthy())
+            .filter(|record| record.seat.rank.tier != Rank::OUT_OF_SCOPE)
+            .filter_map(|record| record.vitals.failure_rate.get());
         Self {
             latency: quantile(2, |vitals| vitals.latency).map(|nanos| nanos as Nanos),
             failure_rate: quantile(4, |vitals| vitals.failure_rate)
                 .filter(|_| !untested)
-                .unwrap_or(0.0),
+                .map_or(0.0, |rate| fallback_rates.fold(rate, f64::min)),
             slow_rate: quantile(4, |vitals| vitals.slow_rate).unwrap_or(0.0),
             has_peers: serving > 0,
             probes,
