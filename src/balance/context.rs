@@ -10,6 +10,9 @@ use super::node::{Gate, UNSETTLED};
 use super::snapshot::Seat;
 use crate::endpoint::Endpoint;
 
+/// Random draws before a search for an eligible node turns into a scan.
+const DRAWS: usize = 32;
+
 /// What one request asks of a pick.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Demand<'a> {
@@ -66,8 +69,8 @@ pub struct PickContext<'a> {
     local_only: bool,
     /// Set with fade-in: a newcomer takes the request once its share exceeds this.
     fade_draw: Option<f64>,
-    /// Set once the key's owner is passed over: only nodes settled by then may stand in.
-    settled_by: Option<Nanos>,
+    /// Set once the key's owner is passed over: fade-in is then judged as it stood at this time.
+    as_of: Option<Nanos>,
     pub(super) hops: u32,
 }
 
@@ -88,13 +91,12 @@ impl<'a> PickContext<'a> {
             tier: gauges.tier.load(Relaxed),
             local_only: false,
             fade_draw: None,
-            settled_by: None,
+            as_of: None,
             hops: 0,
         };
         if fading || local_share > 0.0 {
             // Drawn from the key, so that a key moves once as a share grows.
             let draws = demand.key.map_or_else(|| context.random(), mix);
-            let fraction = |bits: u64| f64::from(bits as u32) / 2f64.powi(32);
             context.local_only = fraction(draws >> 32) < local_share;
             context.fade_draw = fading.then(|| fraction(draws));
         }
@@ -159,7 +161,8 @@ impl<'a> PickContext<'a> {
     /// The next value of a counter that starts at random and survives membership changes.
     #[inline]
     pub fn next_turn(&mut self) -> u64 {
-        self.gauges.turn.0.fetch_add(1, Relaxed)
+        // Sharing one would start every other request just after a local node.
+        self.gauges.turns.0[usize::from(self.local_only)].fetch_add(1, Relaxed)
     }
 
     /// Whether `node` is healthy and has not failed this request, wherever it is.
@@ -190,24 +193,51 @@ impl<'a> PickContext<'a> {
             .find(|&node| self.is_eligible(node))
     }
 
-    /// Notes that a ring's walk has gone past `node`. From the key's owner on, newcomers are
-    /// ineligible: they would be warmed with a key that they do not keep.
+    /// Any eligible node but `except`, with equal chances. `None` if a few draws find none.
+    pub(super) fn draw_eligible(&mut self, except: Option<usize>) -> Option<usize> {
+        (0..DRAWS).find_map(|_| {
+            let node = self.random_node();
+            (Some(node) != except && self.is_eligible(node)).then_some(node)
+        })
+    }
+
+    /// A random eligible node. A scan alone would favour the neighbours of ineligible ones.
+    pub(super) fn any_eligible(&mut self) -> Option<usize> {
+        self.draw_eligible(None).or_else(|| {
+            let start = self.random_node();
+            self.first_eligible_from(start)
+        })
+    }
+
+    /// Draws afresh whether newcomers may take the request.
+    #[inline]
+    pub(super) fn redraw_fade_in(&mut self) {
+        if self.fade_draw.is_some() {
+            self.fade_draw = Some(fraction(self.random()));
+        }
+    }
+
+    /// Notes that a ring's walk has gone past `node`. From the key's owner on, a newcomer is
+    /// eligible only if it had the key before the owner joined: it must not be warmed with a
+    /// key that it will lose, nor give one up early.
     pub(super) fn pass_over(&mut self, node: usize) {
         let seat = &self.seats[node];
-        if self.fade_draw.is_some() && self.settled_by.is_none() && self.is_in_area(seat) {
-            let owner_is_new = seat.node.settled_at.load(Relaxed) == UNSETTLED;
-            self.settled_by = Some(if owner_is_new {
-                seat.node.joined_at
-            } else {
-                UNSETTLED - 1
-            });
+        if self.fade_draw.is_none() || !self.is_in_area(seat) {
+            return;
         }
+        let as_of = self.as_of.unwrap_or(UNSETTLED - 1);
+        let was_new = seat.node.settled_at.load(Relaxed) > as_of;
+        self.as_of = Some(if was_new {
+            as_of.min(seat.node.joined_at)
+        } else {
+            as_of
+        });
     }
 
     /// Makes the key's owner eligible again, since a walk may end up choosing it.
     #[inline]
     pub(super) fn end_walk(&mut self) {
-        self.settled_by = None;
+        self.as_of = None;
     }
 
     pub(super) fn relax(&mut self, standard: Standard, tier: u8) {
@@ -255,9 +285,13 @@ impl<'a> PickContext<'a> {
 
     #[inline]
     fn is_warm_enough(&self, seat: &Seat) -> bool {
-        match (self.fade_draw, self.settled_by) {
+        match (self.fade_draw, self.as_of) {
             (None, _) => true,
-            (Some(_), Some(time)) => seat.node.settled_at.load(Relaxed) <= time,
+            (Some(draw), Some(time)) => {
+                let had_the_key = |&(at, share): &(Nanos, f64)| at == time && draw < share;
+                seat.node.settled_at.load(Relaxed) <= time
+                    || seat.past_shares.iter().any(had_the_key)
+            }
             // A trial ignores the share, or a newcomer could never show that it serves.
             (Some(draw), None) => draw < seat.node.share.get() || seat.node.gate() != Gate::Open,
         }
@@ -270,6 +304,12 @@ impl<'a> PickContext<'a> {
             .iter()
             .any(|tried| tried.id_hash() == seat.node.endpoint().id_hash())
     }
+}
+
+/// The low half of `bits` as a number from 0 up to 1.
+#[inline]
+fn fraction(bits: u64) -> f64 {
+    f64::from(bits as u32) / 2f64.powi(32)
 }
 
 impl fmt::Debug for PickContext<'_> {

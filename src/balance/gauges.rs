@@ -13,8 +13,8 @@ const STRIPES: usize = 16;
 pub(crate) struct Gauges {
     pub(super) environment: Arc<dyn Environment>,
     pub(super) in_flight: Tally,
-    /// The round-robin cursor. It lives here so that it outlasts pickers.
-    pub(super) turn: OwnLine<AtomicU64>,
+    /// The round-robin cursors, of all zones and of the local one. They outlast pickers here.
+    pub(super) turns: OwnLine<[AtomicU64; 2]>,
 
     /// The widest tier that ordinary traffic uses now.
     pub(super) tier: AtomicU8,
@@ -36,7 +36,7 @@ pub(crate) struct Gauges {
 impl Gauges {
     pub(super) fn new(environment: Arc<dyn Environment>) -> Self {
         Self {
-            turn: OwnLine(AtomicU64::new(environment.random() >> 1)),
+            turns: OwnLine([(); 2].map(|()| AtomicU64::new(environment.random() >> 1))),
             environment,
             in_flight: Tally::default(),
             tier: AtomicU8::new(0),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::{Demand, PickContext, Standard};
+use super::environment::Nanos;
 use super::gauges::Gauges;
 use super::lease::Lease;
 use super::node::Node;
@@ -21,6 +22,8 @@ pub(super) struct Seat {
     pub(super) node: Arc<Node>,
     pub(super) rank: Rank,
     pub(super) is_local: bool,
+    /// While the node fades in, its share at each time that others joined.
+    pub(super) past_shares: Arc<[(Nanos, f64)]>,
 }
 
 pub(super) struct Snapshot {
@@ -65,8 +68,7 @@ impl Snapshot {
         if context.is_eligible(node) {
             return Some(node);
         }
-        let start = context.random_node();
-        context.first_eligible_from(start)
+        context.any_eligible()
     }
 
     #[cold]

@@ -60,28 +60,44 @@ impl FadeIn {
     }
 
     pub(super) fn publish(&self, records: &mut [Record], now: Nanos) {
-        let serving = in_rotation(records).count() as f64;
-        let settled = in_rotation(records)
-            .filter(|record| record.is_settled())
-            .count() as f64;
-        // When most nodes are new, they start part of the way up, to spare the few old ones.
-        let floor = ((serving - MAX_BURDEN * settled) / (serving - settled).max(1.0)).max(0.0);
-        for record in records
-            .iter_mut()
-            .filter(|record| !record.is_settled() && record.health.is_healthy())
-        {
+        let is_fading = |record: &&mut Record| !record.is_settled() && record.health.is_healthy();
+        for record in records.iter_mut().filter(is_fading) {
             let age = now.saturating_sub(*record.fading_since.get_or_insert(now));
             let progress = (age as f64 / nanos(self.duration) as f64).min(1.0);
             let node = record.node();
             // A share never shrinks, or keys would move twice.
-            node.share.set(
-                progress
-                    .powf(self.exponent)
-                    .max(floor)
-                    .max(node.share.get()),
-            );
+            node.share
+                .set(progress.powf(self.exponent).max(node.share.get()));
             if progress >= 1.0 {
                 node.settled_at.store(now, Relaxed);
+            }
+        }
+        spare_settled_nodes(records);
+    }
+}
+
+/// When most nodes are new, moves them up the ramp just far enough to spare the few old ones.
+fn spare_settled_nodes(records: &[Record]) {
+    let shares = in_rotation(records).map(|record| &record.node().share);
+    let settled = in_rotation(records).filter(|record| record.is_settled());
+    let bearable = (MAX_BURDEN - 1.0) * settled.count() as f64;
+    let withheld: f64 = shares.clone().map(|share| 1.0 - share.get()).sum();
+    if withheld > bearable {
+        for share in shares {
+            share.set(1.0 - (1.0 - share.get()) * bearable / withheld);
+        }
+    }
+}
+
+/// Records how far each newcomer has come, if others join now.
+pub(super) fn remember_shares(records: &mut [Record], now: Nanos) {
+    let joins_now = |record: &Record| !record.is_settled() && record.node().joined_at == now;
+    if records.iter().any(joins_now) {
+        for record in records.iter_mut().filter(|record| !record.is_settled()) {
+            let share = record.node().share.get();
+            if share > 0.0 {
+                let past = record.seat.past_shares.iter().copied();
+                record.seat.past_shares = past.chain([(now, share)]).collect();
             }
         }
     }

@@ -132,6 +132,7 @@ impl Monitor {
             record.seat.rank = member.rank();
             self.records.push(record);
         }
+        fade_in::remember_shares(&mut self.records, now);
         if let Some(zones) = &mut self.zones {
             zones.count_zones(members);
         }
@@ -173,6 +174,7 @@ impl Monitor {
                 node,
                 rank: member.rank(),
                 is_local,
+                past_shares: Arc::default(),
             },
             vitals: Vitals::default(),
             health,

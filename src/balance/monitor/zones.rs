@@ -14,8 +14,10 @@ const EXPONENT: f64 = 2.5;
 const PROBE_SHARE: f64 = 0.01;
 /// The most that local nodes are asked to carry, as a multiple of the fleet's mean.
 const MAX_BURDEN: f64 = 1.25;
-/// How much faster the share falls than it rises.
+/// How much faster the share can fall than rise. It does so at twice the latency margin.
 const RETREAT: f64 = 4.0;
+/// Traffic with gaps shorter than this counts as continuous.
+const LONGEST_GAP: Nanos = SECOND;
 const LATENCY_MEMORY: f64 = 2.0 * SECOND as f64;
 
 /// Prefers nodes in the caller's zone.
@@ -83,7 +85,7 @@ struct Latency {
 
 impl Latency {
     fn mean(&self) -> Option<f64> {
-        (self.count >= 1.0).then(|| self.sum / self.count)
+        (self.count >= 1.0 && self.sum > 0.0).then(|| self.sum / self.count)
     }
 }
 
@@ -91,6 +93,8 @@ pub(super) struct ZoneRamp {
     settings: Zones,
     /// From 0 to 1. Membership changes leave it alone, so a scale-up restarts nothing.
     progress: f64,
+    /// The time since the last request began.
+    quiet_for: Nanos,
     /// `None` if some nodes have no zone, and the callers' spread cannot be guessed.
     zone_count: Option<usize>,
     local: Latency,
@@ -102,6 +106,7 @@ impl ZoneRamp {
         Self {
             settings,
             progress: 0.0,
+            quiet_for: LONGEST_GAP,
             zone_count: None,
             local: Latency::default(),
             remote: Latency::default(),
@@ -124,7 +129,13 @@ impl ZoneRamp {
     }
 
     pub(super) fn publish(&mut self, records: &[Record], gauges: &Gauges, elapsed: Nanos) {
-        if elapsed > 0 && in_rotation(records).any(|record| record.vitals.activity.started > 0) {
+        let has_traffic = in_rotation(records).any(|record| record.vitals.activity.started > 0);
+        self.quiet_for = if has_traffic {
+            0
+        } else {
+            self.quiet_for.saturating_add(elapsed)
+        };
+        if elapsed > 0 && self.quiet_for < LONGEST_GAP {
             self.measure(records, elapsed);
             self.advance(elapsed);
         }
@@ -168,13 +179,9 @@ impl ZoneRamp {
             .mean()
             .zip(self.remote.mean())
             .map_or(0.0, |(local, remote)| local / remote - 1.0);
-        let margin = self.settings.latency_margin;
-        // Between the two thresholds the share holds still, which keeps it from oscillating.
-        let direction = match worse_by {
-            _ if worse_by > margin => -RETREAT,
-            _ if worse_by > margin / 2.0 => 0.0,
-            _ => 1.0,
-        };
+        // The share slows as latency nears the margin, so it comes to rest instead of oscillating.
+        let room = 1.0 - worse_by / self.settings.latency_margin;
+        let direction = (RETREAT * room).clamp(-RETREAT, 1.0);
         let step = elapsed as f64 / nanos(self.settings.ramp) as f64;
         self.progress = (self.progress + direction * step).clamp(0.0, 1.0);
     }

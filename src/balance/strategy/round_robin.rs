@@ -29,9 +29,10 @@ impl Picker for RoundRobin {
             if context.is_eligible(node) {
                 return Some(node);
             }
+            // With one draw, a newcomer that is skipped would take those after it along.
+            context.redraw_fade_in();
         }
         // Other threads may have taken every eligible turn.
-        let start = context.random_node();
-        context.first_eligible_from(start)
+        context.any_eligible()
     }
 }
