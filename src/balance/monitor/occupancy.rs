@@ -33,9 +33,23 @@ fn add(buckets: impl Iterator<Item = Bucket>) -> Bucket {
 }
 
 impl Bucket {
+    /// Mean concurrency over `span`, less half a standard error: a false alarm costs cache misses,
+    /// which make the next node look busy in turn.
+    fn occupancy(self, span: f64) -> f64 {
+        self.busy / span / (1.0 + 0.5 / self.requests.max(1.0).sqrt())
+    }
+
     fn latency(self) -> Option<f64> {
         (self.busy > 0.0).then(|| self.busy / self.requests)
     }
+}
+
+/// Counts in full from 2, and not at all up to 1.5. Zones and chance differ by that much, and
+/// occupancy has already grown with it.
+fn latency_ratio(measured: f64) -> f64 {
+    measured
+        .min(2.0 * (measured - 1.0))
+        .clamp(1.0, MAX_LATENCY_RATIO)
 }
 
 /// Says which bucket is being filled. All windows turn together.
@@ -85,11 +99,11 @@ pub(super) fn publish(
             record.vitals.backlog() > 0 && record.vitals.silence >= norms.suspicious_after();
         let ratio = match (own.latency(), fleet.latency()) {
             _ if is_stuck => MAX_LATENCY_RATIO,
-            (Some(own), Some(fleet)) => (own / fleet).clamp(1.0, MAX_LATENCY_RATIO),
+            (Some(own), Some(fleet)) => latency_ratio(own / fleet),
             _ => 1.0,
         };
         let node = record.node();
-        node.occupancy.set(own.busy / span);
+        node.occupancy.set(own.occupancy(span));
         node.latency_ratio.set(ratio);
         // Only while it keeps replying: a node that is shunned could never work the charge off.
         let failure_rate = record
