@@ -1,0 +1,11 @@
+//! Choosing nodes: strategies, bounded load, fade-in and zones, mostly on a virtual clock.
+
+mod allocations;
+mod custom_picker;
+mod fade_in;
+mod occupancy;
+mod picking;
+mod ring;
+mod settings;
+mod support;
+mod zones;
