@@ -38,6 +38,13 @@ impl Logs {
         let text = self.text();
         text.lines().filter(is_ours).map(str::to_owned).collect()
     }
+
+    /// Those that mention `topic`. On a busy machine others may be about a slow node.
+    pub fn warnings_about(&self, topic: &str) -> Vec<String> {
+        let mut warnings = self.warnings();
+        warnings.retain(|line| line.contains(topic));
+        warnings
+    }
 }
 
 impl Drop for Logs {

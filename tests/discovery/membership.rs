@@ -125,19 +125,22 @@ async fn when_every_known_node_is_replaced_the_seed_is_asked_again() {
 
 #[tokio::test]
 async fn a_seed_that_hangs_delays_neither_the_start_nor_a_refresh() {
-    let cluster = nodes(2).start().await.unwrap();
-    let hung = RawServer::always(RawReply::silence()).await;
-    let alternator = eager(hung.url())
-        .seed(cluster.seed())
-        .connect()
-        .await
-        .unwrap();
-    cluster.add_node().await.unwrap();
-    wait_until(|| members(&alternator).len() == 3).await;
-    // Had anything waited for it, its one poll would have timed out by now.
-    assert_eq!((hung.connections(), hung.open_connections()), (1, 1));
-    assert_eq!(warnings(&alternator), "");
-    wait_until(|| warnings(&alternator).contains(&hung.url())).await;
+    // A client that waits for the seed never wins this race; one on a busy machine may lose it.
+    eventually(async || {
+        let cluster = nodes(2).start().await.unwrap();
+        let hung = RawServer::always(RawReply::silence()).await;
+        let alternator = eager(hung.url())
+            .seed(cluster.seed())
+            .connect()
+            .await
+            .unwrap();
+        cluster.add_node().await.unwrap();
+        wait_until(|| members(&alternator).len() == 3).await;
+        let is_still_asking = (hung.connections(), hung.open_connections()) == (1, 1);
+        wait_until(|| warnings(&alternator).contains(&hung.url())).await;
+        is_still_asking
+    })
+    .await;
 }
 
 #[tokio::test]

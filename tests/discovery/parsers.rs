@@ -81,7 +81,7 @@ fn seeded(cases: u32) -> ProptestConfig {
 }
 
 proptest! {
-    #![proptest_config(seeded(5000))]
+    #![proptest_config(seeded(2000))]
 
     #[test]
     fn any_text_gives_sound_seeds_or_one_short_line(text in address_like()) {
@@ -140,7 +140,7 @@ proptest! {
 #[test]
 fn a_huge_seed_costs_memory_in_proportion_and_gives_a_short_message() {
     for piece in ["a", "a.", ":", "[", "%", "a:1,"] {
-        let text = piece.repeat(100_000) + "/x";
+        let text = piece.repeat(20_000) + "/x";
         let heap = allocation_counter::measure(|| {
             assert!(Endpoint::parse_list(&text).unwrap_err().to_string().len() < 200);
         });

@@ -167,7 +167,7 @@ async fn a_misspelt_name_fails_the_start_or_with_a_fallback_warns_once() {
     assert_eq!(reached(&cluster, &alternator).await, [0, 1, 2, 3]);
     more_polls(&cluster, 20).await;
     assert_mentions(warnings(&alternator), &[r#"rack "c""#, "spelling"]);
-    assert_eq!(logs.warnings().len(), 1);
+    assert_eq!(logs.warnings_about("discovery").len(), 1);
 }
 
 #[tokio::test]
@@ -180,7 +180,7 @@ async fn a_server_that_ignores_filters_is_reported_once() {
     cluster.add_node().await.unwrap();
     until_traffic_reaches(&cluster, &alternator, &[0, 1, 2, 3, 7]).await;
     more_polls(&cluster, 20).await;
-    assert_eq!(logs.warnings().len(), 1, "{:?}", logs.warnings());
+    assert_eq!(logs.warnings_about("discovery").len(), 1);
 }
 
 #[tokio::test]

@@ -94,14 +94,7 @@ async fn a_describe_table_that_fails_is_repeated_ever_more_slowly() {
     for (pair, least) in asked.windows(2).zip([150, 300, 600]) {
         assert!(pair[1] - pair[0] >= Duration::from_millis(least));
     }
-    let warnings = logs.warnings();
-    assert_eq!(
-        warnings
-            .iter()
-            .filter(|line| line.contains("partition key"))
-            .count(),
-        1
-    );
+    assert_eq!(logs.warnings_about("partition key").len(), 1);
     until_routed_by("id", &cluster, &Tap::on(&cluster), &Way::Call(alternator)).await;
 }
 

@@ -1,7 +1,5 @@
 //! Which node is a key's coordinator. The answers are permanent.
 
-use std::time::Duration;
-
 use alternator_lb::{Alternator, Endpoint, Placement};
 use serde_json::{Value, json};
 
@@ -21,11 +19,10 @@ async fn listed_as(listed: &[String], cluster: &TestCluster, placement: Placemen
         let at = listed.iter().position(|url| url == node.id());
         Some(real[at.unwrap()].clone())
     };
-    // The nodes would list their real addresses, so there is no second poll.
+    // The nodes would list their real addresses. An empty answer leaves the seed's list in use.
+    cluster.nodes().iter().for_each(|node| node.unlist());
     let builder = any_write(Alternator::builder().seed(seed.url())).placement(placement);
-    let builder = builder
-        .translate_addresses(translate)
-        .refresh_interval(Duration::from_secs(3600));
+    let builder = builder.translate_addresses(translate);
     builder.connect().await.unwrap()
 }
 
@@ -48,6 +45,25 @@ async fn the_official_placement_matches_every_vector() {
             let node = tap.see(&way, &put(&row.key)).await.node();
             assert_eq!(node, row.official_order[0], "{}", row.key);
         }
+    }
+}
+
+#[tokio::test]
+async fn the_official_placement_fails_over_in_the_vectors_order() {
+    let Vectors {
+        nodes: listed,
+        keys,
+    } = Vectors::load();
+    let cluster = nodes(listed.len()).await;
+    let tap = Tap::on(&cluster);
+    let way = Way::Call(listed_as(&listed, &cluster, Placement::Official).await);
+    let dead = [0, 3, 6];
+    for node in dead {
+        cluster.node(node).kill().await;
+    }
+    for row in &keys {
+        let expected = row.official_order.iter().find(|node| !dead.contains(node));
+        assert_eq!(Some(&tap.see(&way, &put(&row.key)).await.node()), expected);
     }
 }
 

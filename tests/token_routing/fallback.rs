@@ -32,8 +32,7 @@ async fn give_up(cluster: &TestCluster) -> (Alternator, String) {
 
 #[track_caller]
 fn assert_warned_once(logs: &Logs, reason: &str) {
-    let mut warnings = logs.warnings();
-    warnings.retain(|line| line.contains("::alternator::"));
+    let warnings = logs.warnings_about("placement");
     assert_eq!(warnings.len(), 1, "{warnings:?}");
     assert_mentions(&warnings[0], &[reason, "ordinary"]);
 }
