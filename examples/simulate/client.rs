@@ -1,0 +1,146 @@
+//! The balancers under comparison, each as one client runs it.
+
+use std::time::Duration;
+
+use alternator_lb::{
+    Balancer, Endpoint, FadeIn, Lease, LoadSignal, Ring, RoundRobin, Sandbox, Zones,
+};
+use fastrand::Rng;
+
+use crate::model::{Key, Micros, SECOND, ZONES};
+use crate::shared_ring::SharedRing;
+
+const BALANCE_FACTOR: f64 = 1.25;
+/// The defaults of [`FadeIn`].
+pub const FADE_SECONDS: u32 = 30;
+const FADE_EXPONENT: f64 = 2.5;
+/// Half the default, to keep the run short.
+const ZONE_RAMP_SECONDS: u32 = 30;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Contender {
+    /// The ring, bounded by occupancy, with fade-in.
+    Ours,
+    OursWithZones,
+    OursWithoutFadeIn,
+    PlainRing,
+    InFlightBound,
+    RoundRobin,
+    /// The plain ring with the library's fade-in.
+    FadeByKey,
+    /// The plain ring, where each request draws between the old ring and the new one.
+    FadeByRequest,
+}
+
+impl Contender {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ours | Self::OursWithZones => "ours",
+            Self::OursWithoutFadeIn => "ours without fade-in",
+            Self::PlainRing => "plain ring",
+            Self::InFlightBound => "in-flight bound",
+            Self::RoundRobin => "round-robin",
+            Self::FadeByKey => "draw from the key",
+            Self::FadeByRequest => "draw per request",
+        }
+    }
+
+    pub fn ring(self) -> SharedRing {
+        let bounded = Ring::new().balance_factor(BALANCE_FACTOR);
+        SharedRing::new(match self {
+            Self::Ours | Self::OursWithZones | Self::OursWithoutFadeIn => {
+                bounded.load_signal(LoadSignal::Occupancy)
+            }
+            Self::InFlightBound => bounded,
+            _ => Ring::new(),
+        })
+    }
+
+    fn sandbox(self, ring: &SharedRing, pods: &[Endpoint], zone: usize, rng: &mut Rng) -> Sandbox {
+        let builder = Balancer::builder(pods.to_vec()).strategy(ring.clone());
+        let ramp = Duration::from_secs(ZONE_RAMP_SECONDS.into());
+        let builder = match self {
+            Self::Ours | Self::FadeByKey => builder.fade_in(FadeIn::new()),
+            Self::OursWithZones => builder
+                .fade_in(FadeIn::new())
+                .zones(Zones::prefer(ZONES[zone]).ramp(ramp)),
+            Self::RoundRobin => builder.strategy(RoundRobin::new()),
+            _ => builder,
+        };
+        let mut sandbox = builder
+            .sandbox(rng.u64(..))
+            .expect("the settings are valid");
+        // Independent clients do not tick in step.
+        sandbox.advance(Duration::from_micros(rng.u64(..u64::from(SECOND))));
+        sandbox
+    }
+}
+
+pub struct Client {
+    pub zone: usize,
+    contender: Contender,
+    ring: SharedRing,
+    sandbox: Sandbox,
+    old_ring: Option<OldRing>,
+    rng: Rng,
+}
+
+/// What [`Contender::FadeByRequest`] keeps from before a scale-up.
+struct OldRing {
+    sandbox: Sandbox,
+    age: Micros,
+    share: f64,
+}
+
+impl Client {
+    pub fn new(
+        contender: Contender,
+        ring: &SharedRing,
+        pods: &[Endpoint],
+        zone: usize,
+        mut rng: Rng,
+    ) -> Self {
+        Self {
+            zone,
+            contender,
+            ring: ring.clone(),
+            sandbox: contender.sandbox(ring, pods, zone, &mut rng),
+            old_ring: None,
+            rng,
+        }
+    }
+
+    pub fn pick(&mut self, key: Key) -> Lease {
+        let sandbox = match &self.old_ring {
+            Some(old) if self.rng.f64() < old.share => &old.sandbox,
+            _ => &self.sandbox,
+        };
+        sandbox.pick(key.to_le_bytes()).expect("there are pods")
+    }
+
+    pub fn scale_to(&mut self, pods: &[Endpoint]) {
+        if self.contender == Contender::FadeByRequest {
+            let new = self
+                .contender
+                .sandbox(&self.ring, pods, self.zone, &mut self.rng);
+            self.old_ring = Some(OldRing {
+                sandbox: std::mem::replace(&mut self.sandbox, new),
+                age: 0,
+                share: 1.0,
+            });
+        } else {
+            self.sandbox.set_members(pods.to_vec());
+        }
+    }
+
+    pub fn advance(&mut self, time: Micros) {
+        let duration = Duration::from_micros(time.into());
+        self.sandbox.advance(duration);
+        if let Some(old) = &mut self.old_ring {
+            old.sandbox.advance(duration);
+            old.age += time;
+            let progress = f64::from(old.age) / f64::from(FADE_SECONDS * SECOND);
+            old.share = 1.0 - progress.powf(FADE_EXPONENT);
+        }
+    }
+}
