@@ -51,6 +51,15 @@ impl Cause {
         self.reached_server() && !matches!(self, Self::Reply(Verdict::Shed | Verdict::Throttled, _))
     }
 
+    pub(super) fn may_be_the_nodes_fault(&self) -> bool {
+        matches!(
+            self,
+            Self::Broken { stale: false, .. }
+                | Self::TimedOut { written: true }
+                | Self::Reply(Verdict::Failed | Verdict::Shed, _)
+        )
+    }
+
     pub(super) fn describe(&self, dialect: &dyn Dialect) -> String {
         match self {
             Self::Busy => "every connection is in use".to_owned(),
@@ -84,21 +93,13 @@ impl Cause {
 }
 
 impl Failure {
-    /// Tells the node's health what happened. A server error is only counted here: whether the
-    /// node or the request is at fault shows when another node has been tried.
-    pub(super) fn report(&self, key: Option<u64>) {
+    /// Tells the node's health what happened. A failure is only counted here: whether the node
+    /// or the request is at fault shows when another node has been tried.
+    pub(super) fn report(&self) {
         match &self.cause {
             Cause::Connect(error) if !is_out_of_descriptors(error) => self.node.count_refusal(),
-            Cause::Broken { stale: false, .. }
-            | Cause::TimedOut { written: true }
-            | Cause::Reply(Verdict::Shed, _) => {
-                self.node.count_failure();
-                self.node.blame(key);
-            }
-            Cause::Broken { .. } | Cause::TooLarge(_) | Cause::Reply(..) => {
-                self.node.count_failure()
-            }
             Cause::Stranded { written: true } => self.node.count_abandoned(),
+            cause if cause.reached_server() => self.node.count_failure(),
             _ => {}
         }
     }

@@ -42,7 +42,7 @@ pub(super) struct Journey<'a> {
     reached: u32,
     could_not_connect: bool,
     failures: Vec<error::Attempt>,
-    /// Nodes that answered with a server error.
+    /// Nodes that may be to blame for a failure.
     suspects: Vec<Arc<Node>>,
     retry_after: Option<Duration>,
 }
@@ -224,7 +224,7 @@ impl<'a> Journey<'a> {
 
     fn record(&mut self, failure: &Failure) {
         let Failure { node, cause } = failure;
-        failure.report(self.job.options.key);
+        failure.report();
         self.could_not_connect |= matches!(cause, Cause::Connect(_));
         if cause.reached_server() {
             if self.reached > 0 {
@@ -240,7 +240,7 @@ impl<'a> Journey<'a> {
                 .and_then(|value| retry::retry_after(value, SystemTime::now())),
             _ => None,
         };
-        if matches!(cause, Cause::Reply(Verdict::Failed, _)) {
+        if cause.may_be_the_nodes_fault() {
             self.suspects.push(Arc::clone(node));
         }
         let attempt = error::Attempt::new(
@@ -302,16 +302,16 @@ impl<'a> Journey<'a> {
             .repeatable(self.job.is_idempotent())
     }
 
-    /// A request that gets a server error wherever it goes is itself the trouble.
+    /// A request that fails wherever it goes is itself the trouble.
     fn blame_suspects(&self, was_answered: bool) {
         let failed_on_several = self
             .suspects
             .iter()
             .any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
         if was_answered || !failed_on_several {
-            self.suspects
-                .iter()
-                .for_each(|node| node.blame(self.job.options.key));
+            // An answer shows that the key is no excuse.
+            let key = self.job.options.key.filter(|_| !was_answered);
+            self.suspects.iter().for_each(|node| node.blame(key));
         }
     }
 }

@@ -285,3 +285,16 @@ async fn a_read_is_rescued_from_a_node_that_hangs_after_leaving() {
     tokio::join!(scans, leave_and_hang);
     assert_eq!(client.stats().retries, 1);
 }
+
+#[tokio::test]
+async fn one_hot_key_reveals_a_failing_node() {
+    for fault in [Fault::InternalError, Fault::Shedding, Fault::Disconnect] {
+        let (cluster, client) = start(2, Alternator::builder()).await;
+        let node = cluster.node(0);
+        node.set_fault(fault);
+        for _ in 0..30 {
+            read(&client, "hot").await.unwrap();
+        }
+        wait_until(|| !is_healthy(&client, &node)).await;
+    }
+}
