@@ -85,6 +85,13 @@ pub(super) struct Activity {
     pub(super) refusals: u32,
 }
 
+impl Activity {
+    /// Requests that began after the last reply, and are still waiting.
+    pub(super) fn backlog(self) -> u32 {
+        self.unanswered.min(self.in_flight)
+    }
+}
+
 impl Node {
     /// A node that is out of the running total until the monitor counts it in.
     pub(super) fn new(endpoint: Endpoint, gauges: Arc<Gauges>, now: Nanos) -> Self {

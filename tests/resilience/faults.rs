@@ -298,3 +298,30 @@ async fn one_hot_key_reveals_a_failing_node() {
         wait_until(|| !is_healthy(&client, &node)).await;
     }
 }
+
+#[tokio::test]
+async fn a_read_does_not_inherit_the_wait_of_a_long_scan() {
+    let (cluster, client) = start(3, Alternator::builder()).await;
+    read_many(&client, 100).await;
+    cluster.on_request(|request| {
+        let millis = if request.operation() == "Scan" {
+            600_000
+        } else {
+            20
+        };
+        Some(Fault::Slow(Duration::from_millis(millis)))
+    });
+    cluster.reset_counts();
+    let reads = async {
+        // Longer than a single-item request may take.
+        tokio::time::sleep(Duration::from_secs(3)).await;
+        for _ in 0..3 {
+            read(&client, "a").await.unwrap();
+        }
+    };
+    let scan = json!({"TableName": TABLE});
+    tokio::select! {
+        ended = client.call::<Value>("Scan", &scan) => panic!("{ended:?}"),
+        () = reads => assert_eq!(cluster.counts().requests(), 4, "{}", client.stats()),
+    }
+}

@@ -201,3 +201,16 @@ fn cancellations_are_no_failures() {
         assert_eq!(world.state(0), NodeState::Healthy);
     }
 }
+
+#[test]
+fn a_burst_behind_one_long_request_is_no_hang() {
+    let mut world = World::new(3);
+    let occupy = |world: &World| world.sandbox.occupy(&world.nodes[0]).unwrap();
+    let _long = occupy(&world);
+    world.sandbox.advance(500 * MILLISECOND);
+    let _burst: Vec<_> = (0..10).map(|_| occupy(&world)).collect();
+    world.sandbox.advance(5 * MILLISECOND);
+    assert_eq!(world.state(0), NodeState::Healthy);
+    world.sandbox.advance(30 * MILLISECOND);
+    assert_eq!(world.state(0), NodeState::Ejected(Symptom::Hung));
+}

@@ -220,7 +220,7 @@ impl Health {
             return Some(Symptom::Failing);
         } else if must_keep_pace && 2 * activity.slow > activity.timed {
             return Some(Symptom::Slow);
-        } else if must_keep_pace && vitals.backlog() > 0 && vitals.silence >= norms.patience() {
+        } else if must_keep_pace && vitals.backlog_age >= norms.patience() {
             return Some(Symptom::Hung);
         } else if activity.successes >= to_pass {
             self.restore(node, now);

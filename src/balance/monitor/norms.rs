@@ -6,9 +6,6 @@ use super::{Record, in_rotation};
 use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
 use crate::endpoint::Rank;
 
-/// This many requests in a row without a reply are no coincidence.
-const TELLING_BACKLOG: u32 = 5;
-
 pub(super) struct Norms {
     /// The median node's mean latency.
     pub(super) latency: Option<Nanos>,
@@ -95,10 +92,9 @@ impl Norms {
 
     /// Whether requests hang at a node, even though probes may not.
     pub(super) fn is_stalled(&self, vitals: &Vitals) -> bool {
-        let piling_up = vitals.backlog() >= TELLING_BACKLOG && vitals.silence >= self.patience();
-        let overdue = vitals.activity.owes_brief_reply
-            && vitals.backlog() > 0
-            && vitals.silence >= self.latency_times(20).max(2 * SECOND);
+        let piling_up =
+            vitals.backlog_age >= self.patience() && vitals.pile_age >= self.suspicious_after();
+        let overdue = vitals.brief_age >= self.latency_times(20).max(2 * SECOND);
         (piling_up && self.most_keep_up) || (overdue && self.most_are_idle)
     }
 

@@ -9,6 +9,8 @@ use crate::balance::node::{Activity, Node};
 const TIMED_PER_TICK: u32 = 8;
 /// Bounds how long a node whose traffic has just dropped goes untimed.
 const SPARSEST_TIMING: u32 = 256;
+/// This many requests in a row without a reply are no coincidence.
+const PILE: u32 = 5;
 
 /// A moving mean that forgets by the number of samples, so that it suits any request rate.
 #[derive(Clone, Copy, Default)]
@@ -39,6 +41,11 @@ pub(super) struct Vitals {
     pub(super) slow_rate: Smoothed,
     /// How long the node has owed a reply without giving any.
     pub(super) silence: Nanos,
+    /// How much of that silence it has had a backlog, a pile of requests, and a brief request.
+    /// Kept apart, so that new requests do not inherit the wait of a long one.
+    pub(super) backlog_age: Nanos,
+    pub(super) pile_age: Nanos,
+    pub(super) brief_age: Nanos,
     pub(super) last_answer_was_slow: bool,
     started: u64,
 }
@@ -46,13 +53,19 @@ pub(super) struct Vitals {
 impl Vitals {
     pub(super) fn update(&mut self, node: &Node, elapsed: Nanos) -> Activity {
         let activity = node.take_activity(self.started as u32);
-        let owes_reply = |activity: Activity| activity.in_flight > 0 || activity.unanswered > 0;
-        let was_silent = activity.replies == 0 && owes_reply(self.activity) && owes_reply(activity);
-        self.silence = if was_silent {
-            self.silence + elapsed
-        } else {
-            0
+        let before = self.activity;
+        let age = |age: &mut Nanos, owes: fn(Activity) -> bool| {
+            let goes_on = activity.replies == 0 && owes(before) && owes(activity);
+            *age = if goes_on { *age + elapsed } else { 0 };
         };
+        age(&mut self.silence, |it| {
+            it.in_flight > 0 || it.unanswered > 0
+        });
+        age(&mut self.backlog_age, |it| it.backlog() > 0);
+        age(&mut self.pile_age, |it| it.backlog() >= PILE);
+        age(&mut self.brief_age, |it| {
+            it.backlog() > 0 && it.owes_brief_reply
+        });
         self.activity = activity;
         self.started += u64::from(activity.started);
 
@@ -78,9 +91,8 @@ impl Vitals {
         self.activity.successes.saturating_add(self.activity.faults)
     }
 
-    /// Requests that began after the last reply, and are still waiting.
     pub(super) fn backlog(&self) -> u32 {
-        self.activity.unanswered.min(self.activity.in_flight)
+        self.activity.backlog()
     }
 
     pub(super) fn is_silent(&self) -> bool {
