@@ -160,14 +160,17 @@ impl<'a> Journey<'a> {
 
     fn begin(&mut self, started: Instant) -> Attempt<'a> {
         self.begun += 1;
+        let max_attempts = self.dispatcher.settings.retry.max_attempts;
+        // Left on a hung node, a read's last attempt could only time out.
+        let has_another =
+            self.reached + 1 < max_attempts || (max_attempts > 1 && self.job.is_read());
         Attempt {
             dispatcher: self.dispatcher,
             job: self.job,
             started,
             deadline: self.deadline,
             is_first: self.begun == 1,
-            is_last: self.reached + 1 >= self.dispatcher.settings.retry.max_attempts
-                || self.job.only_on.is_some(),
+            is_last: !has_another || self.job.only_on.is_some(),
         }
     }
 

@@ -17,6 +17,9 @@ use crate::balance::{Node, Probe, ProbeResult};
 const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a suspect has before its peers are asked too.
 const HEAD_START: Duration = Duration::from_millis(5);
+/// Peers are asked a few at a time, and more only if those are silent too.
+const WITNESSES_PER_ROUND: u32 = 3;
+const ROUND: Duration = Duration::from_millis(50);
 /// How much longer than its peer a suspect may take: this, plus twice the peer's time.
 const GRACE: Duration = Duration::from_millis(20);
 /// How often a node that has left is checked while it still holds requests.
@@ -27,16 +30,18 @@ impl Dispatcher {
     /// of this process makes a node look hung.
     pub(super) async fn examine(&self, probe: &Probe) -> ProbeResult {
         let witnessed = async {
-            sleep(HEAD_START).await;
-            let asked = Instant::now();
-            let mut witnesses: FuturesUnordered<_> = probe
-                .witnesses
-                .iter()
-                .map(|peer| self.probe(peer))
+            let mut witnesses: FuturesUnordered<_> = (0..)
+                .zip(&probe.witnesses)
+                .map(|(place, peer)| self.call_witness(peer, place))
                 .collect();
-            while witnesses.next().await? != ProbeResult::Passed {}
+            let peers_time = loop {
+                if let Some(time) = witnesses.next().await? {
+                    break time;
+                }
+            };
+            drop(witnesses);
             // In steps, so that an answer that came during a pause of ours is read first.
-            let step = (GRACE + 2 * asked.elapsed()) / 4;
+            let step = (GRACE + 2 * peers_time) / 4;
             for _ in 0..4 {
                 sleep(step).await;
             }
@@ -47,6 +52,13 @@ impl Dispatcher {
             result = self.probe(&probe.node) => result,
             Some(()) = pin!(witnessed) => ProbeResult::Unanswered,
         }
+    }
+
+    /// How long `peer` takes to pass a probe, once its round has come.
+    async fn call_witness(&self, peer: &Node, place: u32) -> Option<Duration> {
+        sleep(HEAD_START + ROUND * (place / WITNESSES_PER_ROUND)).await;
+        let asked = Instant::now();
+        (self.probe(peer).await == ProbeResult::Passed).then(|| asked.elapsed())
     }
 
     /// The monitor no longer sees a node that has left, so requests could hang there unnoticed.

@@ -52,7 +52,8 @@ impl Retry {
         Self::default()
     }
 
-    /// How many attempts may reach a server, the first included. From 1 to 100.
+    /// How many attempts may reach a server, the first included. From 1 to 100. Unless this is
+    /// 1, a read whose last attempt is on a hung node gets another.
     #[must_use]
     pub fn max_attempts(mut self, attempts: u32) -> Self {
         self.max_attempts = attempts;

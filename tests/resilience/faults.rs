@@ -325,3 +325,15 @@ async fn a_read_does_not_inherit_the_wait_of_a_long_scan() {
         () = reads => assert_eq!(cluster.counts().requests(), 4, "{}", client.stats()),
     }
 }
+
+#[tokio::test]
+async fn a_read_outlasts_more_hung_nodes_than_it_has_attempts() {
+    let (cluster, client) = start(9, Alternator::builder()).await;
+    cluster.nodes()[1..]
+        .iter()
+        .for_each(|node| node.set_fault(Fault::Hung));
+    for _ in 0..3 {
+        read(&client, "a").await.unwrap();
+    }
+    assert!(client.stats().retries >= 4);
+}

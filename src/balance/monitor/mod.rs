@@ -35,7 +35,7 @@ const SHORTEST_TICK: Nanos = 5 * MILLISECOND;
 const TICK_PER_NODE: Nanos = 10_000;
 /// How long an unhealthy node is remembered after it leaves, in case it is listed again.
 const GRUDGE: Nanos = 60 * SECOND;
-const WITNESSES: usize = 3;
+const WITNESSES: usize = 12;
 
 /// The I/O that a tick asks for.
 #[derive(Default)]
@@ -260,13 +260,12 @@ impl Monitor {
                 .filter(in_scope)
                 .filter(|peer| !std::ptr::eq(*peer, suspect));
             let (silent, lively): (Vec<_>, Vec<_>) = peers
-                .take(4 * WITNESSES)
+                .take(WITNESSES)
                 .partition(|peer| peer.vitals.is_silent());
             witnesses.extend(
                 lively
                     .into_iter()
                     .chain(silent)
-                    .take(WITNESSES)
                     .map(|peer| Arc::clone(peer.node())),
             );
         }
