@@ -337,3 +337,18 @@ async fn a_read_outlasts_more_hung_nodes_than_it_has_attempts() {
     }
     assert!(client.stats().retries >= 4);
 }
+
+#[tokio::test]
+async fn a_read_is_rescued_when_the_only_other_node_is_on_trial() {
+    let (cluster, client) = start(2, Alternator::builder()).await;
+    let recovered = cluster.node(0);
+    recovered.kill().await;
+    read_until(&client, || !is_healthy(&client, &recovered)).await;
+    recovered.restart().await.unwrap();
+    wait_until(|| matches!(stats_of(&client, &recovered).state, NodeState::OnTrial(_))).await;
+
+    cluster.node(1).set_fault(Fault::Hung);
+    for _ in 0..4 {
+        read(&client, "a").await.unwrap();
+    }
+}

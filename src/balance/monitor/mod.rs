@@ -80,6 +80,12 @@ impl Record {
         &self.seat.node
     }
 
+    /// In scope, and healthy or on trial: somewhere for a hung node's requests to go.
+    fn is_refuge(&self) -> bool {
+        self.seat.rank.tier != Rank::OUT_OF_SCOPE
+            && !matches!(self.health.state(), NodeState::Ejected(_))
+    }
+
     fn is_settled(&self) -> bool {
         self.node().settled_at.load(Relaxed) != UNSETTLED
     }
@@ -234,7 +240,7 @@ impl Monitor {
             now,
         );
 
-        if self.gauges.capacity.get() > 0.0 {
+        if self.records.iter().any(Record::is_refuge) {
             let nodes = self.records.iter().map(Record::node);
             chores.stranded.extend(
                 nodes
@@ -251,14 +257,10 @@ impl Monitor {
         if !matches!(suspect.health.state(), NodeState::Ejected(_)) {
             let start = self.gauges.environment.random() as usize % self.records.len();
             let (before, after) = self.records.split_at(start);
-            let in_scope = |peer: &&Record| {
-                peer.seat.rank.tier != Rank::OUT_OF_SCOPE && peer.health.is_healthy()
-            };
             let peers = after
                 .iter()
                 .chain(before)
-                .filter(in_scope)
-                .filter(|peer| !std::ptr::eq(*peer, suspect));
+                .filter(|peer| peer.is_refuge() && !std::ptr::eq(*peer, suspect));
             let (silent, lively): (Vec<_>, Vec<_>) = peers
                 .take(WITNESSES)
                 .partition(|peer| peer.vitals.is_silent());
