@@ -190,3 +190,21 @@ async fn a_request_that_cannot_be_framed_is_refused_unsent() {
         (ErrorKind::InvalidRequest, 0)
     );
 }
+
+#[tokio::test]
+async fn a_read_is_rescued_from_a_silent_node_that_refuses_new_connections() {
+    let service = Service::answering(1, |_| status(200)).await;
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let vanishing = listener.local_addr().unwrap().to_string().parse().unwrap();
+    let nodes = vec![vanishing, service.endpoints[0].clone()];
+    let client = alternator_lb::Client::builder(nodes)
+        .connect()
+        .await
+        .unwrap();
+    // The finished task keeps the one connection open, and the listener is gone.
+    let _held = tokio::spawn(async move { listener.accept().await });
+    for _ in 0..2 {
+        client.send(get()).buffered().await.unwrap();
+    }
+    assert_eq!(client.stats().retries, 1);
+}

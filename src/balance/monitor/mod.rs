@@ -26,7 +26,7 @@ use self::zones::ZoneRamp;
 use super::environment::{MILLISECOND, Nanos, SECOND};
 use super::fleet::Policy;
 use super::gauges::Gauges;
-use super::node::{Gate, Node, UNSETTLED};
+use super::node::{Node, UNSETTLED};
 use super::snapshot::Seat;
 use crate::endpoint::{Endpoint, Rank};
 
@@ -84,6 +84,17 @@ impl Record {
     fn is_refuge(&self) -> bool {
         self.seat.rank.tier != Rank::OUT_OF_SCOPE
             && !matches!(self.health.state(), NodeState::Ejected(_))
+    }
+
+    /// A node that is out for another reason is not examined for a hang, so silence is enough.
+    fn strands_requests(&self, norms: &Norms) -> bool {
+        let patience = match self.health.state() {
+            NodeState::Ejected(Symptom::Hung) => 0,
+            NodeState::Ejected(Symptom::Unreachable) => norms.patience(),
+            NodeState::Ejected(_) => norms.patience().max(SECOND),
+            _ => return false,
+        };
+        self.node().in_flight() > 0 && self.vitals.silence >= patience
     }
 
     fn is_settled(&self) -> bool {
@@ -241,12 +252,11 @@ impl Monitor {
         );
 
         if self.records.iter().any(Record::is_refuge) {
-            let nodes = self.records.iter().map(Record::node);
-            chores.stranded.extend(
-                nodes
-                    .filter(|node| node.gate() == Gate::Hung && node.in_flight() > 0)
-                    .cloned(),
-            );
+            let stranded = self
+                .records
+                .iter()
+                .filter(|record| record.strands_requests(&norms));
+            chores.stranded.extend(stranded.map(Record::node).cloned());
         }
         chores
     }
