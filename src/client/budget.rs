@@ -6,7 +6,7 @@ use tokio::time::Instant;
 /// What a quiet client earns per second, so that it can retry at all.
 const FLOOR_PER_SECOND: f64 = 10.0;
 const OPENING_BALANCE: f64 = 40.0;
-/// Savings are capped at half a second's earnings, or at this if it is more.
+/// Savings are capped at about the last second's earnings, or at this if it is more.
 const SMALLEST_CAP: f64 = 100.0;
 
 /// Requests only bump a counter. What they earned is worked out when something is spent.
@@ -55,10 +55,13 @@ impl Budget {
         };
         let (earned, _) = self.earnings(account.settled, now);
         let (lately, seconds) = self.earnings(account.measured, now);
+        // A burst raises the cap at once, since its own retries are about to be asked for.
+        let recent = (lately / seconds.max(1.0)).max(SMALLEST_CAP);
+        let cap = account.cap.max(recent);
         if seconds >= 0.5 {
-            (account.cap, account.measured) = ((lately / seconds / 2.0).max(SMALLEST_CAP), now);
+            (account.cap, account.measured) = (recent, now);
         }
-        (account.balance, account.settled) = ((account.balance + earned).min(account.cap), now);
+        (account.balance, account.settled) = ((account.balance + earned).min(cap), now);
         let can_pay = account.balance >= 1.0;
         account.balance -= f64::from(can_pay);
         can_pay
@@ -109,6 +112,17 @@ mod tests {
     async fn savings_grow_with_the_request_rate() {
         let budget = Budget::new(0.2);
         tokio::time::advance(Duration::from_secs(1)).await;
-        assert_eq!(spend_all(&budget, 100_000), 10_000);
+        assert_eq!(spend_all(&budget, 100_000), 20_000);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_burst_may_spend_its_whole_share_but_not_keep_it() {
+        let budget = Budget::new(0.2);
+        assert_eq!(spend_all(&budget, 1000), 200);
+        for _ in 0..3 {
+            tokio::time::advance(Duration::from_secs(1)).await;
+            budget.measure(5000);
+        }
+        assert_eq!(spend_all(&budget, 5000), 100);
     }
 }
