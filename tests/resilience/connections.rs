@@ -9,7 +9,7 @@ use http::Method;
 use http_body_util::BodyExt;
 
 use crate::service::*;
-use crate::workload::{read, read_many, start};
+use crate::workload::{read, read_many, skip, start};
 
 #[tokio::test]
 async fn connections_are_reused_and_capped() {
@@ -53,8 +53,7 @@ async fn waiting_for_a_connection_is_bounded() {
 async fn idle_connections_really_close() {
     let builder = Alternator::builder().idle_timeout(Duration::from_millis(200));
     let (cluster, client) = start(3, builder).await;
-    read_many(&client, 100).await;
-    assert!(cluster.counts().open_connections() > 3);
+    crate::workload::read_until(&client, || cluster.counts().open_connections() > 3).await;
     // Discovery keeps one.
     wait_until(|| cluster.counts().open_connections() <= 1).await;
     read(&client, "a").await.unwrap();
@@ -110,11 +109,9 @@ async fn a_body_is_streamed_and_holds_its_lease_to_the_end() {
 async fn the_deadline_covers_a_streamed_body() {
     let service = Service::answering(1, |_| in_two_pieces(pending())).await;
     let client = service.client().await;
-    let response = client
-        .send(get())
-        .deadline(Duration::from_secs(1))
-        .await
-        .unwrap();
+    let limit = Duration::from_secs(100);
+    let response = client.send(get()).deadline(limit).await.unwrap();
+    skip(limit).await;
     assert_eq!(
         response.into_body().bytes().await.unwrap_err().kind(),
         ErrorKind::Timeout

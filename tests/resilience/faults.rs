@@ -242,10 +242,13 @@ async fn a_deadline_spent_on_connecting_says_that_nodes_are_unreachable() {
 
 #[tokio::test]
 async fn silence_all_round_times_out_and_recovers_with_the_nodes() {
-    let builder = Alternator::builder().deadline(Duration::from_secs(1));
-    let (cluster, client) = start(1, builder).await;
+    let (cluster, client) = start(1, Alternator::builder()).await;
     cluster.node(0).set_fault(Fault::Hung);
-    let error = read(&client, "a").await.unwrap_err();
+    let (result, ()) = tokio::join!(read(&client, "a"), async {
+        wait_until(|| cluster.counts().requests() == 1).await;
+        skip(Duration::from_secs(15)).await;
+    });
+    let error = result.unwrap_err();
     assert_eq!(
         (
             error.kind(),

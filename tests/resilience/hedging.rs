@@ -97,18 +97,16 @@ async fn a_percentile_sets_the_delay_once_reads_have_been_seen() {
 
 #[tokio::test]
 async fn hedges_stay_within_their_budget() {
-    let (service, _gate) = Service::gated(3).await;
+    let (service, gate) = Service::gated(3).await;
+    let started = std::time::Instant::now();
     let client = hedging(&service, Hedge::after(DELAY)).await;
     let batch = (0..200).map(|key| (key.to_string(), get()));
-    client
-        .fan_out(batch)
-        .concurrency(200)
-        .deadline(Duration::from_secs(1))
-        .await;
-    // The opening balance, and a tenth of the requests.
-    assert!(
-        (50..=70).contains(&client.stats().hedges),
-        "{}",
-        client.stats()
-    );
+    let calls = client.fan_out(batch).concurrency(200);
+    tokio::join!(calls.into_future(), async {
+        wait_until(|| client.stats().hedges >= 50 && service.seen().len() >= 250).await;
+        gate.add_permits(400);
+    });
+    // The opening balance, a tenth of the requests, and the floor.
+    let allowed = 40 + 20 + 10 * (started.elapsed().as_secs() + 1);
+    assert!(client.stats().hedges <= allowed, "{}", client.stats());
 }

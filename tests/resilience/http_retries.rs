@@ -7,6 +7,7 @@ use http::Method;
 use tower_service::Service as _;
 
 use crate::service::*;
+use crate::workload::skip;
 
 async fn first_answer_is(reply: impl Fn() -> Reply + Send + Sync + 'static) -> Service {
     Service::answering(3, move |seen| {
@@ -187,22 +188,23 @@ async fn moving_an_unsent_request_costs_no_budget() {
 
 #[tokio::test]
 async fn one_deadline_covers_every_attempt() {
-    let (service, _gate) = Service::gated(3).await;
-    let retry = Retry::new().max_attempts(100);
-    let builder = service
-        .builder()
-        .retry(retry)
-        .attempt_timeout(Duration::from_millis(200));
-    let error = builder
-        .connect()
-        .await
-        .unwrap()
-        .send(get())
-        .deadline(Duration::from_millis(900))
-        .await
-        .unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::Timeout);
-    assert!((2..=5).contains(&error.attempts().len()), "{error}");
+    let (service, _gate) = Service::gated(1).await;
+    let each = Duration::from_secs(100);
+    let builder = service.builder().retry(Retry::new().max_attempts(100));
+    let client = builder.attempt_timeout(each).connect().await.unwrap();
+    let call = client.send(get()).deadline(each * 3);
+    let (result, ()) = tokio::join!(call.buffered(), async {
+        for attempt in 1..=3 {
+            alternator_lb::testing::wait_until(|| service.seen().len() == attempt).await;
+            skip(each).await;
+        }
+    });
+    let error = result.unwrap_err();
+    assert_eq!(
+        (error.kind(), error.attempts().len()),
+        (ErrorKind::Timeout, 3),
+        "{error}"
+    );
 }
 
 #[tokio::test]
@@ -239,7 +241,7 @@ async fn a_configured_probe_must_pass_before_a_node_returns() {
             .filter(|seen| seen.node == 0 && seen.path == "/ready")
             .count()
     };
-    while state() == NodeState::Healthy {
+    for _ in 0..30 {
         client.send(get()).await.unwrap();
     }
     alternator_lb::testing::wait_until(|| probes() >= 3).await;

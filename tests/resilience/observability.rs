@@ -67,15 +67,10 @@ async fn a_failed_attempt_is_logged_with_its_node_zone_and_machine() {
         .connect()
         .await
         .unwrap();
-    while client
-        .stats()
-        .nodes
-        .iter()
-        .all(|node| node.state.symptom().is_none())
-    {
+    for _ in 0..30 {
         client.send(get()).key("secret-key").await.unwrap();
-        client.send(get()).await.unwrap();
     }
+    wait_until(|| logs.text().contains("out of rotation")).await;
     let (warnings, url) = (logs.warnings(), service.endpoints[0].url());
     assert_mentions(
         &warnings[0],

@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use http::Method;
 
 use crate::service::*;
+use crate::workload::skip;
 
 #[tokio::test]
 async fn the_queue_is_first_in_first_out_and_then_sheds() {
@@ -100,7 +101,7 @@ async fn cancelling_at_any_point_leaks_nothing() {
         let results = std::future::poll_fn(|context| match calls.as_mut().poll(context) {
             std::task::Poll::Pending if left == 0 => None.into(),
             polled => {
-                left -= 1;
+                left = u32::saturating_sub(left, 1);
                 polled.map(Some)
             }
         });
@@ -171,11 +172,12 @@ async fn a_batch_keeps_its_order_and_its_bound_and_one_deadline() {
     let client = service.client().await;
     let batch = [200, 0, 404, 0, 201]
         .map(|code| (code.to_string(), request(Method::GET, &format!("/{code}"))));
-    let results = client
-        .fan_out(batch)
-        .concurrency(2)
-        .deadline(Duration::from_secs(1))
-        .await;
+    let limit = Duration::from_secs(100);
+    let calls = client.fan_out(batch).concurrency(2).deadline(limit);
+    let (results, ()) = tokio::join!(calls.into_future(), async {
+        wait_until(|| service.seen().len() == 4).await;
+        skip(limit).await;
+    });
 
     let outcome = |result: &Result<http::Response<_>, alternator_lb::Error>| match result {
         Ok(response) => Ok(response.status().as_u16()),

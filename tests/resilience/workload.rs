@@ -90,3 +90,10 @@ pub fn stats_of(client: &Alternator, node: &TestNode) -> NodeStats {
 pub fn is_healthy(client: &Alternator, node: &TestNode) -> bool {
     stats_of(client, node).state == NodeState::Healthy
 }
+
+/// Jumps the clock, so that a test can reach a limit too long for a slow machine to reach first.
+pub async fn skip(time: Duration) {
+    tokio::time::pause();
+    tokio::time::advance(time).await;
+    tokio::time::resume();
+}
