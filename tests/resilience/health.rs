@@ -214,3 +214,20 @@ fn a_burst_behind_one_long_request_is_no_hang() {
     world.sandbox.advance(30 * MILLISECOND);
     assert_eq!(world.state(0), NodeState::Ejected(Symptom::Hung));
 }
+
+#[test]
+fn a_hung_majority_is_left_out_within_seconds() {
+    let mut world = World::new(5);
+    let never = (1_000_000, Outcome::Failure);
+    world.run(2200, |node| if node < 3 { never } else { PROMPT });
+    for node in 0..5 {
+        let symptom = (node < 3).then_some(Symptom::Hung);
+        assert_eq!(world.state(node).symptom(), symptom);
+    }
+}
+
+#[test]
+fn a_pause_of_every_node_ejects_none() {
+    let mut world = World::new(5);
+    assert_even(&world.run(5000, |_| (4000, Outcome::Success)));
+}

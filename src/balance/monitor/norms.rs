@@ -16,8 +16,8 @@ pub(super) struct Norms {
     pub(super) probes: bool,
     /// Whether the nodes that keep up outnumber those with a backlog, or equal them.
     most_keep_up: bool,
-    /// The same for nodes without any backlog, however slow their last answer was.
-    most_are_idle: bool,
+    /// Whether any node is without a backlog, however slow their last answer was.
+    one_is_idle: bool,
     /// How many more nodes may be ejected although they answer. A slow fleet beats half a fleet.
     dispensable: usize,
 }
@@ -62,7 +62,7 @@ impl Norms {
             has_peers: serving > 0,
             probes,
             most_keep_up: serving > 1 && keeping_up >= behind.max(1),
-            most_are_idle: 2 * peers.clone().filter(|peer| peer.backlog() == 0).count() >= serving,
+            one_is_idle: peers.clone().any(|peer| peer.backlog() == 0),
             dispensable: ((serving + sidelined) / 2).saturating_sub(sidelined),
         }
     }
@@ -94,8 +94,9 @@ impl Norms {
     pub(super) fn is_stalled(&self, vitals: &Vitals) -> bool {
         let piling_up =
             vitals.backlog_age >= self.patience() && vitals.pile_age >= self.suspicious_after();
-        let overdue = vitals.brief_age >= self.latency_times(20).max(2 * SECOND);
-        (piling_up && self.most_keep_up) || (overdue && self.most_are_idle)
+        let overdue =
+            vitals.brief_age.max(vitals.pile_age) >= self.latency_times(20).max(2 * SECOND);
+        (piling_up && self.most_keep_up) || (overdue && self.one_is_idle)
     }
 
     /// Claims one of the places for slow nodes.
