@@ -136,7 +136,8 @@ mod tests {
 
     fn seconds(text: &str) -> Option<u64> {
         let now = httpdate::parse_http_date("Thu, 24 Dec 2026 12:00:00 GMT").unwrap();
-        retry_after(&text.parse().unwrap(), now).map(|wait| wait.as_secs())
+        retry_after(&HeaderValue::from_bytes(text.as_bytes()).unwrap(), now)
+            .map(|wait| wait.as_secs())
     }
 
     #[test]
