@@ -84,7 +84,7 @@ proptest! {
     #![proptest_config(seeded(2000))]
 
     #[test]
-    fn any_text_gives_sound_seeds_or_one_short_line(text in address_like()) {
+    fn any_text_gives_sound_seeds_or_a_one_line_error(text in address_like()) {
         match Endpoint::parse_list(&text) {
             Ok(seeds) => prop_assert!(seeds.iter().all(|seed| is_sound(seed.url()))),
             Err(error) => prop_assert!(!error.to_string().contains(char::is_control)),
@@ -101,7 +101,8 @@ proptest! {
     #[test]
     fn a_password_is_never_repeated(before in address_like(), after in address_like()) {
         let text = format!("{before}hunter2@{after}");
-        let errors = [Endpoint::parse_list(&text).unwrap_err(), text.parse::<Endpoint>().unwrap_err()];
+        let errors = [Endpoint::parse_list(&text).err(), text.parse::<Endpoint>().err()];
+        let errors = errors.map(Option::unwrap);
         prop_assert!(!format!("{errors:?}").contains("hunter2"), "{:?}", errors);
     }
 }
@@ -124,7 +125,9 @@ proptest! {
     }
 
     #[test]
-    fn a_damaged_list_gives_sound_nodes_or_one_short_line(damage in vec((0..40_usize, any::<u8>()), 1..4)) {
+    fn a_damaged_list_gives_sound_nodes_or_a_one_line_error(
+        damage in vec((0..40_usize, any::<u8>()), 1..4),
+    ) {
         let mut body = br#"["127.0.0.1", "::1", "db.example:8000", 7, {"a": []}]"#.to_vec();
         damage.into_iter().for_each(|(at, byte)| body[at] = byte);
         match listed(body) {

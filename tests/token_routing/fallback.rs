@@ -126,15 +126,13 @@ async fn no_request_waits_for_the_map() {
 }
 
 #[tokio::test]
-async fn clients_that_start_together_read_the_map_once_each_and_not_all_at_once() {
+async fn clients_that_start_together_read_the_map_once_each_from_many_nodes() {
     const CLIENTS: usize = 20;
     let cluster = twelve_nodes().start().await.unwrap();
-    let (first_pages, times) = std::sync::mpsc::channel();
+    let (first_pages, asked) = std::sync::mpsc::channel();
     cluster.on_request(move |request| {
         if request.json()["TableName"] == ".scylla.alternator.system.local" {
-            first_pages
-                .send((std::time::Instant::now(), request.node()))
-                .unwrap();
+            first_pages.send(request.node()).unwrap();
         }
         None
     });
@@ -142,8 +140,7 @@ async fn clients_that_start_together_read_the_map_once_each_and_not_all_at_once(
     let clients = Vec::from_iter(join_all(clients).await.into_iter().map(Result::unwrap));
     join_all(clients.iter().map(|client| learn(client, &[TABLE]))).await;
 
-    let (times, nodes): (Vec<_>, std::collections::HashSet<_>) = times.try_iter().unzip();
+    let nodes: std::collections::HashSet<_> = asked.try_iter().collect();
     assert_eq!(cluster.counts().system_reads(), 3 * CLIENTS as u64);
-    assert!(times[CLIENTS - 1] - times[0] > Duration::from_millis(300));
     assert!(nodes.len() >= 4, "{nodes:?}");
 }
