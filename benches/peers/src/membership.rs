@@ -10,7 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 
 use crate::contest::{Contender, Contest};
-use crate::machine::{Machine, cpu_time, runtime_on};
+use crate::machine::{Machine, UndisturbedClock, cpu_time, runtime_on};
 use crate::picking::{KEYS, bounded_ring, buckets};
 use crate::report::Target;
 use crate::workload::endpoints;
@@ -24,7 +24,7 @@ pub fn contest(machine: Machine) -> Result<Contest> {
         single-threaded runtime makes without a break: while changes follow each other, while \
         there are none, and while they are built on that very thread. A request that waited for \
         a change would pause for about as long as one takes, as the last shows; a tenth of that \
-        is allowed for the scheduler.";
+        is allowed. Time that the core gives to other processes is left out.";
     let mut contest = Contest::new("A membership change at 1,000 nodes", method, &["µs"]);
     let buckets = buckets(NODES);
     contest.enter("ketama-build", move |time| {
@@ -52,7 +52,7 @@ fn cpu_per_call(time: Duration, mut call: impl FnMut() -> Result<()>) -> Result<
         call()?;
         calls += 1;
     }
-    Ok(micros((cpu_time() - cpu) / calls))
+    Ok(((cpu_time() - cpu) / calls).as_secs_f64() * 1e6)
 }
 
 fn wait_during_changes(machine: Machine) -> Result<impl Contender> {
@@ -111,11 +111,12 @@ async fn longest_pause(
     balancer: &Balancer,
     meanwhile: impl Future<Output = Result<()>>,
 ) -> Result<f64> {
-    let (mut last, mut longest) = (Instant::now(), Duration::ZERO);
+    let clock = UndisturbedClock::start()?;
+    let (mut last, mut longest) = (clock.now()?, 0);
     let picks = async {
         for key in KEYS.iter().cycle() {
             balancer.pick(key)?.finish(Outcome::Success);
-            let now = Instant::now();
+            let now = clock.now()?;
             (longest, last) = (longest.max(now - last), now);
             tokio::task::yield_now().await;
         }
@@ -126,11 +127,7 @@ async fn longest_pause(
         result = picks => result,
         result = meanwhile => result,
     }?;
-    Ok(micros(longest.max(last.elapsed())))
-}
-
-fn micros(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e6
+    Ok(longest.max(clock.now()? - last) as f64 / 1e3)
 }
 
 /// A balancer whose discovery is told what to list.

@@ -1,7 +1,7 @@
 //! Full load for a long time while nodes come and go. The cluster is in another process, so all
 //! that is counted here is the client's.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use alternator_lb::{Affinity, Alternator, Credentials};
 use anyhow::{Context, Result, ensure};
@@ -13,6 +13,9 @@ use crate::requests::{CONCURRENCY, Load, Reads, Shape, Worker, Writes};
 use crate::samples::{Samples, figure};
 use crate::server::{Mode, NODES, Server};
 use crate::workload::{ACCESS_KEY_ID, Item, SECRET, TABLE};
+
+/// Short, since the latencies of a burst take memory that would blur the client's own.
+const BURST: Duration = Duration::from_millis(100);
 
 /// What is watched, and how far its median may rise from the second quarter to the last. The
 /// number of connections follows the bursts. Over ten minutes, one task or descriptor left
@@ -41,11 +44,14 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     let progress = ProgressBar::new(seconds);
     let mut readings = Vec::with_capacity(seconds as usize);
     let (mut requests, mut changes, mut members) = (0, 0, cluster.membership().nodes());
+    let start = Instant::now();
     for second in 0..seconds {
-        let burst = load.run(&runtime, Duration::from_secs(1));
-        requests += burst
-            .with_context(|| format!("a request failed after {second} s"))?
-            .requests;
+        while start.elapsed().as_secs() <= second {
+            let burst = load.run(&runtime, BURST);
+            requests += burst
+                .with_context(|| format!("a request failed after {second} s"))?
+                .requests;
+        }
         readings.push([
             machine::resident_kib()?,
             runtime.metrics().num_alive_tasks() as f64,
