@@ -73,9 +73,7 @@ fn pick(criterion: &mut Criterion) {
         let builder = || Balancer::builder(endpoints(size));
         let bounded = || Ring::new().balance_factor(1.25);
         let by_occupancy = || builder().strategy(bounded().load_signal(LoadSignal::Occupancy));
-        let with_ramps = by_occupancy()
-            .fade_in(FadeIn::new())
-            .zones(Zones::prefer("a"));
+        let with_ramps = by_occupancy().fade_in(FadeIn::new()).zones(Zones::prefer("a"));
         for (name, builder) in [
             ("round-robin", builder().strategy(RoundRobin::new())),
             ("least-loaded", builder().strategy(LeastLoaded::new())),

@@ -58,22 +58,10 @@ async fn write_and_scan(dynamo: &Client, table: &str) -> Result<(), BoxError> {
     waiter.wait(Duration::from_secs(60)).await?;
     for user in 0..30 {
         let id = AttributeValue::S(format!("user-{user}"));
-        dynamo
-            .put_item()
-            .table_name(table)
-            .item("id", id)
-            .send()
-            .await?;
+        dynamo.put_item().table_name(table).item("id", id).send().await?;
     }
-    let scan = dynamo
-        .scan()
-        .table_name(table)
-        .consistent_read(true)
-        .limit(10);
+    let scan = dynamo.scan().table_name(table).consistent_read(true).limit(10);
     let items = scan.into_paginator().items().send().try_collect().await?;
-    println!(
-        "wrote 30 items, and scanned {} in pages of 10\n",
-        items.len()
-    );
+    println!("wrote 30 items, and scanned {} in pages of 10\n", items.len());
     Ok(())
 }

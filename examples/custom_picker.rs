@@ -10,9 +10,7 @@ struct Rendezvous;
 impl Strategy for Rendezvous {
     fn build(&self, nodes: &[Endpoint]) -> Box<dyn Picker> {
         let seeds = nodes.iter().map(|node| xxh64(node.id().as_bytes(), 0));
-        Box::new(RendezvousPicker {
-            seeds: seeds.collect(),
-        })
+        Box::new(RendezvousPicker { seeds: seeds.collect() })
     }
 }
 
@@ -32,9 +30,7 @@ impl Picker for RendezvousPicker {
 fn main() -> Result<(), BoxError> {
     let nodes = Endpoint::parse_list("127.0.0.1:8001, 127.0.0.1:8002, 127.0.0.1:8003")?;
     // `connect` in place of `sandbox` gives a real balancer. A sandbox dials nothing.
-    let sandbox = Balancer::builder(nodes.clone())
-        .strategy(Rendezvous)
-        .sandbox(1)?;
+    let sandbox = Balancer::builder(nodes.clone()).strategy(Rendezvous).sandbox(1)?;
 
     show_placement(&sandbox);
     println!("With {} ejected, only its keys move:", nodes[0]);

@@ -37,9 +37,7 @@ struct Arguments {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let fixes = examine(&Arguments::parse())
-        .await
-        .unwrap_or_else(|error| vec![error.to_string()]);
+    let fixes = examine(&Arguments::parse()).await.unwrap_or_else(|error| vec![error.to_string()]);
     if fixes.is_empty() {
         println!("\nNothing to fix.");
         return ExitCode::SUCCESS;
@@ -50,10 +48,7 @@ async fn main() -> ExitCode {
 }
 
 async fn examine(arguments: &Arguments) -> Result<Vec<String>, BoxError> {
-    let doctor = Doctor {
-        arguments,
-        tls: arguments.tls()?,
-    };
+    let doctor = Doctor { arguments, tls: arguments.tls()? };
     let cluster = doctor.builder(&arguments.seed).connect().await.map_err(|error| {
         format!("{error}\n  Check the address, the scheme and the port; Alternator's is often 8000, or 8043 for https.")
     })?;
@@ -105,18 +100,12 @@ struct Doctor<'a> {
 impl Doctor<'_> {
     fn builder(&self, seed: &str) -> AlternatorBuilder {
         let builder = Alternator::builder().seed(seed).deadline(PATIENCE);
-        self.tls
-            .iter()
-            .cloned()
-            .fold(builder, AlternatorBuilder::tls)
+        self.tls.iter().cloned().fold(builder, AlternatorBuilder::tls)
     }
 
     async fn check_nodes(&self, nodes: &[Endpoint]) -> Vec<String> {
-        let results: Vec<_> = stream::iter(nodes)
-            .map(|node| self.latency(node))
-            .buffered(16)
-            .collect()
-            .await;
+        let results: Vec<_> =
+            stream::iter(nodes).map(|node| self.latency(node)).buffered(16).collect().await;
         let fastest = results.iter().flatten().min().copied();
         let mut fixes = Vec::new();
         println!("{} nodes:", nodes.len());

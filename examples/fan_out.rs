@@ -9,24 +9,14 @@ use http::Request;
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
-    let client = Client::builder(pods::start(3).await?)
-        .strategy(Ring::new())
-        .connect()
-        .await?;
+    let client = Client::builder(pods::start(3).await?).strategy(Ring::new()).connect().await?;
 
     let products = ["boots", "scarf", "slow", "gloves", "missing", "boots"];
     let mut batch = Vec::new();
     for product in products {
-        batch.push((
-            product,
-            Request::get(format!("/products/{product}")).body("")?,
-        ));
+        batch.push((product, Request::get(format!("/products/{product}")).body("")?));
     }
-    let results = client
-        .fan_out(batch)
-        .concurrency(4)
-        .deadline(Duration::from_millis(500))
-        .await;
+    let results = client.fan_out(batch).concurrency(4).deadline(Duration::from_millis(500)).await;
 
     // The slow product costs the others nothing.
     for (product, result) in products.iter().zip(results) {

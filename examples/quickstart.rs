@@ -38,15 +38,10 @@ async fn main() -> ExitCode {
 async fn run(arguments: Arguments) -> Result<(), BoxError> {
     let (seed, test_cluster) = match arguments.seed {
         Some(seed) => (seed, None),
-        None => TestCluster::start(5)
-            .await
-            .map(|cluster| (cluster.seed(), Some(cluster)))?,
+        None => TestCluster::start(5).await.map(|cluster| (cluster.seed(), Some(cluster)))?,
     };
     let cluster = Alternator::builder().seed(&seed).connect().await?;
-    println!(
-        "Found {} nodes through {seed}",
-        cluster.membership().nodes().len()
-    );
+    println!("Found {} nodes through {seed}", cluster.membership().nodes().len());
 
     let table = Table::create(&cluster).await?;
     let outcome = tokio::select! {
@@ -116,12 +111,8 @@ impl Table {
             let id = json!({"S": format!("item-{number}")});
             let item = json!({"id": id, "stage": {"S": stage}});
             self.call("PutItem", json!({"Item": item})).await?;
-            let reply = self
-                .call(
-                    "GetItem",
-                    json!({"Key": {"id": id}, "ConsistentRead": true}),
-                )
-                .await?;
+            let reply =
+                self.call("GetItem", json!({"Key": {"id": id}, "ConsistentRead": true})).await?;
             if reply["Item"] != item {
                 return Err(format!("wrote {item}, but read {reply}").into());
             }
@@ -133,18 +124,13 @@ impl Table {
                 node.requests - node.failures - before.get(node.endpoint.url()).unwrap_or(&0);
             let percent = 100.0 * served as f64 / f64::from(2 * ITEMS);
             let bar = "█".repeat((percent / 4.0).round() as usize);
-            println!(
-                "  {:26} {percent:5.1}%  {bar:10} {}",
-                node.endpoint, node.state
-            );
+            println!("  {:26} {percent:5.1}%  {bar:10} {}", node.endpoint, node.state);
         }
         Ok(())
     }
 
     fn served(&self) -> BTreeMap<String, u64> {
         let nodes = self.cluster.stats().nodes.into_iter();
-        nodes
-            .map(|node| (node.endpoint.to_string(), node.requests - node.failures))
-            .collect()
+        nodes.map(|node| (node.endpoint.to_string(), node.requests - node.failures)).collect()
     }
 }

@@ -17,14 +17,8 @@ async fn main() -> Result<(), BoxError> {
     down.bind("127.0.0.1:0".parse()?)?;
     nodes.push(format!("http://{}", down.local_addr()?).parse()?);
 
-    let balancer = Balancer::builder(nodes)
-        .strategy(Ring::new())
-        .connect()
-        .await?;
-    let http = reqwest::Client::builder()
-        .no_proxy()
-        .timeout(Duration::from_secs(1))
-        .build()?;
+    let balancer = Balancer::builder(nodes).strategy(Ring::new()).connect().await?;
+    let http = reqwest::Client::builder().no_proxy().timeout(Duration::from_secs(1)).build()?;
 
     for product in ["boots", "scarf", "gloves", "belt", "coat", "boots"] {
         println!("{product:8} {}", fetch(&balancer, &http, product).await?);

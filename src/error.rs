@@ -124,10 +124,7 @@ impl Error {
 
     /// Refuses the setting `name`.
     pub(crate) fn config(name: &str, problem: impl fmt::Display) -> Self {
-        Self::new(
-            ErrorKind::Config,
-            format!("invalid setting `{name}`: {problem}"),
-        )
+        Self::new(ErrorKind::Config, format!("invalid setting `{name}`: {problem}"))
     }
 
     pub(crate) fn service(reply: ServiceError) -> Self {
@@ -167,11 +164,7 @@ impl Error {
 
 /// Refuses the setting `name` unless `holds`.
 pub(crate) fn require(holds: bool, name: &str, rule: &str) -> Result<(), Error> {
-    if holds {
-        Ok(())
-    } else {
-        Err(Error::config(name, rule))
-    }
+    if holds { Ok(()) } else { Err(Error::config(name, rule)) }
 }
 
 /// Refuses a period of zero, or one so long that adding it to the clock could overflow.
@@ -233,11 +226,7 @@ impl From<InvalidEndpoint> for Error {
 
 impl Attempt {
     pub(crate) fn new(endpoint: Endpoint, cause: String, may_have_run: bool) -> Self {
-        Self {
-            endpoint,
-            cause,
-            may_have_run,
-        }
+        Self { endpoint, cause, may_have_run }
     }
 
     /// The node that was tried.
@@ -269,12 +258,7 @@ impl ServiceError {
         message: String,
         body: bytes::Bytes,
     ) -> Self {
-        Self {
-            status,
-            code,
-            message,
-            body,
-        }
+        Self { status, code, message, body }
     }
 
     /// The HTTP status.

@@ -23,12 +23,7 @@ mod discovery;
 mod endpoint;
 mod error;
 mod log_limit;
-#[cfg(all(
-    doctest,
-    feature = "aws-sdk",
-    feature = "kubernetes",
-    feature = "testing"
-))]
+#[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
 #[cfg(feature = "testing")]
 pub mod testing;

@@ -20,22 +20,14 @@ struct Window {
 
 impl LogLimit {
     pub(crate) fn new(burst: u32, period: Duration) -> Self {
-        Self {
-            burst,
-            period,
-            window: Mutex::new(None),
-        }
+        Self { burst, period, window: Mutex::new(None) }
     }
 
     /// If this event may be logged, how many were suppressed since the last one.
     pub(crate) fn admit(&self) -> Option<u64> {
         let now = Instant::now();
         let mut window = self.window.lock();
-        let window = window.get_or_insert(Window {
-            opened: now,
-            logged: 0,
-            suppressed: 0,
-        });
+        let window = window.get_or_insert(Window { opened: now, logged: 0, suppressed: 0 });
         if now.duration_since(window.opened) >= self.period {
             (window.opened, window.logged) = (now, 0);
         }

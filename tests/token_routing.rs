@@ -37,20 +37,10 @@ fn indexed(name: &str, kind: &str) -> Value {
 
 /// Nodes 0 to 3 are in rack a, 4 to 7 in b, and 8 to 11 in c.
 fn twelve_nodes() -> TestClusterBuilder {
-    let racks = TestCluster::builder()
-        .rack("dc", "a", 4)
-        .rack("dc", "b", 4)
-        .rack("dc", "c", 4);
-    let tables = TYPED_TABLES
-        .iter()
-        .map(|(name, kind)| table(name, "id", kind));
-    let tokens = Vectors::load()
-        .keys
-        .into_iter()
-        .map(|row| (row.key, row.token));
-    tables
-        .fold(racks, TestClusterBuilder::create_table)
-        .tokens(tokens)
+    let racks = TestCluster::builder().rack("dc", "a", 4).rack("dc", "b", 4).rack("dc", "c", 4);
+    let tables = TYPED_TABLES.iter().map(|(name, kind)| table(name, "id", kind));
+    let tokens = Vectors::load().keys.into_iter().map(|row| (row.key, row.token));
+    tables.fold(racks, TestClusterBuilder::create_table).tokens(tokens)
 }
 
 fn tablets_and_vnodes() -> [TestClusterBuilder; 2] {
@@ -74,12 +64,7 @@ async fn learn(alternator: &Alternator, tables: &[&str]) {
     for table in tables {
         Op::get(&string("?")).on(table).call(alternator).await.ok();
     }
-    wait_until(|| {
-        tables
-            .iter()
-            .all(|table| alternator.token_routing(table).is_active())
-    })
-    .await;
+    wait_until(|| tables.iter().all(|table| alternator.token_routing(table).is_active())).await;
 }
 
 async fn token_aware(builder: AlternatorBuilder) -> Alternator {
@@ -94,10 +79,7 @@ async fn hit_rate(cluster: &TestCluster, way: &Way, ops: &[Op]) -> f64 {
     for op in ops {
         way.run(op).await.unwrap();
     }
-    let (hits, misses) = (
-        cluster.counts().replica_hits(),
-        cluster.counts().replica_misses(),
-    );
+    let (hits, misses) = (cluster.counts().replica_hits(), cluster.counts().replica_misses());
     assert!(hits + misses >= ops.len() as u64);
     hits as f64 / (hits + misses) as f64
 }
@@ -110,9 +92,7 @@ async fn assert_routed(cluster: &TestCluster, way: &Way, ops: &[Op]) {
 /// Sends each read once for each node, so that the rotation's offset does not matter.
 async fn assert_balanced_as_usual(cluster: &TestCluster, way: &Way) {
     let keys = string_keys();
-    let reads = keys[..20]
-        .iter()
-        .flat_map(|row| vec![Op::get(&row.key); 12]);
+    let reads = keys[..20].iter().flat_map(|row| vec![Op::get(&row.key); 12]);
     let rate = hit_rate(cluster, way, &Vec::from_iter(reads)).await;
     assert!((0.20..=0.30).contains(&rate), "{rate}");
 }
@@ -136,13 +116,11 @@ async fn a_quarter_reach_a_replica_without_it_and_all_with_it() {
 async fn writes_and_queries_are_routed_too() {
     for builder in tablets_and_vnodes() {
         let cluster = builder.start().await.unwrap();
-        let kinds: [fn(&Value) -> Op; 4] = [Op::put, Op::increment, Op::delete, |key| {
-            Op::query("id", key)
-        }];
+        let kinds: [fn(&Value) -> Op; 4] =
+            [Op::put, Op::increment, Op::delete, |key| Op::query("id", key)];
         let keys = Vectors::load().keys;
-        let ops = keys[..18]
-            .iter()
-            .flat_map(|row| kinds.map(|op| op(&row.key).on(table_for(&row.key))));
+        let ops =
+            keys[..18].iter().flat_map(|row| kinds.map(|op| op(&row.key).on(table_for(&row.key))));
         let ops = Vec::from_iter(ops);
         for way in Way::all(&token_aware(seeded(&cluster)).await) {
             assert_routed(&cluster, &way, &ops).await;
@@ -153,11 +131,7 @@ async fn writes_and_queries_are_routed_too() {
 #[tokio::test]
 async fn a_query_of_an_index_goes_to_the_replicas_of_the_index() {
     for builder in tablets_and_vnodes() {
-        let cluster = builder
-            .create_table(indexed("log", "S"))
-            .start()
-            .await
-            .unwrap();
+        let cluster = builder.create_table(indexed("log", "S")).start().await.unwrap();
         let alternator = seeded(&cluster).token_aware().connect().await.unwrap();
         learn(&alternator, &["log"]).await;
         let queries = |row: &Vector| {
@@ -182,12 +156,7 @@ async fn a_query_of_an_index_goes_to_the_replicas_of_the_index() {
 async fn a_colocated_table_follows_its_base() {
     let cluster = twelve_nodes().table("base", "id").colocate(TABLE, "base");
     let cluster = cluster.start().await.unwrap();
-    assert_routed(
-        &cluster,
-        &Way::Call(token_aware(seeded(&cluster)).await),
-        &reads(),
-    )
-    .await;
+    assert_routed(&cluster, &Way::Call(token_aware(seeded(&cluster)).await), &reads()).await;
 }
 
 #[tokio::test]
@@ -198,12 +167,8 @@ async fn a_map_of_many_pages_is_read_whole_from_one_node() {
         learn(&alternator, &[TABLE]).await;
         let state = alternator.token_routing(TABLE);
         assert!(matches!(state, TokenRouting::Active { ranges, .. } if ranges == expected));
-        let mut pages = Vec::from_iter(
-            cluster
-                .nodes()
-                .iter()
-                .map(|node| node.counts().system_reads()),
-        );
+        let mut pages =
+            Vec::from_iter(cluster.nodes().iter().map(|node| node.counts().system_reads()));
         pages.retain(|&pages| pages > 0);
         assert!(pages.len() == 1 && pages[0] >= 10, "{pages:?}");
         let reads = Vec::from_iter(string_keys().iter().map(|row| Op::get(&row.key)));
@@ -224,23 +189,16 @@ async fn replicas_are_found_behind_ports_and_translated_addresses() {
 
 #[tokio::test]
 async fn the_map_is_read_with_the_key_that_signs_requests() {
-    let cluster = twelve_nodes()
-        .credentials("app", "secret")
-        .start()
-        .await
-        .unwrap();
+    let cluster = twelve_nodes().credentials("app", "secret").start().await.unwrap();
     let signed = token_aware(seeded(&cluster).credentials(Credentials::new("app", "secret"))).await;
     assert_routed(&cluster, &Way::Call(signed), &reads()).await;
 
     // Here only the SDK client has it.
     let alternator = seeded(&cluster).token_aware().connect().await.unwrap();
     let key = aws_sdk_dynamodb::config::Credentials::new("app", "secret", None, None, "test");
-    let own = aws_sdk_dynamodb::Config::builder()
-        .behavior_version_latest()
-        .credentials_provider(key);
-    let way = Way::Sdk(aws_sdk_dynamodb::Client::from_conf(
-        alternator.sdk_config(own).build(),
-    ));
+    let own =
+        aws_sdk_dynamodb::Config::builder().behavior_version_latest().credentials_provider(key);
+    let way = Way::Sdk(aws_sdk_dynamodb::Client::from_conf(alternator.sdk_config(own).build()));
     eventually(async || hit_rate(&cluster, &way, &reads()).await >= 0.99).await;
 }
 

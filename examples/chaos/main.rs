@@ -52,9 +52,8 @@ impl Strategy {
 impl Reader for Alternator {
     async fn read(&self, key: &str) -> bool {
         let request = json!({"TableName": TABLE, "Key": {KEY: {"S": key}}});
-        let reply: Result<Value, _> = self
-            .call_with("GetItem", &request, RequestOptions::new().key(key))
-            .await;
+        let reply: Result<Value, _> =
+            self.call_with("GetItem", &request, RequestOptions::new().key(key)).await;
         reply.is_ok()
     }
 }
@@ -62,17 +61,11 @@ impl Reader for Alternator {
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> io::Result<ExitCode> {
     let arguments = Arguments::parse();
-    let servers = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(1)
-        .enable_all()
-        .build()?;
+    let servers =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let all_met = run(&arguments, servers.handle()).await;
     servers.shutdown_background();
-    Ok(if all_met? || !arguments.check {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(if all_met? || !arguments.check { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 async fn run(arguments: &Arguments, servers: &tokio::runtime::Handle) -> io::Result<bool> {
@@ -84,9 +77,7 @@ async fn run(arguments: &Arguments, servers: &tokio::runtime::Handle) -> io::Res
     for scenario in SCENARIOS {
         progress.set_message(scenario.name());
         let seen = scenario
-            .measure(duration, servers, async |seed| {
-                arguments.strategy.connect(seed).await
-            })
+            .measure(duration, servers, async |seed| arguments.strategy.connect(seed).await)
             .await?;
         if scenario == Scenario::Healthy {
             healthy_p99 = seen.p99;

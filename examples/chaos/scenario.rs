@@ -93,10 +93,7 @@ impl Scenario {
         servers: &Handle,
         connect: impl AsyncFnOnce(String) -> io::Result<R>,
     ) -> io::Result<Measurement> {
-        let cluster = TestCluster::builder()
-            .nodes(NODES)
-            .table(TABLE, KEY)
-            .start();
+        let cluster = TestCluster::builder().nodes(NODES).table(TABLE, KEY).start();
         let cluster = Arc::new(servers.spawn(cluster).await??);
         let reader = Arc::new(connect(cluster.seed()).await?);
 
@@ -120,18 +117,12 @@ impl Scenario {
         Ok(Measurement {
             reads: latencies.len(),
             failed,
-            doomed: self
-                .keys(duration)
-                .filter(|key| key == POISONED_KEY)
-                .count() as u64,
+            doomed: self.keys(duration).filter(|key| key == POISONED_KEY).count() as u64,
             failed_after_recovery,
             p99: Duration::from_micros(latencies.value_at_quantile(0.99)),
             max: Duration::from_micros(latencies.max()),
             attempts: total / latencies.len() as f64,
-            least_share: received
-                .iter()
-                .min()
-                .map_or(0.0, |&least| least as f64 / total),
+            least_share: received.iter().min().map_or(0.0, |&least| least as f64 / total),
         })
     }
 
@@ -172,15 +163,13 @@ impl Scenario {
                     tokio::time::sleep(half_turn).await;
                 }
             }
-            Self::AllFailing => nodes
-                .iter()
-                .for_each(|node| node.set_fault(Fault::InternalError)),
+            Self::AllFailing => nodes.iter().for_each(|node| node.set_fault(Fault::InternalError)),
             Self::BadRequests => {
                 cluster.on_request(|request| match request.json()["Key"][KEY]["S"].as_str()? {
                     POISONED_KEY => Some(Fault::InternalError),
-                    key => key
-                        .starts_with(SLOW_KEY)
-                        .then_some(Fault::Slow(Duration::from_millis(400))),
+                    key => {
+                        key.starts_with(SLOW_KEY).then_some(Fault::Slow(Duration::from_millis(400)))
+                    }
                 })
             }
         }
@@ -210,11 +199,7 @@ struct Pacer<R> {
 
 impl<R: Reader> Pacer<R> {
     fn new(reader: &Arc<R>, scenario: Scenario) -> Self {
-        Self {
-            reader: Arc::clone(reader),
-            scenario,
-            runtime: Handle::current(),
-        }
+        Self { reader: Arc::clone(reader), scenario, runtime: Handle::current() }
     }
 
     fn run(&self, start: Instant, duration: Duration) -> Vec<Read> {
@@ -227,10 +212,7 @@ impl<R: Reader> Pacer<R> {
                 (worked == Ok(true), due.elapsed())
             })
         };
-        (0..)
-            .zip(self.scenario.keys(duration))
-            .map(start_read)
-            .collect()
+        (0..).zip(self.scenario.keys(duration)).map(start_read).collect()
     }
 }
 
@@ -241,9 +223,7 @@ async fn tally(reads: Vec<Read>) -> io::Result<(u64, Histogram<u64>)> {
     for read in reads {
         let (worked, latency) = read.await?;
         failed += u64::from(!worked);
-        latencies
-            .record(latency.as_micros() as u64)
-            .map_err(io::Error::other)?;
+        latencies.record(latency.as_micros() as u64).map_err(io::Error::other)?;
     }
     Ok((failed, latencies))
 }
@@ -252,18 +232,11 @@ impl Measurement {
     /// The targets that this misses, given the same client's p99 without a fault.
     pub fn misses(&self, scenario: Scenario, healthy_p99: Duration) -> Vec<&'static str> {
         let no_failures = (self.failed == self.doomed, "failed reads");
-        let p99 = (
-            self.p99 <= 3 * healthy_p99 + Duration::from_millis(5),
-            "p99",
-        );
+        let p99 = (self.p99 <= 3 * healthy_p99 + Duration::from_millis(5), "p99");
         let targets = match scenario {
             Scenario::Healthy => vec![no_failures],
             Scenario::OneNode(Fault::Hung | Fault::Stalled) => {
-                vec![
-                    no_failures,
-                    p99,
-                    (self.max < Duration::from_millis(250), "maximum"),
-                ]
+                vec![no_failures, p99, (self.max < Duration::from_millis(250), "maximum")]
             }
             Scenario::Killed(_) | Scenario::OneNode(_) | Scenario::RollingRestart => {
                 vec![no_failures, p99]
@@ -281,10 +254,6 @@ impl Measurement {
                 ]
             }
         };
-        targets
-            .into_iter()
-            .filter(|(is_met, _)| !is_met)
-            .map(|(_, name)| name)
-            .collect()
+        targets.into_iter().filter(|(is_met, _)| !is_met).map(|(_, name)| name).collect()
     }
 }

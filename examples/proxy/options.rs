@@ -79,10 +79,7 @@ impl Options {
         if let Some(key) = own_key {
             builder = builder.credentials(key);
         }
-        Ok(Relay {
-            cluster: builder.connect().await?,
-            has_own_key,
-        })
+        Ok(Relay { cluster: builder.connect().await?, has_own_key })
     }
 
     fn scope(&self) -> Scope {

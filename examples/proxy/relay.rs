@@ -35,9 +35,7 @@ impl Relay {
         request: Request<Incoming>,
     ) -> Result<Response<Full<Bytes>>, Infallible> {
         let response = self.forward(request).await;
-        Ok(response
-            .unwrap_or_else(Failure::into_response)
-            .map(Full::new))
+        Ok(response.unwrap_or_else(Failure::into_response).map(Full::new))
     }
 
     async fn forward(&self, request: Request<Incoming>) -> Result<Response<Bytes>, Failure> {
@@ -104,11 +102,7 @@ impl From<Error> for Failure {
             ErrorKind::Overloaded => (StatusCode::BAD_REQUEST, "RequestLimitExceeded"),
             _ => (StatusCode::SERVICE_UNAVAILABLE, "ServiceUnavailable"),
         };
-        Self {
-            status,
-            name,
-            message: error.to_string(),
-        }
+        Self { status, name, message: error.to_string() }
     }
 }
 

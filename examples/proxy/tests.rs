@@ -27,28 +27,16 @@ fn key(id: &str) -> Credentials {
 impl Scene {
     async fn start(cluster: TestClusterBuilder, flags: &str, own_key: Option<Credentials>) -> Self {
         let cluster = cluster.table("pages", "id").start().await.unwrap();
-        let line = format!(
-            "proxy --listen 127.0.0.1:0 --seed {} {flags}",
-            cluster.seed()
-        );
+        let line = format!("proxy --listen 127.0.0.1:0 --seed {} {flags}", cluster.seed());
         let options = Options::try_parse_from(line.split_whitespace()).unwrap();
         let listener = TcpListener::bind(&options.listen).await.unwrap();
         let proxy = listener.local_addr().unwrap().to_string();
-        tokio::spawn(crate::serve(
-            listener,
-            options.connect(own_key).await.unwrap(),
-        ));
+        tokio::spawn(crate::serve(listener, options.connect(own_key).await.unwrap()));
 
         let client = Alternator::builder().seed(&proxy).without_discovery();
-        let client = client
-            .credentials(key("caller"))
-            .retry(Retry::new().max_attempts(1));
+        let client = client.credentials(key("caller")).retry(Retry::new().max_attempts(1));
         let client = client.connect().await.unwrap();
-        Self {
-            cluster,
-            proxy,
-            client,
-        }
+        Self { cluster, proxy, client }
     }
 
     async fn plain(nodes: usize) -> Self {
@@ -72,18 +60,13 @@ impl Scene {
             self.add().await.unwrap();
         }
         let requests = self.cluster.requests().into_iter().enumerate();
-        requests
-            .filter(|&(_, count)| count > 0)
-            .map(|(node, _)| node)
-            .collect()
+        requests.filter(|&(_, count)| count > 0).map(|(node, _)| node).collect()
     }
 
     /// Writes until the proxy has learnt enough for the coordinators to be as `expected`.
     async fn settle(&self, expected: impl Fn(&[usize]) -> bool) {
         let learning = async { while !expected(&self.coordinators().await) {} };
-        tokio::time::timeout(Duration::from_secs(60), learning)
-            .await
-            .unwrap();
+        tokio::time::timeout(Duration::from_secs(60), learning).await.unwrap();
     }
 }
 
@@ -93,9 +76,7 @@ fn home() -> Value {
 
 fn guarded(nodes: usize) -> TestClusterBuilder {
     let cluster = TestCluster::builder().nodes(nodes);
-    cluster
-        .credentials("caller", "secret")
-        .credentials("proxy", "secret")
+    cluster.credentials("caller", "secret").credentials("proxy", "secret")
 }
 
 #[tokio::test]
@@ -107,10 +88,7 @@ async fn requests_keep_their_host_and_signature_on_every_node() {
         None
     });
     assert_eq!(scene.coordinators().await, [0, 1, 2]);
-    assert_eq!(
-        seen.try_iter().collect::<Vec<_>>(),
-        [scene.proxy.as_str(); 24]
-    );
+    assert_eq!(seen.try_iter().collect::<Vec<_>>(), [scene.proxy.as_str(); 24]);
 }
 
 #[tokio::test]
@@ -123,16 +101,9 @@ async fn a_write_that_may_have_run_gets_a_status_that_clients_do_not_retry() {
         assert_eq!(reply.status(), StatusCode::BAD_REQUEST);
         assert_eq!(reply.code(), "InternalServerError");
         let is_the_proxys_own = reply.message().contains("the outcome is unknown");
-        assert_eq!(
-            is_the_proxys_own,
-            fault == Fault::ApplyThenDisconnect,
-            "{error}"
-        );
+        assert_eq!(is_the_proxys_own, fault == Fault::ApplyThenDisconnect, "{error}");
     }
-    assert_eq!(
-        scene.cluster.item("pages", &home()).unwrap()["visits"]["N"],
-        "2"
-    );
+    assert_eq!(scene.cluster.item("pages", &home()).unwrap()["visits"]["N"], "2");
 }
 
 #[tokio::test]
@@ -148,9 +119,7 @@ async fn a_write_that_reached_no_node_gets_a_status_that_clients_retry() {
 #[tokio::test]
 async fn an_oversized_request_is_refused() {
     let scene = Scene::plain(1).await;
-    let request = Request::post("/")
-        .body(vec![b' '; MAX_REQUEST_BYTES + 1])
-        .unwrap();
+    let request = Request::post("/").body(vec![b' '; MAX_REQUEST_BYTES + 1]).unwrap();
     let response = scene.client.send(request).await.unwrap();
     assert_eq!(response.status(), StatusCode::PAYLOAD_TOO_LARGE);
     assert_eq!(scene.cluster.counts().requests(), 0);
@@ -163,9 +132,7 @@ async fn a_rack_falls_back_to_its_datacenter() {
         ("--datacenter west --rack b", &[3], [2]),
         ("--datacenter west", &[2, 3], [2]),
     ] {
-        let east = TestCluster::builder()
-            .rack("east", "a", 1)
-            .rack("east", "b", 1);
+        let east = TestCluster::builder().rack("east", "a", 1).rack("east", "b", 1);
         let scene = Scene::start(east.rack("west", "a", 1).rack("west", "b", 1), flags, None).await;
         scene.settle(|nodes| nodes == preferred).await;
         for node in [1, 3] {
@@ -190,14 +157,8 @@ async fn the_proxys_key_describes_tables_and_signs_for_no_caller() {
     let stranger = Alternator::builder().seed(&scene.proxy).without_discovery();
     let stranger = stranger.connect().await.unwrap();
     let request = json!({"TableName": "pages", "Key": home()});
-    let error = stranger
-        .call::<Value>("GetItem", &request)
-        .await
-        .unwrap_err();
-    assert_eq!(
-        error.service_error().unwrap().code(),
-        "MissingAuthenticationTokenException"
-    );
+    let error = stranger.call::<Value>("GetItem", &request).await.unwrap_err();
+    assert_eq!(error.service_error().unwrap().code(), "MissingAuthenticationTokenException");
 }
 
 #[tokio::test]

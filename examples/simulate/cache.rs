@@ -66,11 +66,7 @@ impl Cache {
     fn store(&mut self, slot: Slot) -> Slot {
         let mut at = self.home(slot.key);
         while self.slots[at].key != slot.key && self.slots[at].last_access != 0 {
-            at = if at + 1 == self.slots.len() {
-                0
-            } else {
-                at + 1
-            };
+            at = if at + 1 == self.slots.len() { 0 } else { at + 1 };
         }
         self.slots_used += usize::from(self.slots[at].last_access == 0);
         std::mem::replace(&mut self.slots[at], slot)

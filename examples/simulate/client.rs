@@ -61,15 +61,13 @@ impl Contender {
         let ramp = Duration::from_secs(ZONE_RAMP_SECONDS.into());
         let builder = match self {
             Self::Ours | Self::FadeByKey => builder.fade_in(FadeIn::new()),
-            Self::OursWithZones => builder
-                .fade_in(FadeIn::new())
-                .zones(Zones::prefer(ZONES[zone]).ramp(ramp)),
+            Self::OursWithZones => {
+                builder.fade_in(FadeIn::new()).zones(Zones::prefer(ZONES[zone]).ramp(ramp))
+            }
             Self::RoundRobin => builder.strategy(RoundRobin::new()),
             _ => builder,
         };
-        let mut sandbox = builder
-            .sandbox(rng.u64(..))
-            .expect("the settings are valid");
+        let mut sandbox = builder.sandbox(rng.u64(..)).expect("the settings are valid");
         // Independent clients do not tick in step.
         sandbox.advance(Duration::from_micros(rng.u64(..u64::from(SECOND))));
         sandbox
@@ -120,9 +118,7 @@ impl Client {
 
     pub fn scale_to(&mut self, pods: &[Endpoint]) {
         if self.contender == Contender::FadeByRequest {
-            let new = self
-                .contender
-                .sandbox(&self.ring, pods, self.zone, &mut self.rng);
+            let new = self.contender.sandbox(&self.ring, pods, self.zone, &mut self.rng);
             self.old_ring = Some(OldRing {
                 sandbox: std::mem::replace(&mut self.sandbox, new),
                 age: 0,

@@ -85,10 +85,7 @@ impl Layout {
         let endpoints: Vec<_> = (0..pods).map(endpoint).collect();
         let ring = Ring::new().layout(&endpoints);
         let owner = |key: Key| ring.owner(key.to_le_bytes()).expect("there are pods") as u8;
-        Self {
-            owners: (0..KEYS).map(owner).collect(),
-            endpoints,
-        }
+        Self { owners: (0..KEYS).map(owner).collect(), endpoints }
     }
 
     pub fn owner(&self, key: Key) -> usize {
@@ -121,12 +118,6 @@ impl World {
                 cache.touch(key);
             }
         }
-        Self {
-            seed,
-            clients,
-            initial,
-            scaled: Layout::new(SCALED_PODS, seed),
-            caches,
-        }
+        Self { seed, clients, initial, scaled: Layout::new(SCALED_PODS, seed), caches }
     }
 }

@@ -22,10 +22,7 @@ pub struct Service {
 
 impl Pod {
     pub fn new(cache: Cache) -> Self {
-        Self {
-            cache,
-            workers: vec![Reverse(0); WORKERS].into(),
-        }
+        Self { cache, workers: vec![Reverse(0); WORKERS].into() }
     }
 
     /// `None` if the request times out in the queue.

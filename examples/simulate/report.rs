@@ -47,18 +47,14 @@ impl Row {
     }
 
     fn is_missed(&self) -> bool {
-        self.target
-            .is_some_and(|target| !target.is_met_by(self.values[0]))
+        self.target.is_some_and(|target| !target.is_met_by(self.values[0]))
     }
 
     fn cells(&self) -> Vec<String> {
         let decimals = self.decimals;
         let verdict = if self.is_missed() { "MISSED" } else { "met" };
         let target = |target: Target| format!("{}: {verdict}", target.describe(decimals));
-        let values = self
-            .values
-            .iter()
-            .map(|value| format!("{value:.decimals$}"));
+        let values = self.values.iter().map(|value| format!("{value:.decimals$}"));
         [self.name.to_owned()]
             .into_iter()
             .chain(values)
@@ -122,41 +118,27 @@ fn rows(comparison: &Comparison) -> Vec<Row> {
             row("Timeouts, %", 2, |run| percent(run, |all| all.timeouts)),
         ],
         Scenario::EvenLoad => vec![
-            row("Requests at their owner, %", 1, |run| {
-                percent(run, |all| all.at_owner)
-            })
-            .target(Target::AtLeast(95.0)),
-            row("Median hops", 0, |run| {
-                run.after_event().hops_percentile(50.0)
-            })
-            .target(Target::AtMost(0.0)),
-            row("99th percentile of hops", 0, |run| {
-                run.after_event().hops_percentile(99.0)
-            }),
+            row("Requests at their owner, %", 1, |run| percent(run, |all| all.at_owner))
+                .target(Target::AtLeast(95.0)),
+            row("Median hops", 0, |run| run.after_event().hops_percentile(50.0))
+                .target(Target::AtMost(0.0)),
+            row("99th percentile of hops", 0, |run| run.after_event().hops_percentile(99.0)),
             misses(),
         ],
         Scenario::Freeze => vec![
-            row("Requests that reach it, %", 3, |run| {
-                percent(run, |all| all.by_pod[FROZEN_POD])
-            })
-            .target(Target::Under(0.1)),
+            row("Requests that reach it, %", 3, |run| percent(run, |all| all.by_pod[FROZEN_POD]))
+                .target(Target::Under(0.1)),
         ],
         Scenario::Zones => vec![
-            row("Local at the end, %", 1, |run| {
-                run.second(run.end() - 1).local_percent()
-            })
-            .target(Target::AtLeast(90.0)),
+            row("Local at the end, %", 1, |run| run.second(run.end() - 1).local_percent())
+                .target(Target::AtLeast(90.0)),
             row("Largest fall in the local share, points", 2, largest_fall)
                 .target(Target::AtMost(1.0)),
-            row("Misses at the end, %", 1, |run| {
-                run.second(run.end() - 1).miss_percent()
-            }),
+            row("Misses at the end, %", 1, |run| run.second(run.end() - 1).miss_percent()),
         ],
         Scenario::FadeDraw => vec![
             rise(),
-            row("Misses over the whole run, %", 2, |run| {
-                run.after_event().miss_percent()
-            }),
+            row("Misses over the whole run, %", 2, |run| run.after_event().miss_percent()),
             strays(),
         ],
     }

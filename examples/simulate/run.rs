@@ -49,10 +49,7 @@ impl Plan {
             }
             samples.extend((0..SAMPLES_PER_SECOND).map(|_| run.sample()));
         }
-        Trace {
-            samples,
-            event: self.seconds_before,
-        }
+        Trace { samples, event: self.seconds_before }
     }
 }
 
@@ -137,23 +134,11 @@ impl<'a> Run<'a> {
         let client = &mut self.clients[self.rng.usize(..self.world.clients)];
         let lease = client.pick(key);
         let pod = pod_of(lease.endpoint());
-        Request {
-            key,
-            lease,
-            pod,
-            owner: pod,
-            is_local: zone_of(pod) == client.zone,
-        }
+        Request { key, lease, pod, owner: pod, is_local: zone_of(pod) == client.zone }
     }
 
     fn send(&mut self, request: Request, sample: &mut Sample) {
-        let Request {
-            key,
-            lease,
-            pod,
-            owner,
-            is_local,
-        } = request;
+        let Request { key, lease, pod, owner, is_local } = request;
         let is_owner = pod == owner;
         sample.by_pod[pod] += 1;
         sample.by_hops[MANY_HOPS.min(lease.hops() as usize)] += 1;
@@ -161,11 +146,7 @@ impl<'a> Run<'a> {
         sample.at_owner += u64::from(is_owner);
         sample.strays += u64::from(pod >= PODS && !is_owner);
 
-        let round_trip = if is_local {
-            LOCAL_ROUND_TRIP
-        } else {
-            REMOTE_ROUND_TRIP
-        };
+        let round_trip = if is_local { LOCAL_ROUND_TRIP } else { REMOTE_ROUND_TRIP };
         let mut latency = TIMEOUT;
         if let Some(service) = self.pods[pod].serve(key, self.now, &mut self.rng) {
             sample.misses += u64::from(!service.hit);

@@ -25,13 +25,8 @@ pub enum Scenario {
 }
 
 impl Scenario {
-    pub const WITH_TARGETS: &[Self] = &[
-        Self::ScaleUp,
-        Self::HotKey,
-        Self::EvenLoad,
-        Self::Freeze,
-        Self::Zones,
-    ];
+    pub const WITH_TARGETS: &[Self] =
+        &[Self::ScaleUp, Self::HotKey, Self::EvenLoad, Self::Freeze, Self::Zones];
 
     pub fn title(self) -> &'static str {
         match self {
@@ -68,13 +63,7 @@ impl Scenario {
             Self::EvenLoad => (Traffic::Uniform, Event::Nothing, 1, 2),
             Self::Freeze => (Traffic::Zipf, Event::Freeze, 1, FREEZE_SECONDS),
         };
-        Plan {
-            contender,
-            traffic,
-            event,
-            seconds_before,
-            seconds_after,
-        }
+        Plan { contender, traffic, event, seconds_before, seconds_after }
     }
 }
 
@@ -113,9 +102,7 @@ pub fn compare(scenarios: &[Scenario], world: &World) -> Vec<Comparison> {
         let trace = job.and_then(|(_, trace)| trace.get());
         (plan.contender, trace.expect("every plan has run").clone())
     };
-    let comparison = |&scenario: &Scenario| Comparison {
-        scenario,
-        runs: plans(scenario).map(result).collect(),
-    };
+    let comparison =
+        |&scenario: &Scenario| Comparison { scenario, runs: plans(scenario).map(result).collect() };
     scenarios.iter().map(comparison).collect()
 }

@@ -19,10 +19,7 @@ struct SharedPicker(Arc<dyn Picker>);
 
 impl SharedRing {
     pub fn new(ring: Ring) -> Self {
-        Self {
-            ring,
-            pickers: Arc::default(),
-        }
+        Self { ring, pickers: Arc::default() }
     }
 }
 

@@ -66,18 +66,13 @@ impl Courier {
         };
         let limit = self.dispatcher.settings.max_response_bytes;
         reply.body = super::encoding::expand(&encoding, &reply.body, limit).map_err(|problem| {
-            let message = format!(
-                "cannot read the response of {}: {problem}",
-                reply.delivery.endpoint()
-            );
+            let message =
+                format!("cannot read the response of {}: {problem}", reply.delivery.endpoint());
             Error::new(crate::ErrorKind::InvalidResponse, message)
                 .after_running()
                 .repeatable(job.is_idempotent())
         })?;
-        reply
-            .head
-            .headers
-            .insert(CONTENT_LENGTH, reply.body.len().into());
+        reply.head.headers.insert(CONTENT_LENGTH, reply.body.len().into());
         Ok(reply)
     }
 }

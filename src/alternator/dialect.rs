@@ -39,21 +39,14 @@ impl Intent {
             Operation::Other if request.method().is_safe() => Operation::OtherRead,
             operation => operation,
         };
-        let plain = request
-            .extensions()
-            .get()
-            .map(|PlainBody(body)| body.clone());
+        let plain = request.extensions().get().map(|PlainBody(body)| body.clone());
         #[cfg(feature = "compression")]
         let plain = plain.or_else(|| super::encoding::expand_request(request));
         Self::of(operation, plain.unwrap_or_else(|| request.body().clone()))
     }
 
     fn of(operation: Operation, body: Bytes) -> Self {
-        Self {
-            operation,
-            body,
-            was_throttled: AtomicBool::new(false),
-        }
+        Self { operation, body, was_throttled: AtomicBool::new(false) }
     }
 
     /// The job that asks for the operation called `name`.
@@ -67,13 +60,7 @@ impl Intent {
         let mut headers = HeaderMap::with_capacity(6);
         headers.insert(TARGET, target_of(name).ok_or_else(invalid)?);
         headers.insert(CONTENT_TYPE, JSON);
-        Ok(Job::new(
-            Method::POST,
-            Uri::default(),
-            headers,
-            self.body.clone(),
-            self,
-        ))
+        Ok(Job::new(Method::POST, Uri::default(), headers, self.body.clone(), self))
     }
 
     /// Whether any attempt has met a limit on load.
@@ -112,11 +99,9 @@ impl Dialect for Intent {
     /// This is logged, so it leaves out the server's message, which may quote a key.
     fn describe(&self, head: &Parts, body: &[u8]) -> String {
         match Refusal::read(body) {
-            Some(refusal) => format!(
-                "{} {:.64}",
-                head.status.as_u16(),
-                refusal.name.escape_debug().to_string()
-            ),
+            Some(refusal) => {
+                format!("{} {:.64}", head.status.as_u16(), refusal.name.escape_debug().to_string())
+            }
             None => head.status.to_string(),
         }
     }
@@ -147,15 +132,8 @@ mod tests {
     use super::*;
 
     fn reply(status: u16, name: &str) -> (Parts, Vec<u8>) {
-        let (head, ()) = http::Response::builder()
-            .status(status)
-            .body(())
-            .unwrap()
-            .into_parts();
-        (
-            head,
-            format!(r#"{{"__type": "a#{name}", "message": "key 42"}}"#).into(),
-        )
+        let (head, ()) = http::Response::builder().status(status).body(()).unwrap().into_parts();
+        (head, format!(r#"{{"__type": "a#{name}", "message": "key 42"}}"#).into())
     }
 
     #[test]
@@ -165,11 +143,7 @@ mod tests {
             (400, "ConditionalCheckFailedException", Verdict::Answered),
             (400, "LimitExceededException", Verdict::Answered),
             (400, "RequestLimitExceeded", Verdict::Shed),
-            (
-                400,
-                "ProvisionedThroughputExceededException",
-                Verdict::Throttled,
-            ),
+            (400, "ProvisionedThroughputExceededException", Verdict::Throttled),
             (429, "", Verdict::Throttled),
             (500, "InternalServerError", Verdict::Failed),
             (500, "ThrottlingException", Verdict::Failed),

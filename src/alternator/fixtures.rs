@@ -65,10 +65,7 @@ pub(super) struct Vector {
 
 impl Vectors {
     pub(super) fn load() -> Self {
-        let path = concat!(
-            env!("CARGO_MANIFEST_DIR"),
-            "/tests/data/partition-keys.json"
-        );
+        let path = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/data/partition-keys.json");
         let vectors: Self = serde_json::from_str(&std::fs::read_to_string(path).unwrap()).unwrap();
         assert!(!vectors.keys.is_empty());
         vectors

@@ -70,8 +70,7 @@ impl Alternator {
         operation: &str,
         request: &(impl Serialize + ?Sized),
     ) -> Result<R, Error> {
-        self.call_with(operation, request, RequestOptions::new())
-            .await
+        self.call_with(operation, request, RequestOptions::new()).await
     }
 
     /// Like [`call`](Self::call), with a deadline or a word on idempotence for this request alone.
@@ -100,11 +99,8 @@ impl Alternator {
         }
         serde_json::from_slice(&reply.body).map_err(|error| {
             // The parser's own words may quote users' data, so only the source has them.
-            let problem = if error.is_data() {
-                "does not fit the type asked for"
-            } else {
-                "is not JSON"
-            };
+            let problem =
+                if error.is_data() { "does not fit the type asked for" } else { "is not JSON" };
             let message = format!(
                 "the reply to {operation} {problem}, at byte {} of line {}",
                 error.column(),
@@ -129,10 +125,7 @@ impl Alternator {
     ///
     /// If no response came, or it is over the size limit.
     pub async fn send(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
-        self.0
-            .forward(request.map(Into::into), |_| {})
-            .await
-            .map(Reply::into_buffered)
+        self.0.forward(request.map(Into::into), |_| {}).await.map(Reply::into_buffered)
     }
 
     /// The nodes as they are now, and their changes from here on.
@@ -148,20 +141,13 @@ impl Alternator {
     /// Whether requests for `table` go to its replicas, and if not, why.
     /// See [`AlternatorBuilder::token_aware`].
     pub fn token_routing(&self, table: &str) -> TokenRouting {
-        self.0
-            .router
-            .as_ref()
-            .map_or(TokenRouting::Off, |router| router.token_routing(table))
+        self.0.router.as_ref().map_or(TokenRouting::Off, |router| router.token_routing(table))
     }
 
     /// Up to `per_table` of each table's busiest partitions: tables by name, the busiest first.
     /// Empty without [`AlternatorBuilder::track_hot_partitions`].
     pub fn hot_partitions(&self, per_table: usize) -> Vec<HotPartition> {
-        self.0
-            .router
-            .iter()
-            .flat_map(|router| router.hot_partitions(per_table))
-            .collect()
+        self.0.router.iter().flat_map(|router| router.hot_partitions(per_table)).collect()
     }
 
     /// Starts the counts of [`hot_partitions`](Self::hot_partitions) afresh. Calling it after each
@@ -184,16 +170,8 @@ impl Shared {
         mut request: Request<Bytes>,
         adjust: impl FnOnce(&mut Job<'_>),
     ) -> Result<Reply, Error> {
-        let crowded = |_| {
-            Error::new(
-                ErrorKind::InvalidRequest,
-                "the request has too many headers",
-            )
-        };
-        request
-            .headers_mut()
-            .try_reserve(ADDED_HEADERS)
-            .map_err(crowded)?;
+        let crowded = |_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers");
+        request.headers_mut().try_reserve(ADDED_HEADERS).map_err(crowded)?;
         let intent = Intent::of_request(&request);
         let mut job = Job::from_request(request, &intent)?;
         adjust(&mut job);
@@ -201,13 +179,8 @@ impl Shared {
     }
 
     async fn run(&self, job: Job<'_>, intent: &Intent) -> Result<Reply, Error> {
-        let Intent {
-            operation, body, ..
-        } = intent;
-        let route = self
-            .router
-            .as_ref()
-            .and_then(|router| router.route(*operation, body));
+        let Intent { operation, body, .. } = intent;
+        let route = self.router.as_ref().and_then(|router| router.route(*operation, body));
         let mut job = job;
         if job.options.pace != Pace::Long {
             job.options.pace = operation.pace();

@@ -167,17 +167,12 @@ impl<'a> PickContext<'a> {
 
     /// Whether `node` is healthy and has not failed this request, wherever it is.
     pub(crate) fn is_usable(&self, node: usize) -> bool {
-        self.seats
-            .get(node)
-            .is_some_and(|seat| self.is_healthy(seat) && !self.was_tried(seat))
+        self.seats.get(node).is_some_and(|seat| self.is_healthy(seat) && !self.was_tried(seat))
     }
 
     /// The place of `node` in the chain of scopes, if ordinary traffic may go there now.
     pub(crate) fn tier_in_scope(&self, node: usize) -> Option<u8> {
-        self.seats
-            .get(node)
-            .map(|seat| seat.rank.tier)
-            .filter(|&tier| tier <= self.tier)
+        self.seats.get(node).map(|seat| seat.rank.tier).filter(|&tier| tier <= self.tier)
     }
 
     /// Whether `node` is in the caller's zone.
@@ -188,9 +183,7 @@ impl<'a> PickContext<'a> {
     /// The first eligible node at or after `start`, wrapping.
     pub(super) fn first_eligible_from(&self, start: usize) -> Option<usize> {
         let start = start.min(self.node_count());
-        (start..self.node_count())
-            .chain(0..start)
-            .find(|&node| self.is_eligible(node))
+        (start..self.node_count()).chain(0..start).find(|&node| self.is_eligible(node))
     }
 
     /// Any eligible node but `except`, with equal chances. `None` if a few draws find none.
@@ -227,11 +220,7 @@ impl<'a> PickContext<'a> {
         }
         let as_of = self.as_of.unwrap_or(UNSETTLED - 1);
         let was_new = seat.node.settled_at.load(Relaxed) > as_of;
-        self.as_of = Some(if was_new {
-            as_of.min(seat.node.joined_at)
-        } else {
-            as_of
-        });
+        self.as_of = Some(if was_new { as_of.min(seat.node.joined_at) } else { as_of });
     }
 
     /// Makes the key's owner eligible again, since a walk may end up choosing it.
@@ -262,11 +251,7 @@ impl<'a> PickContext<'a> {
     /// The fair load of `node` as a multiple of the mean: local nodes serve both kinds of traffic.
     #[inline]
     pub(super) fn weight(&self, node: usize) -> f64 {
-        if self.is_local(node) {
-            self.gauges.local_weight.get()
-        } else {
-            1.0
-        }
+        if self.is_local(node) { self.gauges.local_weight.get() } else { 1.0 }
     }
 
     #[inline]
@@ -299,10 +284,7 @@ impl<'a> PickContext<'a> {
 
     #[inline]
     fn was_tried(&self, seat: &Seat) -> bool {
-        self.demand
-            .tried
-            .iter()
-            .any(|tried| tried.id_hash() == seat.node.endpoint().id_hash())
+        self.demand.tried.iter().any(|tried| tried.id_hash() == seat.node.endpoint().id_hash())
     }
 }
 

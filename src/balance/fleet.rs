@@ -44,9 +44,7 @@ impl Default for Policy {
 
 impl Policy {
     pub(crate) fn validate(&self) -> Result<(), Error> {
-        self.strategy
-            .validate()
-            .map_err(|problem| Error::config("strategy", problem))?;
+        self.strategy.validate().map_err(|problem| Error::config("strategy", problem))?;
         self.fade_in.as_ref().map_or(Ok(()), FadeIn::validate)?;
         self.zones.as_ref().map_or(Ok(()), Zones::validate)
     }
@@ -91,20 +89,13 @@ impl Fleet {
 
     pub(crate) fn node(&self, endpoint: &Endpoint) -> Option<Arc<Node>> {
         let snapshot = self.snapshot.load();
-        let index = snapshot
-            .members
-            .binary_search_by(|member| member.id().cmp(endpoint.id()))
-            .ok()?;
+        let index =
+            snapshot.members.binary_search_by(|member| member.id().cmp(endpoint.id())).ok()?;
         Some(Arc::clone(&snapshot.seats[index].node))
     }
 
     pub(crate) fn nodes(&self) -> Vec<Arc<Node>> {
-        self.snapshot
-            .load()
-            .seats
-            .iter()
-            .map(|seat| Arc::clone(&seat.node))
-            .collect()
+        self.snapshot.load().seats.iter().map(|seat| Arc::clone(&seat.node)).collect()
     }
 
     /// A node that is never picked or judged, but can be leased.
@@ -124,16 +115,10 @@ impl Fleet {
             [] => Box::new(RoundRobin::new()),
             members => self.policy.strategy.build(members),
         };
-        let index = self
-            .policy
-            .indexer
-            .as_ref()
-            .map_or_else(|| Box::new(()) as _, |make| make(&members));
+        let index =
+            self.policy.indexer.as_ref().map_or_else(|| Box::new(()) as _, |make| make(&members));
         let tiers = members.iter().map(|member| member.rank().tier);
-        let widest_tier = tiers
-            .filter(|&tier| tier != Rank::OUT_OF_SCOPE)
-            .max()
-            .unwrap_or(0);
+        let widest_tier = tiers.filter(|&tier| tier != Rank::OUT_OF_SCOPE).max().unwrap_or(0);
 
         let mut monitor = self.monitor.lock();
         let (seats, departed) = monitor.set_members(&members);
@@ -167,11 +152,7 @@ impl Fleet {
 
     pub(crate) fn poll_traffic(&self, context: &mut Context<'_>) -> Poll<()> {
         self.gauges.alarm.register(context.waker());
-        if self.gauges.dozing.load(Relaxed) {
-            Poll::Pending
-        } else {
-            Poll::Ready(())
-        }
+        if self.gauges.dozing.load(Relaxed) { Poll::Pending } else { Poll::Ready(()) }
     }
 
     pub(crate) fn record_probe(&self, node: &Node, result: ProbeResult) {

@@ -125,11 +125,7 @@ impl Tally {
     }
 
     pub(super) fn total(&self) -> f64 {
-        let open: i64 = self
-            .stripes
-            .iter()
-            .map(|stripe| stripe.0.open.load(Relaxed))
-            .sum();
+        let open: i64 = self.stripes.iter().map(|stripe| stripe.0.open.load(Relaxed)).sum();
         self.without_excluded(open)
     }
 
@@ -149,9 +145,6 @@ impl Tally {
     }
 
     pub(super) fn hops(&self) -> u64 {
-        self.stripes
-            .iter()
-            .map(|stripe| stripe.0.hops.load(Relaxed))
-            .sum()
+        self.stripes.iter().map(|stripe| stripe.0.hops.load(Relaxed)).sum()
     }
 }

@@ -45,13 +45,7 @@ impl Lease {
         }
         node.gauges.rouse_monitor();
         let timed_from = (sampled && is_telling).then(|| node.gauges.environment.now());
-        Self {
-            node: Arc::clone(node),
-            key: demand.key,
-            timed_from,
-            stripe,
-            hops: 0,
-        }
+        Self { node: Arc::clone(node), key: demand.key, timed_from, stripe, hops: 0 }
     }
 
     /// The node to send the request to.

@@ -133,9 +133,7 @@ impl Node {
 
     pub(crate) fn attach<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> &T {
         let attached = self.attachment.get_or_init(|| Box::new(make()));
-        attached
-            .downcast_ref()
-            .expect("a fleet's nodes hold one type of attachment")
+        attached.downcast_ref().expect("a fleet's nodes hold one type of attachment")
     }
 
     #[inline]
@@ -165,9 +163,7 @@ impl Node {
 
     pub(super) fn replace_gate(&self, from: Gate, to: Gate) {
         // Losing the race means that a pick or the monitor has moved the gate on already.
-        let _ = self
-            .gate
-            .compare_exchange(from as u8, to as u8, Relaxed, Relaxed);
+        let _ = self.gate.compare_exchange(from as u8, to as u8, Relaxed, Relaxed);
     }
 
     /// Counts a request in, and says whether to time it.
@@ -196,9 +192,7 @@ impl Node {
     pub(super) fn set_excluded(&self, excluded: bool) {
         if (self.requests.load(Relaxed) & EXCLUDED != 0) != excluded {
             let in_flight = (self.requests.fetch_xor(EXCLUDED, Relaxed) & IN_FLIGHT) as i64;
-            self.gauges
-                .in_flight
-                .exclude(if excluded { in_flight } else { -in_flight });
+            self.gauges.in_flight.exclude(if excluded { in_flight } else { -in_flight });
         }
     }
 
@@ -213,8 +207,7 @@ impl Node {
             self.last_key.store(key as u32, Relaxed);
         }
         let brief = if is_brief { BRIEF } else { 0 };
-        self.unanswered
-            .store(unanswered.saturating_add(1) | brief, Relaxed);
+        self.unanswered.store(unanswered.saturating_add(1) | brief, Relaxed);
     }
 
     #[inline]
@@ -265,11 +258,7 @@ impl Node {
     pub(super) fn take_activity(&self, started_before: u32) -> Activity {
         // An idle node's lines are only read.
         let take = |count: &AtomicU32| {
-            if count.load(Relaxed) == 0 {
-                0
-            } else {
-                count.swap(0, Relaxed)
-            }
+            if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) }
         };
         let successes = take(&self.successes);
         let timed = take(&self.timed);
@@ -283,11 +272,7 @@ impl Node {
             replies: successes.saturating_add(take(&self.other_replies)),
             timed,
             slow: take(&self.slow),
-            latency_sum: if timed == 0 {
-                0
-            } else {
-                self.latency_sum.swap(0, Relaxed)
-            },
+            latency_sum: if timed == 0 { 0 } else { self.latency_sum.swap(0, Relaxed) },
             faults: take(&self.faults),
             refusals: take(&self.refusals),
         }

@@ -49,18 +49,11 @@ impl Environment for World {
 
 impl Sandbox {
     pub(crate) fn new(policy: Policy, members: Vec<Endpoint>, seed: u64) -> Self {
-        let world = Arc::new(World {
-            now: AtomicU64::new(0),
-            draws: AtomicU64::new(mix(seed)),
-        });
+        let world = Arc::new(World { now: AtomicU64::new(0), draws: AtomicU64::new(mix(seed)) });
         let fleet = Fleet::new(policy, world.clone());
         fleet.set_members(members);
         let next_tick = nanos(fleet.tick_interval());
-        Self {
-            fleet,
-            world,
-            next_tick,
-        }
+        Self { fleet, world, next_tick }
     }
 
     /// As [`Balancer::pick`](crate::Balancer::pick). `None` if there is no node.
@@ -75,11 +68,7 @@ impl Sandbox {
 
     /// As [`Balancer::pick_avoiding`](crate::Balancer::pick_avoiding). `None` if no node is left.
     pub fn pick_avoiding(&self, key: impl AsRef<[u8]>, tried: &[Endpoint]) -> Option<Lease> {
-        self.fleet.pick(&Demand {
-            key: Some(hash_key(key.as_ref())),
-            tried,
-            ..Demand::default()
-        })
+        self.fleet.pick(&Demand { key: Some(hash_key(key.as_ref())), tried, ..Demand::default() })
     }
 
     /// Puts one request on `endpoint` without asking the picker. `None` if it is not a member.
@@ -121,8 +110,6 @@ impl Sandbox {
 
 impl fmt::Debug for Sandbox {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Sandbox")
-            .field("members", &self.fleet.members())
-            .finish_non_exhaustive()
+        f.debug_struct("Sandbox").field("members", &self.fleet.members()).finish_non_exhaustive()
     }
 }

@@ -77,21 +77,15 @@ impl Snapshot {
         let healthy = (current_tier..=self.widest_tier).map(|tier| (Standard::Healthy, tier));
         // A node that failed this request once is a better bet than a hung one.
         let last_resorts = match demand {
-            Demand {
-                healthy_only: true, ..
-            } => &[][..],
+            Demand { healthy_only: true, .. } => &[][..],
             Demand { tried: [_, ..], .. } => &[Standard::NotHung],
             _ => &[Standard::NotHung, Standard::Listed],
         };
-        healthy
-            .chain(
-                last_resorts
-                    .iter()
-                    .map(|&standard| (standard, self.widest_tier)),
-            )
-            .find_map(|(standard, tier)| {
+        healthy.chain(last_resorts.iter().map(|&standard| (standard, self.widest_tier))).find_map(
+            |(standard, tier)| {
                 context.relax(standard, tier);
                 self.ask_picker(context, false)
-            })
+            },
+        )
     }
 }

@@ -111,10 +111,7 @@ pub struct BalancerBuilder<D> {
 
 impl<D: Discover> BalancerBuilder<D> {
     pub(super) fn new(discovery: D) -> Self {
-        Self {
-            discovery,
-            settings: BalancerSettings::default(),
-        }
+        Self { discovery, settings: BalancerSettings::default() }
     }
 
     balancer_options!(settings);
@@ -126,10 +123,7 @@ impl<D: Discover> BalancerBuilder<D> {
     /// If a setting is invalid, or the first discovery fails or lists no node.
     pub async fn connect(self) -> Result<Balancer, Error> {
         let balancer = Balancer::owning(Engine::new(self.settings)?);
-        balancer
-            .engine()
-            .connect(self.discovery, Arc::new(()))
-            .await?;
+        balancer.engine().connect(self.discovery, Arc::new(())).await?;
         Ok(balancer)
     }
 
@@ -153,11 +147,8 @@ impl BalancerBuilder<Vec<Endpoint>> {
     /// If a setting is invalid.
     pub fn sandbox(self, seed: u64) -> Result<Sandbox, Error> {
         self.settings.validate()?;
-        let members = self
-            .discovery
-            .into_iter()
-            .map(|node| self.settings.translation.apply(node))
-            .collect();
+        let members =
+            self.discovery.into_iter().map(|node| self.settings.translation.apply(node)).collect();
         Ok(Sandbox::new(self.settings.policy, members, seed))
     }
 }

@@ -64,12 +64,7 @@ impl Engine {
         Ok(Arc::new(Self {
             tasks: Tasks::new()?,
             refresh: Refresh::new(&settings),
-            fleet: Fleet::new(
-                settings.policy,
-                Arc::new(RealWorld {
-                    origin: Instant::now(),
-                }),
-            ),
+            fleet: Fleet::new(settings.policy, Arc::new(RealWorld { origin: Instant::now() })),
             roster: watch::Sender::default(),
             is_closed: AtomicBool::new(false),
             #[cfg(feature = "metrics")]
@@ -84,17 +79,11 @@ impl Engine {
     ) -> Result<(), Error> {
         let failed =
             |problem| Error::new(ErrorKind::Discovery, format!("discovery failed: {problem}"));
-        refresh::once(self, &mut discovery, &upkeep)
-            .await
-            .map_err(failed)?;
+        refresh::once(self, &mut discovery, &upkeep).await.map_err(failed)?;
         if self.fleet.members().is_empty() {
             return Err(failed("it lists no node".to_owned()));
         }
-        self.tasks.spawn(refresh::forever(
-            Arc::clone(self),
-            discovery,
-            Arc::clone(&upkeep),
-        ));
+        self.tasks.spawn(refresh::forever(Arc::clone(self), discovery, Arc::clone(&upkeep)));
         self.start_monitor(upkeep);
         Ok(())
     }
@@ -120,10 +109,7 @@ impl Engine {
         {
             let (engine, upkeep) = (Arc::clone(self), Arc::clone(&upkeep));
             let stats = move || engine.stats(&*upkeep);
-            self.tasks.spawn(super::metrics::publish_forever(
-                self.metrics_label.clone(),
-                stats,
-            ));
+            self.tasks.spawn(super::metrics::publish_forever(self.metrics_label.clone(), stats));
         }
         self.tasks.spawn(Arc::clone(self).tick_forever(upkeep));
     }
@@ -134,12 +120,9 @@ impl Engine {
         loop {
             if last_traffic.elapsed() >= DOZE_AFTER {
                 self.fleet.doze();
-                if timeout(
-                    DOZING_TICK,
-                    poll_fn(|context| self.fleet.poll_traffic(context)),
-                )
-                .await
-                .is_ok()
+                if timeout(DOZING_TICK, poll_fn(|context| self.fleet.poll_traffic(context)))
+                    .await
+                    .is_ok()
                 {
                     last_traffic = Instant::now();
                 }

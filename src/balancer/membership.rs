@@ -20,12 +20,7 @@ pub struct Membership(pub(super) watch::Receiver<Roster>);
 impl Membership {
     /// The nodes, healthy or not, sorted by [id](Endpoint::id).
     pub fn nodes(&self) -> Vec<Endpoint> {
-        self.0
-            .borrow()
-            .nodes
-            .as_deref()
-            .unwrap_or_default()
-            .to_vec()
+        self.0.borrow().nodes.as_deref().unwrap_or_default().to_vec()
     }
 
     /// Waits for the list to change and returns it, or `None` once the balancer has ended.

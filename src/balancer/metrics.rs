@@ -17,72 +17,32 @@ const OTHER_NODES: &str = "other";
 type Metric<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
 const COUNTERS: [Metric<Stats, u64>; 4] = [
-    (
-        "alternator_lb_retries_total",
-        "Attempts after a failed one",
-        |stats| stats.retries,
-    ),
-    (
-        "alternator_lb_hedges_total",
-        "Second attempts at slow reads",
-        |stats| stats.hedges,
-    ),
-    (
-        "alternator_lb_shed_total",
-        "Requests refused by a full queue",
-        |stats| stats.shed,
-    ),
-    (
-        "alternator_lb_ring_hops_total",
-        "Nodes passed over as too busy",
-        |stats| stats.ring_hops,
-    ),
+    ("alternator_lb_retries_total", "Attempts after a failed one", |stats| stats.retries),
+    ("alternator_lb_hedges_total", "Second attempts at slow reads", |stats| stats.hedges),
+    ("alternator_lb_shed_total", "Requests refused by a full queue", |stats| stats.shed),
+    ("alternator_lb_ring_hops_total", "Nodes passed over as too busy", |stats| stats.ring_hops),
 ];
 const GAUGES: [Metric<Stats, Option<f64>>; 4] = [
-    (
-        "alternator_lb_local_share_ratio",
-        "Traffic kept in the zone",
-        |stats| Some(stats.local_share),
-    ),
-    (
-        "alternator_lb_discovery_age_seconds",
-        "Time since the last good list",
-        |stats| stats.discovery.age.map(|age| age.as_secs_f64()),
-    ),
-    (
-        "alternator_lb_discovery_failing",
-        "1 if the latest poll failed",
-        |stats| Some(stats.discovery.last_error.is_some().into()),
-    ),
-    (
-        "alternator_lb_discovery_warnings",
-        "Warnings of the last good poll",
-        |stats| Some(stats.discovery.warnings.len() as f64),
-    ),
+    ("alternator_lb_local_share_ratio", "Traffic kept in the zone", |stats| {
+        Some(stats.local_share)
+    }),
+    ("alternator_lb_discovery_age_seconds", "Time since the last good list", |stats| {
+        stats.discovery.age.map(|age| age.as_secs_f64())
+    }),
+    ("alternator_lb_discovery_failing", "1 if the latest poll failed", |stats| {
+        Some(stats.discovery.last_error.is_some().into())
+    }),
+    ("alternator_lb_discovery_warnings", "Warnings of the last good poll", |stats| {
+        Some(stats.discovery.warnings.len() as f64)
+    }),
 ];
 const NODE_COUNTERS: [Metric<NodeStats, u64>; 2] = [
-    (
-        "alternator_lb_node_requests_total",
-        "Attempts begun",
-        |node| node.requests,
-    ),
-    (
-        "alternator_lb_node_failures_total",
-        "Attempts that failed",
-        |node| node.failures,
-    ),
+    ("alternator_lb_node_requests_total", "Attempts begun", |node| node.requests),
+    ("alternator_lb_node_failures_total", "Attempts that failed", |node| node.failures),
 ];
 const NODE_GAUGES: [Metric<NodeStats, f64>; 2] = [
-    (
-        "alternator_lb_node_in_flight",
-        "Attempts under way",
-        |node| node.in_flight.into(),
-    ),
-    (
-        "alternator_lb_node_connections",
-        "Open connections",
-        |node| node.connections as f64,
-    ),
+    ("alternator_lb_node_in_flight", "Attempts under way", |node| node.in_flight.into()),
+    ("alternator_lb_node_connections", "Open connections", |node| node.connections as f64),
 ];
 const NODE_LATENCY: &str = "alternator_lb_node_latency_seconds";
 const NODE_STATE: &str = "alternator_lb_node_state";
@@ -128,11 +88,7 @@ impl Publisher {
             .map(|node| (node.endpoint.id(), node))
             .collect();
         for node in &stats.nodes {
-            self.publish_node(
-                node,
-                last_nodes.get(node.endpoint.id()).copied(),
-                &mut gauges,
-            );
+            self.publish_node(node, last_nodes.get(node.endpoint.id()).copied(), &mut gauges);
         }
 
         // What belonged to a node that has left, or to a state that has passed, drops to zero.
@@ -157,11 +113,7 @@ impl Publisher {
         if self.labelled.len() < MAX_NODE_LABELS {
             self.labelled.insert(url.to_owned());
         }
-        let label = if self.labelled.contains(url) {
-            url
-        } else {
-            OTHER_NODES
-        };
+        let label = if self.labelled.contains(url) { url } else { OTHER_NODES };
         let mut labels = vec![self.balancer.clone(), Label::new("node", label.to_owned())];
         for (name, _, count) in NODE_COUNTERS {
             counter!(name, labels.clone()).increment(growth(last.map(count), count(node)));
@@ -179,10 +131,7 @@ impl Publisher {
             NodeState::Ejected(_) => "ejected",
             NodeState::OnTrial(_) => "on_trial",
         };
-        let reason = node
-            .state
-            .symptom()
-            .map_or("none".to_owned(), |symptom| symptom.to_string());
+        let reason = node.state.symptom().map_or("none".to_owned(), |symptom| symptom.to_string());
         labels.extend([Label::new("state", state), Label::new("reason", reason)]);
         *gauges.entry((NODE_STATE, labels)).or_default() += 1.0;
     }
@@ -194,18 +143,10 @@ fn growth(before: Option<u64>, now: u64) -> u64 {
 }
 
 fn describe() {
-    COUNTERS
-        .iter()
-        .for_each(|(name, help, _)| describe_counter!(*name, *help));
-    NODE_COUNTERS
-        .iter()
-        .for_each(|(name, help, _)| describe_counter!(*name, *help));
-    GAUGES
-        .iter()
-        .for_each(|(name, help, _)| describe_gauge!(*name, *help));
-    NODE_GAUGES
-        .iter()
-        .for_each(|(name, help, _)| describe_gauge!(*name, *help));
+    COUNTERS.iter().for_each(|(name, help, _)| describe_counter!(*name, *help));
+    NODE_COUNTERS.iter().for_each(|(name, help, _)| describe_counter!(*name, *help));
+    GAUGES.iter().for_each(|(name, help, _)| describe_gauge!(*name, *help));
+    NODE_GAUGES.iter().for_each(|(name, help, _)| describe_gauge!(*name, *help));
     describe_gauge!(NODE_LATENCY, "Recent mean time to a good answer");
     describe_gauge!(NODE_STATE, "1 for the state that the node is in");
 }

@@ -91,11 +91,7 @@ impl Balancer {
     /// As for [`pick`](Self::pick), and if every node that is not hung has been tried.
     #[inline]
     pub fn pick_avoiding(&self, key: impl AsRef<[u8]>, tried: &[Endpoint]) -> Result<Lease, Error> {
-        self.lease(&Demand {
-            key: Some(hash_key(key.as_ref())),
-            tried,
-            ..Demand::default()
-        })
+        self.lease(&Demand { key: Some(hash_key(key.as_ref())), tried, ..Demand::default() })
     }
 
     #[inline]

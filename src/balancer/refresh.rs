@@ -44,9 +44,7 @@ impl Refresh {
     pub(super) fn new(settings: &BalancerSettings) -> Self {
         Self {
             interval: settings.refresh_interval,
-            idle_interval: settings
-                .idle_refresh_interval
-                .max(settings.refresh_interval),
+            idle_interval: settings.idle_refresh_interval.max(settings.refresh_interval),
             translation: settings.translation.clone(),
             traffic: Notify::new(),
             hurry: Notify::new(),
@@ -92,10 +90,7 @@ impl Refresh {
         if status.last_error.take().is_some() {
             tracing::info!("discovery works again");
         }
-        for warning in warnings
-            .iter()
-            .filter(|warning| !status.warnings.contains(warning))
-        {
+        for warning in warnings.iter().filter(|warning| !status.warnings.contains(warning)) {
             if let Some(suppressed) = self.log_limit.admit() {
                 tracing::warn!(suppressed, "discovery: {warning}");
             }
@@ -127,11 +122,7 @@ pub(super) async fn and_log(
 ) {
     if let Err(problem) = once(engine, discovery, upkeep).await {
         if let Some(suppressed) = engine.refresh.log_limit.admit() {
-            tracing::warn!(
-                problem,
-                suppressed,
-                "discovery failed; keeping the last good list"
-            );
+            tracing::warn!(problem, suppressed, "discovery failed; keeping the last good list");
         }
         engine.refresh.status.lock().last_error = Some(problem);
     }
@@ -147,10 +138,7 @@ pub(super) async fn once(
         .map_err(|_| format!("no answer within {DISCOVERY_TIMEOUT:?}"))?
         .map_err(|error| describe(&*error))?;
     if listed.len() > MAX_NODES {
-        return Err(format!(
-            "{} nodes are listed, over the limit of {MAX_NODES}",
-            listed.len()
-        ));
+        return Err(format!("{} nodes are listed, over the limit of {MAX_NODES}", listed.len()));
     }
     engine.refresh.note_success(discovery.warnings());
     let is_short = listed.len() <= BUILT_IN_PLACE;
@@ -167,10 +155,7 @@ pub(super) async fn once(
 
 fn publish(engine: &Engine, listed: Vec<Endpoint>, upkeep: Arc<dyn Upkeep>) {
     let before = engine.fleet.members();
-    let members = listed
-        .into_iter()
-        .map(|node| engine.refresh.translation.apply(node))
-        .collect();
+    let members = listed.into_iter().map(|node| engine.refresh.translation.apply(node)).collect();
     let departed = engine.fleet.set_members(members);
     let after = engine.fleet.members();
     engine.roster.send_if_modified(|roster| {
@@ -186,10 +171,5 @@ fn publish(engine: &Engine, listed: Vec<Endpoint>, upkeep: Arc<dyn Upkeep>) {
 /// The first few of `nodes` that `list` lacks.
 fn missing_from<'a>(list: &[Endpoint], nodes: &'a [Endpoint]) -> Vec<&'a str> {
     let listed: HashSet<_> = list.iter().map(Endpoint::url).collect();
-    nodes
-        .iter()
-        .map(Endpoint::url)
-        .filter(|url| !listed.contains(url))
-        .take(NODES_LOGGED)
-        .collect()
+    nodes.iter().map(Endpoint::url).filter(|url| !listed.contains(url)).take(NODES_LOGGED).collect()
 }

@@ -98,22 +98,9 @@ impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time =
             |span: Option<Duration>| span.map_or("-".to_owned(), |span| format!("{span:.1?}"));
-        let width = self
-            .nodes
-            .iter()
-            .map(|node| node.endpoint.url().len())
-            .max()
-            .unwrap_or(0);
+        let width = self.nodes.iter().map(|node| node.endpoint.url().len()).max().unwrap_or(0);
         let mut row = |cells: [&dyn fmt::Display; 7]| {
-            let [
-                node,
-                state,
-                requests,
-                failures,
-                in_flight,
-                latency,
-                connections,
-            ] = cells;
+            let [node, state, requests, failures, in_flight, latency, connections] = cells;
             writeln!(
                 f,
                 "{node:width$}  {state:22}  {requests:>10}  {failures:>8}  {in_flight:>9}  {latency:>8}  {connections:>11}"
@@ -139,18 +126,8 @@ impl fmt::Display for Stats {
                 &node.connections,
             ])?;
         }
-        let Self {
-            retries,
-            hedges,
-            shed,
-            ring_hops,
-            discovery,
-            ..
-        } = self;
-        write!(
-            f,
-            "retries {retries}, hedges {hedges}, shed {shed}, ring hops {ring_hops}, "
-        )?;
+        let Self { retries, hedges, shed, ring_hops, discovery, .. } = self;
+        write!(f, "retries {retries}, hedges {hedges}, shed {shed}, ring hops {ring_hops}, ")?;
         write!(f, "age of the node list {}", time(discovery.age))?;
         discovery
             .last_error

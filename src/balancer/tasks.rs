@@ -17,12 +17,8 @@ pub(crate) struct Tasks {
 
 impl Tasks {
     pub(super) fn new() -> Result<Self, Error> {
-        let outside = |_| {
-            Error::new(
-                ErrorKind::Config,
-                "a balancer must be started inside a Tokio runtime",
-            )
-        };
+        let outside =
+            |_| Error::new(ErrorKind::Config, "a balancer must be started inside a Tokio runtime");
         let runtime = Handle::try_current().map_err(outside)?;
         Ok(Self {
             runtime,

@@ -36,9 +36,7 @@ impl Admission {
     pub(super) async fn queue_up(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Error> {
         let Ok(_place) = self.queue.try_acquire() else {
             self.shed.fetch_add(1, Relaxed);
-            return Err(overloaded(
-                "`max_in_flight` is reached and the queue is full",
-            ));
+            return Err(overloaded("`max_in_flight` is reached and the queue is full"));
         };
         let permit = timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await;
         let late = || {
@@ -53,9 +51,6 @@ impl Admission {
 
 pub(super) fn overloaded(why: &str) -> Error {
     let hint = RETRY_HINT.mul_f64(1.0 + fastrand::f64());
-    Error::new(
-        ErrorKind::Overloaded,
-        format!("the client is overloaded: {why}"),
-    )
-    .with_retry_after(Some(hint))
+    Error::new(ErrorKind::Overloaded, format!("the client is overloaded: {why}"))
+        .with_retry_after(Some(hint))
 }

@@ -35,10 +35,7 @@ pub(super) struct Attempt<'a> {
 
 impl Attempt<'_> {
     pub(super) async fn run(self, lease: Lease) -> Result<Reply, Box<Failure>> {
-        let limit = self
-            .job
-            .attempt_timeout
-            .or(self.dispatcher.settings.attempt_timeout);
+        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
         let deadline = limit.map_or(self.deadline, |limit| {
             self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
         });
@@ -60,10 +57,7 @@ impl Attempt<'_> {
         };
         match exchanged {
             Ok(exchanged) => self.judge(exchanged, lease),
-            Err(cause) => Err(Box::new(Failure {
-                node: Arc::clone(lease.node()),
-                cause,
-            })),
+            Err(cause) => Err(Box::new(Failure { node: Arc::clone(lease.node()), cause })),
         }
     }
 
@@ -91,27 +85,17 @@ impl Attempt<'_> {
         pool: &Pool,
         lease: &Lease,
     ) -> Result<Exchanged, Cause> {
-        let response = checkout
-            .connection
-            .send(self.job.request_for(pool.dialer().host()))
-            .await;
+        let response = checkout.connection.send(self.job.request_for(pool.dialer().host())).await;
         let (head, body) = match response {
             Ok(response) => response.into_parts(),
             Err(failure) if failure.maybe_written => {
-                return Err(Cause::Broken {
-                    error: failure.error,
-                    stale: checkout.is_reused,
-                });
+                return Err(Cause::Broken { error: failure.error, stale: checkout.is_reused });
             }
             Err(_) => return Err(Cause::NotWritten),
         };
         let mut reply = Reply::new(head, Bytes::new(), lease.endpoint().clone());
         if self.job.is_streamed && !body.is_end_stream() {
-            return Ok(Exchanged {
-                reply,
-                checkout,
-                unread: Some(body),
-            });
+            return Ok(Exchanged { reply, checkout, unread: Some(body) });
         }
         reply.body = checkout
             .connection
@@ -119,16 +103,9 @@ impl Attempt<'_> {
             .await
             .map_err(|error| match error {
                 ReadError::TooLarge(limit) => Cause::TooLarge(limit),
-                ReadError::Broken(error) => Cause::Broken {
-                    error,
-                    stale: false,
-                },
+                ReadError::Broken(error) => Cause::Broken { error, stale: false },
             })?;
-        Ok(Exchanged {
-            reply,
-            checkout,
-            unread: None,
-        })
+        Ok(Exchanged { reply, checkout, unread: None })
     }
 
     /// Completes when the node is hung and the request can go elsewhere. Otherwise waiting is
@@ -150,11 +127,7 @@ impl Attempt<'_> {
     }
 
     fn judge(self, exchanged: Exchanged, lease: Lease) -> Result<Reply, Box<Failure>> {
-        let Exchanged {
-            mut reply,
-            checkout,
-            unread,
-        } = exchanged;
+        let Exchanged { mut reply, checkout, unread } = exchanged;
         let verdict = self.job.dialect.judge(&reply.head, &reply.body);
         let failed_node = (verdict != Verdict::Answered).then(|| Arc::clone(lease.node()));
         if failed_node.is_none() {
@@ -182,10 +155,7 @@ impl Attempt<'_> {
         }
         match failed_node {
             None => Ok(reply),
-            Some(node) => Err(Box::new(Failure {
-                node,
-                cause: Cause::Reply(verdict, reply),
-            })),
+            Some(node) => Err(Box::new(Failure { node, cause: Cause::Reply(verdict, reply) })),
         }
     }
 }

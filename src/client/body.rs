@@ -152,11 +152,7 @@ impl Body for ResponseBody {
         match &frame {
             Some(Err(_)) => self.stream = None,
             Some(Ok(_)) if !stream.body.is_end_stream() => {}
-            _ => self
-                .stream
-                .take()
-                .into_iter()
-                .for_each(|stream| stream.recycle()),
+            _ => self.stream.take().into_iter().for_each(|stream| stream.recycle()),
         }
         Poll::Ready(frame)
     }
@@ -166,9 +162,7 @@ impl Body for ResponseBody {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.stream
-            .as_ref()
-            .map_or(SizeHint::with_exact(0), |stream| stream.body.size_hint())
+        self.stream.as_ref().map_or(SizeHint::with_exact(0), |stream| stream.body.size_hint())
     }
 }
 

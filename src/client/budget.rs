@@ -30,29 +30,20 @@ struct Mark {
 
 impl Budget {
     pub(super) fn new(share: f64) -> Self {
-        let start = Mark {
-            requests: 0,
-            time: Instant::now(),
-        };
+        let start = Mark { requests: 0, time: Instant::now() };
         let account = Account {
             balance: OPENING_BALANCE,
             cap: SMALLEST_CAP,
             settled: start,
             measured: start,
         };
-        Self {
-            share,
-            account: Mutex::new(account),
-        }
+        Self { share, account: Mutex::new(account) }
     }
 
     /// Pays for one extra attempt, if it can. `requests` is the client's count so far.
     pub(super) fn withdraw(&self, requests: u64) -> bool {
         let mut account = self.account.lock();
-        let now = Mark {
-            requests: requests.max(account.settled.requests),
-            time: Instant::now(),
-        };
+        let now = Mark { requests: requests.max(account.settled.requests), time: Instant::now() };
         let (earned, _) = self.earnings(account.settled, now);
         let (lately, seconds) = self.earnings(account.measured, now);
         // A burst raises the cap at once, since its own retries are about to be asked for.

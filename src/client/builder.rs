@@ -63,29 +63,16 @@ impl ClientSettings {
     /// Checks the settings, and makes the connector that discovery and requests share.
     pub(crate) fn connector(&self) -> Result<Connector, Error> {
         require_period(self.deadline, "deadline")?;
-        self.attempt_timeout
-            .map_or(Ok(()), |limit| require_period(limit, "attempt_timeout"))?;
+        self.attempt_timeout.map_or(Ok(()), |limit| require_period(limit, "attempt_timeout"))?;
         require_period(self.connect_timeout, "connect_timeout")?;
         require_period(self.idle_timeout, "idle_timeout")?;
         let count = |count, name| {
-            require(
-                (1..=MAX_COUNT).contains(&count),
-                name,
-                "it must be from 1 to 10,000,000",
-            )
+            require((1..=MAX_COUNT).contains(&count), name, "it must be from 1 to 10,000,000")
         };
         count(self.max_connections_per_node, "max_connections_per_node")?;
         count(self.max_in_flight, "max_in_flight")?;
-        require(
-            self.max_queued <= MAX_COUNT,
-            "max_queued",
-            "it must be at most 10,000,000",
-        )?;
-        require(
-            self.max_response_bytes > 0,
-            "max_response_bytes",
-            "it must be more than zero",
-        )?;
+        require(self.max_queued <= MAX_COUNT, "max_queued", "it must be at most 10,000,000")?;
+        require(self.max_response_bytes > 0, "max_response_bytes", "it must be more than zero")?;
         self.retry.validate()?;
         self.hedge.as_ref().map_or(Ok(()), Hedge::validate)?;
 
@@ -100,10 +87,7 @@ impl ClientSettings {
     pub(super) fn probe_target(&self) -> Result<Option<Uri>, Error> {
         let target = |path: &String| path.parse().ok().filter(|_| path.starts_with('/'));
         let invalid = || Error::config("probe_path", "it must be a path that starts with /");
-        self.probe_path
-            .as_ref()
-            .map(|path| target(path).ok_or_else(invalid))
-            .transpose()
+        self.probe_path.as_ref().map(|path| target(path).ok_or_else(invalid)).transpose()
     }
 
     /// Starts a client, and returns once the first list is in.
@@ -114,16 +98,8 @@ impl ClientSettings {
     ) -> Result<Client, Error> {
         let client = self.assemble(connector.clone())?;
         let dispatcher = client.dispatcher();
-        dispatcher
-            .engine
-            .connect(discovery, dispatcher.clone())
-            .await?;
-        dispatcher
-            .engine
-            .fleet
-            .members()
-            .iter()
-            .try_for_each(|node| connector.check(node))?;
+        dispatcher.engine.connect(discovery, dispatcher.clone()).await?;
+        dispatcher.engine.fleet.members().iter().try_for_each(|node| connector.check(node))?;
         Ok(client)
     }
 
@@ -133,20 +109,14 @@ impl ClientSettings {
         connector: Connector,
     ) -> Result<Client, Error> {
         let client = self.assemble(connector)?;
-        client
-            .dispatcher()
-            .engine
-            .connect_lazy(discovery, client.dispatcher().clone());
+        client.dispatcher().engine.connect_lazy(discovery, client.dispatcher().clone());
         Ok(client)
     }
 
     fn assemble(self, connector: Connector) -> Result<Client, Error> {
         let balancer = Balancer::owning(Engine::new(self.balancer.clone())?);
         let dispatcher = Dispatcher::start(Arc::clone(balancer.engine()), self, connector)?;
-        Ok(Client(Arc::new(Shared {
-            balancer,
-            dispatcher,
-        })))
+        Ok(Client(Arc::new(Shared { balancer, dispatcher })))
     }
 }
 
@@ -249,10 +219,7 @@ pub struct ClientBuilder<D> {
 
 impl<D: Discover> ClientBuilder<D> {
     pub(super) fn new(discovery: D) -> Self {
-        Self {
-            discovery,
-            settings: ClientSettings::default(),
-        }
+        Self { discovery, settings: ClientSettings::default() }
     }
 
     balancer_options!(settings.balancer);

@@ -28,43 +28,27 @@ pub struct Call {
 impl Call {
     pub(super) fn new(client: Client, request: Request<Bytes>) -> Self {
         let options = request.extensions().get().copied().unwrap_or_default();
-        Self {
-            client,
-            request,
-            options,
-        }
+        Self { client, request, options }
     }
 
     /// See [`RequestOptions::key`].
     pub fn key(self, key: impl AsRef<[u8]>) -> Self {
-        Self {
-            options: self.options.key(key),
-            ..self
-        }
+        Self { options: self.options.key(key), ..self }
     }
 
     /// See [`RequestOptions::idempotent`].
     pub fn idempotent(self, idempotent: bool) -> Self {
-        Self {
-            options: self.options.idempotent(idempotent),
-            ..self
-        }
+        Self { options: self.options.idempotent(idempotent), ..self }
     }
 
     /// See [`RequestOptions::deadline`].
     pub fn deadline(self, limit: Duration) -> Self {
-        Self {
-            options: self.options.deadline(limit),
-            ..self
-        }
+        Self { options: self.options.deadline(limit), ..self }
     }
 
     /// See [`RequestOptions::long_running`].
     pub fn long_running(self) -> Self {
-        Self {
-            options: self.options.long_running(),
-            ..self
-        }
+        Self { options: self.options.long_running(), ..self }
     }
 
     /// Sends the request and reads the whole body, so that a failure in mid-body is retried too.
@@ -78,11 +62,8 @@ impl Call {
 
     async fn run(self, is_streamed: bool) -> Result<Reply, Error> {
         let method = self.request.method().clone();
-        let job = Job {
-            options: self.options,
-            is_streamed,
-            ..Job::from_request(self.request, &method)?
-        };
+        let job =
+            Job { options: self.options, is_streamed, ..Job::from_request(self.request, &method)? };
         self.client.dispatcher().run(&job).await
     }
 }
@@ -92,17 +73,13 @@ impl IntoFuture for Call {
     type IntoFuture = ResponseFuture;
 
     fn into_future(self) -> ResponseFuture {
-        ResponseFuture(Box::pin(async move {
-            self.run(true).await.map(Reply::into_streamed)
-        }))
+        ResponseFuture(Box::pin(async move { self.run(true).await.map(Reply::into_streamed) }))
     }
 }
 
 impl fmt::Debug for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Call")
-            .field("options", &self.options)
-            .finish_non_exhaustive()
+        f.debug_struct("Call").field("options", &self.options).finish_non_exhaustive()
     }
 }
 

@@ -61,21 +61,14 @@ impl Dispatcher {
             settings,
             connector,
         });
-        dispatcher
-            .engine
-            .tasks
-            .spawn(Arc::clone(&dispatcher).sweep_forever());
+        dispatcher.engine.tasks.spawn(Arc::clone(&dispatcher).sweep_forever());
         Ok(dispatcher)
     }
 
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
     pub(crate) async fn run(&self, job: &Job<'_>) -> Result<Reply, Error> {
         self.engine.check_open()?;
-        let limit = job
-            .options
-            .deadline
-            .unwrap_or(self.settings.deadline)
-            .min(LONGEST_PERIOD);
+        let limit = job.options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
         if limit.is_zero() {
             return Err(Error::new(
                 ErrorKind::Timeout,
@@ -134,11 +127,7 @@ impl Dispatcher {
     fn for_each_pool(&self, visit: impl Fn(&Pool)) {
         let nodes = self.engine.fleet.nodes();
         let old_balancer = self.rollout.iter().map(|(_, node)| node);
-        nodes
-            .iter()
-            .chain(old_balancer)
-            .filter_map(|node| opened_pool(node))
-            .for_each(visit);
+        nodes.iter().chain(old_balancer).filter_map(|node| opened_pool(node)).for_each(visit);
     }
 
     async fn sweep_forever(self: Arc<Self>) {
@@ -173,16 +162,10 @@ impl Upkeep for Dispatcher {
     fn add_stats(&self, stats: &mut Stats) {
         for entry in &mut stats.nodes {
             let node = self.engine.fleet.node(&entry.endpoint);
-            entry.connections = node
-                .as_deref()
-                .and_then(opened_pool)
-                .map_or(0, Pool::connections);
+            entry.connections = node.as_deref().and_then(opened_pool).map_or(0, Pool::connections);
         }
         stats.retries = self.retries.load(Relaxed);
-        stats.hedges = self
-            .hedger
-            .as_ref()
-            .map_or(0, |hedger| hedger.hedges.load(Relaxed));
+        stats.hedges = self.hedger.as_ref().map_or(0, |hedger| hedger.hedges.load(Relaxed));
         stats.shed = self.admission.shed.load(Relaxed);
     }
 
@@ -191,9 +174,7 @@ impl Upkeep for Dispatcher {
             opened_pool(&node).into_iter().for_each(Pool::close);
             if node.in_flight() > 0 {
                 let dispatcher = Arc::clone(&self);
-                self.engine
-                    .tasks
-                    .spawn(async move { dispatcher.watch_departed(node).await });
+                self.engine.tasks.spawn(async move { dispatcher.watch_departed(node).await });
             }
         }
     }

@@ -84,10 +84,9 @@ impl Cause {
             }
             Self::Stranded { written: true } | Self::TimedOut { .. } => timed_out(),
             Self::Broken { .. } => Error::new(ErrorKind::Interrupted, "the connection broke"),
-            Self::TooLarge(_) => Error::new(
-                ErrorKind::InvalidResponse,
-                "the response is over `max_response_bytes`",
-            ),
+            Self::TooLarge(_) => {
+                Error::new(ErrorKind::InvalidResponse, "the response is over `max_response_bytes`")
+            }
         })
     }
 }

@@ -25,11 +25,7 @@ pub struct FanOut {
 
 impl FanOut {
     pub(super) fn new(calls: Vec<Call>, deadline: Duration) -> Self {
-        Self {
-            calls,
-            concurrency: 32,
-            deadline,
-        }
+        Self { calls, concurrency: 32, deadline }
     }
 
     /// The most requests of this batch under way at once; 32 by default. With zero, every
@@ -46,11 +42,7 @@ impl FanOut {
     }
 
     async fn run(self) -> Vec<Result<Response<Bytes>, Error>> {
-        let Self {
-            calls,
-            concurrency,
-            deadline,
-        } = self;
+        let Self { calls, concurrency, deadline } = self;
         if concurrency == 0 {
             return calls
                 .iter()

@@ -30,19 +30,13 @@ enum Trigger {
 impl Hedge {
     /// Hedges a read that has had no answer for `delay`.
     pub fn after(delay: Duration) -> Self {
-        Self {
-            trigger: Trigger::Delay(delay),
-            budget: 0.1,
-        }
+        Self { trigger: Trigger::Delay(delay), budget: 0.1 }
     }
 
     /// Hedges a read that has outlasted `percentile` of recent reads, such as 99.0. Hedging
     /// starts once 64 reads have been seen.
     pub fn at_percentile(percentile: f64) -> Self {
-        Self {
-            trigger: Trigger::Percentile(percentile),
-            budget: 0.1,
-        }
+        Self { trigger: Trigger::Percentile(percentile), budget: 0.1 }
     }
 
     /// Hedges as a share of traffic, from 0 to 1; 0.1 by default. Ten a second are allowed in
@@ -121,12 +115,9 @@ impl Hedger {
             f64::from(below) >= f64::from(total) * percentile / 100.0
         });
         let upper_edge = ((bucket.unwrap_or(BUCKETS) + 1) as f64 / BUCKETS_PER_DOUBLING).exp2();
-        self.estimate_micros
-            .store(upper_edge.ceil() as u64, Relaxed);
+        self.estimate_micros.store(upper_edge.ceil() as u64, Relaxed);
         if total >= MEMORY {
-            self.latencies
-                .iter()
-                .for_each(|count| count.store(count.load(Relaxed) / 2, Relaxed));
+            self.latencies.iter().for_each(|count| count.store(count.load(Relaxed) / 2, Relaxed));
         }
     }
 }

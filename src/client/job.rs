@@ -73,45 +73,30 @@ impl<'a> Job<'a> {
             // The body is whole, so its length frames it.
             head.headers.remove(TRANSFER_ENCODING);
             let is_true = |length: &HeaderValue| {
-                length
-                    .to_str()
-                    .is_ok_and(|text| text.parse() == Ok(body.len()))
+                length.to_str().is_ok_and(|text| text.parse() == Ok(body.len()))
             };
             if !head.headers.get_all(CONTENT_LENGTH).iter().all(is_true) {
-                return Err(invalid(
-                    "Content-Length differs from the length of the body",
-                ));
+                return Err(invalid("Content-Length differs from the length of the body"));
             }
         }
         // Adding to a full map would panic.
-        head.headers
-            .try_reserve(2)
-            .map_err(|_| invalid("the request has too many headers"))?;
+        head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
         if body.is_empty() && matches!(head.method, Method::POST | Method::PUT | Method::PATCH) {
-            head.headers
-                .insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
+            head.headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
         if let Some(authority) = head.uri.authority() {
             if !head.headers.contains_key(HOST) {
                 let host = authority.as_str().rsplit('@').next().unwrap_or_default();
                 head.headers.insert(
                     HOST,
-                    host.try_into()
-                        .map_err(|_| invalid("the URI's host is invalid"))?,
+                    host.try_into().map_err(|_| invalid("the URI's host is invalid"))?,
                 );
             }
-            head.uri = head
-                .uri
-                .path_and_query()
-                .cloned()
-                .unwrap_or(PathAndQuery::from_static("/"))
-                .into();
+            head.uri =
+                head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")).into();
         }
         let options = head.extensions.get().copied().unwrap_or_default();
-        Ok(Self {
-            options,
-            ..Self::new(head.method, head.uri, head.headers, body, dialect)
-        })
+        Ok(Self { options, ..Self::new(head.method, head.uri, head.headers, body, dialect) })
     }
 
     /// Whether the request changes nothing, and is not marked otherwise.
@@ -130,10 +115,7 @@ impl<'a> Job<'a> {
         *request.method_mut() = self.method.clone();
         *request.uri_mut() = self.target.clone();
         *request.headers_mut() = self.headers.clone();
-        request
-            .headers_mut()
-            .entry(HOST)
-            .or_insert_with(|| node_host.clone());
+        request.headers_mut().entry(HOST).or_insert_with(|| node_host.clone());
         request
     }
 }

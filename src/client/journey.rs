@@ -126,15 +126,8 @@ impl<'a> Journey<'a> {
             return fleet.pick(&demand);
         };
         let old_was_tried = self.tried.contains(old_balancer.endpoint());
-        let direct = || {
-            fleet.pick(&Demand {
-                healthy_only: true,
-                ..demand
-            })
-        };
-        let direct = (!old_was_tried && rollout.goes_direct(demand.key))
-            .then(direct)
-            .flatten();
+        let direct = || fleet.pick(&Demand { healthy_only: true, ..demand });
+        let direct = (!old_was_tried && rollout.goes_direct(demand.key)).then(direct).flatten();
         direct.or_else(|| (!old_was_tried).then(|| Lease::new(old_balancer, &demand)))
     }
 
@@ -142,9 +135,7 @@ impl<'a> Journey<'a> {
     async fn wait_for_a_node(&mut self) -> Result<Lease, Error> {
         let engine = &self.dispatcher.engine;
         if self.tried.is_empty() {
-            timeout_at(self.deadline, engine.first_list())
-                .await
-                .map_err(|_| engine.no_node())?;
+            timeout_at(self.deadline, engine.first_list()).await.map_err(|_| engine.no_node())?;
             engine.check_open()?;
         } else {
             self.tried.clear();
@@ -213,14 +204,8 @@ impl<'a> Journey<'a> {
         let fleet = &self.dispatcher.engine.fleet;
         fleet.node(&first_node)?;
         self.tried.push(first_node);
-        hedger
-            .budget
-            .withdraw(self.dispatcher.requests())
-            .then_some(())?;
-        let lease = fleet.pick(&Demand {
-            healthy_only: true,
-            ..self.demand()
-        })?;
+        hedger.budget.withdraw(self.dispatcher.requests()).then_some(())?;
+        let lease = fleet.pick(&Demand { healthy_only: true, ..self.demand() })?;
         hedger.hedges.fetch_add(1, Relaxed);
         Some(lease)
     }
@@ -300,17 +285,13 @@ impl<'a> Journey<'a> {
         let got_nowhere =
             error.kind() == ErrorKind::Timeout && self.could_not_connect && self.reached == 0;
         let error = if got_nowhere { unreachable() } else { error };
-        error
-            .with_attempts(std::mem::take(&mut self.failures))
-            .repeatable(self.job.is_idempotent())
+        error.with_attempts(std::mem::take(&mut self.failures)).repeatable(self.job.is_idempotent())
     }
 
     /// A request that fails wherever it goes is itself the trouble.
     fn blame_suspects(&self, was_answered: bool) {
-        let failed_on_several = self
-            .suspects
-            .iter()
-            .any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
+        let failed_on_several =
+            self.suspects.iter().any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
         if was_answered || !failed_on_several {
             // An answer shows that the key is no excuse.
             let key = self.job.options.key.filter(|_| !was_answered);
@@ -321,14 +302,7 @@ impl<'a> Journey<'a> {
 
 /// Lets go of a failed reply, saving its connection where that takes no waiting.
 fn discard(failure: Failure) {
-    if let Cause::Reply(
-        _,
-        Reply {
-            stream: Some(stream),
-            ..
-        },
-    ) = failure.cause
-    {
+    if let Cause::Reply(_, Reply { stream: Some(stream), .. }) = failure.cause {
         stream.finish();
     }
 }

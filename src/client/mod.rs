@@ -99,9 +99,7 @@ impl Client {
         &self,
         requests: impl IntoIterator<Item = (K, Request<B>)>,
     ) -> FanOut {
-        let calls = requests
-            .into_iter()
-            .map(|(key, request)| self.send(request).key(key));
+        let calls = requests.into_iter().map(|(key, request)| self.send(request).key(key));
         FanOut::new(calls.collect(), self.dispatcher().settings.deadline)
     }
 

@@ -69,10 +69,7 @@ impl Dispatcher {
                 return;
             }
             let witnesses = fastrand::choose_multiple(self.engine.fleet.nodes(), 3);
-            let probe = Probe {
-                node: Arc::clone(&node),
-                witnesses,
-            };
+            let probe = Probe { node: Arc::clone(&node), witnesses };
             let result = self.examine(&probe).await;
             let is_gone = matches!(result, ProbeResult::Unanswered | ProbeResult::Refused);
             if is_gone && !probe.witnesses.is_empty() {

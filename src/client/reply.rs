@@ -78,12 +78,7 @@ impl Reply {
             outcome_is_unknown: false,
             retry_after: None,
         };
-        Self {
-            head,
-            body,
-            delivery,
-            stream: None,
-        }
+        Self { head, body, delivery, stream: None }
     }
 
     pub(crate) fn into_buffered(mut self) -> Response<Bytes> {

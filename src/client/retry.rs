@@ -119,10 +119,7 @@ pub(super) fn retry_after(value: &HeaderValue, now: SystemTime) -> Option<Durati
     let wait = if !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit()) {
         text.parse().map_or(LONGEST_PERIOD, Duration::from_secs)
     } else {
-        httpdate::parse_http_date(text)
-            .ok()?
-            .duration_since(now)
-            .unwrap_or_default()
+        httpdate::parse_http_date(text).ok()?.duration_since(now).unwrap_or_default()
     };
     Some(wait.min(LONGEST_PERIOD))
 }

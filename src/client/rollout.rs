@@ -20,10 +20,7 @@ pub struct Rollout {
 impl Rollout {
     /// Starts with nothing going direct.
     pub fn new(old_balancer: Endpoint) -> Self {
-        Self {
-            old_balancer,
-            percent: Arc::default(),
-        }
+        Self { old_balancer, percent: Arc::default() }
     }
 
     /// Sets the share that goes direct, for this and every clone, from the next request on.
@@ -32,11 +29,7 @@ impl Rollout {
     ///
     /// If `percent` is over 100. The share then stays as it was.
     pub fn set_percent(&self, percent: u8) -> Result<(), Error> {
-        require(
-            percent <= 100,
-            "rollout.percent",
-            "it must be from 0 to 100",
-        )?;
+        require(percent <= 100, "rollout.percent", "it must be from 0 to 100")?;
         self.percent.store(percent, Relaxed);
         Ok(())
     }

@@ -71,11 +71,8 @@ impl Dns {
             .await
             .map_err(|error| format!("cannot resolve {host}: {error}"))?;
         // Filtering resolvers answer 0.0.0.0 for a blocked name, and that would dial this host.
-        let addresses: BTreeSet<_> = records
-            .iter()
-            .map(IpAddr::to_canonical)
-            .filter(|ip| !ip.is_unspecified())
-            .collect();
+        let addresses: BTreeSet<_> =
+            records.iter().map(IpAddr::to_canonical).filter(|ip| !ip.is_unspecified()).collect();
         if addresses.is_empty() {
             return Err(format!("{host} has no usable A or AAAA record"));
         }
@@ -144,11 +141,7 @@ mod tests {
         let (_zone, mut dns) = zone(&["::1", "127.0.0.2", "::ffff:127.0.0.2", "127.0.0.1"]);
         assert_eq!(
             ids(&dns.discover().await.unwrap()),
-            [
-                "https://127.0.0.1:8443",
-                "https://127.0.0.2:8443",
-                "https://[::1]:8443"
-            ]
+            ["https://127.0.0.1:8443", "https://127.0.0.2:8443", "https://[::1]:8443"]
         );
     }
 
@@ -159,15 +152,9 @@ mod tests {
         zone.send_replace(Some(&["127.0.0.2"]));
 
         advance(Duration::from_millis(4999)).await;
-        assert_eq!(
-            ids(&dns.discover().await.unwrap()),
-            ["https://127.0.0.1:8443"]
-        );
+        assert_eq!(ids(&dns.discover().await.unwrap()), ["https://127.0.0.1:8443"]);
         advance(Duration::from_millis(1)).await;
-        assert_eq!(
-            ids(&dns.discover().await.unwrap()),
-            ["https://127.0.0.2:8443"]
-        );
+        assert_eq!(ids(&dns.discover().await.unwrap()), ["https://127.0.0.2:8443"]);
     }
 
     #[tokio::test(start_paused = true)]
@@ -178,10 +165,7 @@ mod tests {
         let bad_answers: [(Records, _); 3] = [
             (None, "cannot resolve cache.test: SERVFAIL"),
             (Some(&[]), "cache.test has no usable A or AAAA record"),
-            (
-                Some(&["0.0.0.0"]),
-                "cache.test has no usable A or AAAA record",
-            ),
+            (Some(&["0.0.0.0"]), "cache.test has no usable A or AAAA record"),
         ];
         for (records, error) in bad_answers {
             zone.send_replace(records);
@@ -192,19 +176,13 @@ mod tests {
 
         zone.send_replace(Some(&["127.0.0.2"]));
         sleep(Duration::from_secs(70)).await;
-        assert_eq!(
-            ids(&membership.changed().await.unwrap()),
-            ["https://127.0.0.2:8443"]
-        );
+        assert_eq!(ids(&membership.changed().await.unwrap()), ["https://127.0.0.2:8443"]);
         assert_eq!(balancer.stats().discovery.last_error, None);
     }
 
     #[tokio::test]
     async fn the_system_resolver_finds_localhost() {
-        let nodes = Dns::new("localhost:81".parse().unwrap())
-            .discover()
-            .await
-            .unwrap();
+        let nodes = Dns::new("localhost:81".parse().unwrap()).discover().await.unwrap();
         assert!(ids(&nodes).contains(&"http://127.0.0.1:81"), "{nodes:?}");
     }
 }

@@ -62,10 +62,7 @@ pub(crate) struct Rank {
 }
 
 impl Rank {
-    pub(crate) const FIRST: Self = Self {
-        tier: 0,
-        home: true,
-    };
+    pub(crate) const FIRST: Self = Self { tier: 0, home: true };
     /// The tier of nodes that are known, but take no ordinary traffic.
     pub(crate) const OUT_OF_SCOPE: u8 = u8::MAX;
 }
@@ -88,12 +85,7 @@ impl Address {
         } else {
             format!("{}://{host}:{port}", scheme.as_str())
         };
-        Self {
-            scheme,
-            host: host.into(),
-            port,
-            url: url.into(),
-        }
+        Self { scheme, host: host.into(), port, url: url.into() }
     }
 }
 
@@ -117,11 +109,7 @@ impl Endpoint {
     /// entry has one, its port. `None` if the entry is not an address.
     pub(crate) fn sibling(&self, entry: &str) -> Option<Self> {
         let (host, port) = parse::listed(entry)?;
-        Some(Self::from_parts(
-            self.transport(),
-            &host,
-            port.unwrap_or(self.port()),
-        ))
+        Some(Self::from_parts(self.transport(), &host, port.unwrap_or(self.port())))
     }
 
     fn named(id: &str, address: Address) -> Self {

@@ -49,13 +49,8 @@ enum Flaw {
 impl InvalidEndpoint {
     fn new(text: &str, flaw: Flaw) -> Self {
         // What precedes an `@` may be a password.
-        let (hidden, shown) = text
-            .rsplit_once('@')
-            .map_or(("", text), |(_, rest)| ("…@", rest));
-        let text = hidden
-            .chars()
-            .chain(shown.chars().take(MAX_QUOTED_CHARS))
-            .collect();
+        let (hidden, shown) = text.rsplit_once('@').map_or(("", text), |(_, rest)| ("…@", rest));
+        let text = hidden.chars().chain(shown.chars().take(MAX_QUOTED_CHARS)).collect();
         Self { text, flaw }
     }
 }
@@ -65,9 +60,7 @@ pub(super) fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
     if text.contains('@') {
         return Err(InvalidEndpoint::new(text, Flaw::UserInfo));
     }
-    let entries = text
-        .split([',', '\n'])
-        .filter(|entry| !trim(entry).is_empty());
+    let entries = text.split([',', '\n']).filter(|entry| !trim(entry).is_empty());
     let endpoints = entries.map(typed).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() {
         return Err(InvalidEndpoint::new(text, Flaw::Empty));
@@ -83,11 +76,7 @@ pub(super) fn typed(text: &str) -> Result<Endpoint, InvalidEndpoint> {
 /// The host and port of an entry in a server's list. Servers write IPv6 without brackets, and
 /// fall back to a host UUID, which is why a name needs a dot.
 pub(super) fn listed(entry: &str) -> Option<(String, Option<u16>)> {
-    let (host, port) = if is_ipv6(entry) {
-        (entry, None)
-    } else {
-        host_and_port(entry).ok()?
-    };
+    let (host, port) = if is_ipv6(entry) { (entry, None) } else { host_and_port(entry).ok()? };
     match host.parse::<Ipv6Addr>() {
         Ok(ip) => (!ip.is_unspecified()).then(|| (ip.to_string(), port)),
         Err(_) if host == "0.0.0.0" => None,
@@ -103,18 +92,11 @@ fn trim(text: &str) -> &str {
 fn endpoint(text: &str) -> Result<Endpoint, Flaw> {
     check_characters(text)?;
     let Some((scheme, rest)) = text.split_once("://") else {
-        if text
-            .split_once(':')
-            .is_some_and(|(start, _)| scheme_named(start).is_ok())
-        {
+        if text.split_once(':').is_some_and(|(start, _)| scheme_named(start).is_ok()) {
             return Err(Flaw::Scheme);
         }
         let (host, port) = host_and_port(without_path(text)?)?;
-        return Ok(Endpoint::from_parts(
-            Scheme::Http,
-            host,
-            port.unwrap_or(DEFAULT_PORT),
-        ));
+        return Ok(Endpoint::from_parts(Scheme::Http, host, port.unwrap_or(DEFAULT_PORT)));
     };
     let scheme = scheme_named(scheme)?;
     let (host, port) = host_and_port(without_path(rest)?)?;
@@ -142,19 +124,13 @@ fn scheme_named(name: &str) -> Result<Scheme, Flaw> {
 
 fn without_path(text: &str) -> Result<&str, Flaw> {
     let text = text.strip_suffix('/').unwrap_or(text);
-    if text.contains(['/', '?', '#']) {
-        Err(Flaw::Path)
-    } else {
-        Ok(text)
-    }
+    if text.contains(['/', '?', '#']) { Err(Flaw::Path) } else { Ok(text) }
 }
 
 fn host_and_port(text: &str) -> Result<(&str, Option<u16>), Flaw> {
     if let Some(bracketed) = text.strip_prefix('[') {
-        let (host, rest) = bracketed
-            .split_once(']')
-            .filter(|(ip, _)| is_ipv6(ip))
-            .ok_or(Flaw::Ipv6)?;
+        let (host, rest) =
+            bracketed.split_once(']').filter(|(ip, _)| is_ipv6(ip)).ok_or(Flaw::Ipv6)?;
         return match rest {
             "" => Ok((host, None)),
             _ => Ok((host, Some(port(rest.strip_prefix(':').ok_or(Flaw::Port)?)?))),
@@ -186,20 +162,14 @@ fn host(text: &str) -> Result<&str, Flaw> {
     let ends_in_number = name.rsplit('.').next().is_some_and(is_number);
     match text {
         "" => Err(Flaw::NoHost),
-        _ if ends_in_number => text
-            .parse::<Ipv4Addr>()
-            .map(|_| text)
-            .map_err(|_| Flaw::Ipv4),
+        _ if ends_in_number => text.parse::<Ipv4Addr>().map(|_| text).map_err(|_| Flaw::Ipv4),
         _ if name.len() <= MAX_HOST_LENGTH && name.split('.').all(is_label) => Ok(text),
         _ => Err(Flaw::Name),
     }
 }
 
 fn port(text: &str) -> Result<u16, Flaw> {
-    text.parse()
-        .ok()
-        .filter(|&port| port != 0 && is_number(text))
-        .ok_or(Flaw::Port)
+    text.parse().ok().filter(|&port| port != 0 && is_number(text)).ok_or(Flaw::Port)
 }
 
 fn is_number(text: &str) -> bool {
@@ -256,13 +226,8 @@ mod tests {
 
     #[test]
     fn a_password_is_not_repeated() {
-        let message = list("http://admin:hun,ter2@db:8000")
-            .unwrap_err()
-            .to_string();
-        assert!(
-            message.contains("password") && !message.contains("hun"),
-            "{message}"
-        );
+        let message = list("http://admin:hun,ter2@db:8000").unwrap_err().to_string();
+        assert!(message.contains("password") && !message.contains("hun"), "{message}");
     }
 
     #[test]
@@ -270,23 +235,12 @@ mod tests {
         let seed = typed("https://db.example:8043").unwrap();
         let url = |entry| seed.sibling(entry).map(|node| node.id().to_owned());
         assert_eq!(url("10.0.0.2").unwrap(), "https://10.0.0.2:8043");
-        assert_eq!(
-            url("2001:DB8::1:8000").unwrap(),
-            "https://[2001:db8::1:8000]:8043"
-        );
+        assert_eq!(url("2001:DB8::1:8000").unwrap(), "https://[2001:db8::1:8000]:8043");
         assert_eq!(url("127.0.0.1:9").unwrap(), "https://127.0.0.1:9");
-        assert_eq!(
-            seed.sibling("fe80::1%2").unwrap().authority(),
-            "[fe80::1]:8043"
-        );
-        for unusable in [
-            "",
-            "42",
-            "a.b/c",
-            "a@b.c",
-            "0.0.0.0",
-            "8d5ed9f4-7764-4dbd-bad8-43fddce94b7c",
-        ] {
+        assert_eq!(seed.sibling("fe80::1%2").unwrap().authority(), "[fe80::1]:8043");
+        for unusable in
+            ["", "42", "a.b/c", "a@b.c", "0.0.0.0", "8d5ed9f4-7764-4dbd-bad8-43fddce94b7c"]
+        {
             assert_eq!(url(unusable), None, "{unusable}");
         }
     }

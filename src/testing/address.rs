@@ -68,10 +68,7 @@ impl Reservation {
             // A client of the address's previous owner may get in first.
             let (far, peer) = listener.accept()?;
             if peer == near.local_addr()? {
-                return Ok(Self {
-                    address,
-                    _ends: [near, far],
-                });
+                return Ok(Self { address, _ends: [near, far] });
             }
         }
     }

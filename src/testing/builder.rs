@@ -47,8 +47,7 @@ impl TestClusterBuilder {
 
     /// Adds `count` nodes to a rack. Nodes are numbered from 0 in the order of these calls.
     pub fn rack(mut self, datacenter: &str, rack: &str, count: usize) -> Self {
-        self.racks
-            .push((datacenter.to_owned(), rack.to_owned(), count));
+        self.racks.push((datacenter.to_owned(), rack.to_owned(), count));
         self
     }
 
@@ -112,9 +111,7 @@ impl TestClusterBuilder {
     /// signatures are ignored.
     #[cfg(feature = "sigv4")]
     pub fn credentials(mut self, access_key_id: &str, secret: &str) -> Self {
-        self.protocol
-            .secrets
-            .insert(access_key_id.to_owned(), secret.to_owned());
+        self.protocol.secrets.insert(access_key_id.to_owned(), secret.to_owned());
         self
     }
 
@@ -139,9 +136,7 @@ impl TestClusterBuilder {
     /// Makes `table` share the tablets of `base`, as local indexes do by themselves: its one row in
     /// `system.tablets` has a `base_table` and no range.
     pub fn colocate(mut self, table: &str, base: &str) -> Self {
-        self.placement
-            .bases
-            .insert(table.to_owned(), base.to_owned());
+        self.placement.bases.insert(table.to_owned(), base.to_owned());
         self
     }
 
@@ -171,9 +166,7 @@ impl TestClusterBuilder {
         for table in &self.tables {
             store.execute("CreateTable", table).map_err(invalid_input)?;
         }
-        let subnet = (!self.localhost_only)
-            .then(Network::claim_subnet)
-            .and_then(Result::ok);
+        let subnet = (!self.localhost_only).then(Network::claim_subnet).and_then(Result::ok);
         let (network, mut first) = subnet.unzip();
         let network = network.unwrap_or(Network::Localhost);
         let cluster = TestCluster::new(Shared::new(network, self.protocol, self.placement, store));
@@ -201,8 +194,6 @@ impl TestClusterBuilder {
 
 impl fmt::Debug for TestClusterBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TestClusterBuilder")
-            .field("racks", &self.racks)
-            .finish_non_exhaustive()
+        f.debug_struct("TestClusterBuilder").field("racks", &self.racks).finish_non_exhaustive()
     }
 }

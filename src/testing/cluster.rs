@@ -67,9 +67,7 @@ impl TestCluster {
     }
 
     pub(super) fn new(shared: Shared) -> Self {
-        Self {
-            shared: Arc::new(shared),
-        }
+        Self { shared: Arc::new(shared) }
     }
 
     /// The URL of node 0.
@@ -89,11 +87,7 @@ impl TestCluster {
 
     /// Every node, by index, the killed and unlisted included.
     pub fn nodes(&self) -> Vec<TestNode> {
-        self.shared
-            .nodes()
-            .into_iter()
-            .map(|node| self.handle(node))
-            .collect()
+        self.shared.nodes().into_iter().map(|node| self.handle(node)).collect()
     }
 
     /// Adds a node to the rack of node 0. It is listed, and takes over its share of the data.
@@ -138,10 +132,7 @@ impl TestCluster {
 
     /// Each node's [data requests](Counts::requests), by index.
     pub fn requests(&self) -> Vec<u64> {
-        self.nodes()
-            .iter()
-            .map(|node| node.counts().requests())
-            .collect()
+        self.nodes().iter().map(|node| node.counts().requests()).collect()
     }
 
     /// Resets every node's counts.
@@ -157,9 +148,7 @@ impl TestCluster {
 
     /// The indices of the nodes that hold `token` of a table, or of the global index `table:index`.
     pub fn replicas(&self, table: &str, token: i64) -> Vec<usize> {
-        self.shared
-            .placement
-            .replicas(&self.shared.nodes(), table, token)
+        self.shared.placement.replicas(&self.shared.nodes(), table, token)
     }
 
     /// Draws new replicas for every tablet. Vnodes stay where they are.
@@ -192,10 +181,7 @@ impl TestCluster {
     }
 
     fn handle(&self, node: Arc<Node>) -> TestNode {
-        TestNode {
-            cluster: self.shared.clone(),
-            node,
-        }
+        TestNode { cluster: self.shared.clone(), node }
     }
 }
 
@@ -212,8 +198,6 @@ impl Drop for TestCluster {
 
 impl fmt::Debug for TestCluster {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TestCluster")
-            .field("nodes", &self.nodes())
-            .finish_non_exhaustive()
+        f.debug_struct("TestCluster").field("nodes", &self.nodes()).finish_non_exhaustive()
     }
 }

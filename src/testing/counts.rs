@@ -66,10 +66,7 @@ impl Counts {
     }
 
     pub(super) fn reset(&mut self) {
-        *self = Self {
-            open_connections: self.open_connections,
-            ..Self::default()
-        };
+        *self = Self { open_connections: self.open_connections, ..Self::default() };
     }
 }
 

@@ -18,11 +18,7 @@ pub(super) struct ApiError {
 
 impl ApiError {
     pub fn new(kind: &'static str, message: impl Display) -> Self {
-        Self {
-            status: StatusCode::BAD_REQUEST,
-            kind,
-            message: message.to_string(),
-        }
+        Self { status: StatusCode::BAD_REQUEST, kind, message: message.to_string() }
     }
 
     pub fn validation(message: impl Display) -> Self {
@@ -40,18 +36,12 @@ impl ApiError {
 
     pub fn internal(message: impl Display) -> Self {
         let status = StatusCode::INTERNAL_SERVER_ERROR;
-        Self {
-            status,
-            ..Self::new("InternalServerError", message)
-        }
+        Self { status, ..Self::new("InternalServerError", message) }
     }
 
     pub fn too_large() -> Self {
         let status = StatusCode::PAYLOAD_TOO_LARGE;
-        Self {
-            status,
-            ..Self::new("PayloadTooLarge", "the request body exceeds 16 MiB")
-        }
+        Self { status, ..Self::new("PayloadTooLarge", "the request body exceeds 16 MiB") }
     }
 
     pub fn body(&self) -> Value {

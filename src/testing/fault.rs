@@ -57,13 +57,8 @@ impl DataRequest {
 
     /// The operation that `X-Amz-Target` names, such as `GetItem`; empty if there is none.
     pub fn operation(&self) -> &str {
-        let target = self
-            .headers
-            .get("x-amz-target")
-            .and_then(|value| value.to_str().ok());
-        target
-            .and_then(|target| target.split_once('.'))
-            .map_or("", |(_, operation)| operation)
+        let target = self.headers.get("x-amz-target").and_then(|value| value.to_str().ok());
+        target.and_then(|target| target.split_once('.')).map_or("", |(_, operation)| operation)
     }
 
     /// The headers as sent.

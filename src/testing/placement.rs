@@ -44,11 +44,7 @@ impl Placement {
             Scheme::Tablets(0) | Scheme::Vnodes(0) => "tablets and vnodes must number at least 1",
             _ if self.replication_factor == 0 => "the replication factor must be at least 1",
             Scheme::Vnodes(_) if !self.bases.is_empty() => "co-location needs tablets, not vnodes",
-            _ if self
-                .bases
-                .values()
-                .any(|base| self.bases.contains_key(base)) =>
-            {
+            _ if self.bases.values().any(|base| self.bases.contains_key(base)) => {
                 "the base of a co-located table cannot itself be co-located"
             }
             _ => return Ok(()),
@@ -120,17 +116,12 @@ impl Placement {
     fn vnode_replicas(&self, nodes: &[Arc<Node>], ring: &[(i64, usize)], at: usize) -> Vec<usize> {
         let mut seen = BTreeSet::new();
         let clockwise = ring[at..].iter().chain(&ring[..at]).map(|&(_, node)| node);
-        let distinct = clockwise
-            .filter(|&node| seen.insert(node))
-            .take(nodes.len());
+        let distinct = clockwise.filter(|&node| seen.insert(node)).take(nodes.len());
         self.choose(distinct.map(|node| &*nodes[node]).collect())
     }
 
     fn tablet_replicas(&self, nodes: &[Arc<Node>], view: &str, tablet: usize) -> Vec<usize> {
-        let table = xxh64(
-            self.base(view).as_bytes(),
-            self.moves.load(Ordering::Relaxed),
-        );
+        let table = xxh64(self.base(view).as_bytes(), self.moves.load(Ordering::Relaxed));
         let mut candidates: Vec<&Node> = nodes.iter().map(Arc::as_ref).collect();
         candidates.sort_by_cached_key(|node| mix(mix(table, tablet), node.index));
         self.choose(candidates)
@@ -139,9 +130,8 @@ impl Placement {
     /// Takes each datacenter's first candidates, repeating a rack only when none is left unused.
     fn choose(&self, candidates: Vec<&Node>) -> Vec<usize> {
         let mut racks = BTreeSet::new();
-        let (first_in_rack, others): (Vec<_>, Vec<_>) = candidates
-            .into_iter()
-            .partition(|node| racks.insert((&node.datacenter, &node.rack)));
+        let (first_in_rack, others): (Vec<_>, Vec<_>) =
+            candidates.into_iter().partition(|node| racks.insert((&node.datacenter, &node.rack)));
         let mut taken = HashMap::new();
         let chosen = first_in_rack.into_iter().chain(others).filter(|node| {
             let taken = taken.entry(&node.datacenter).or_insert(0);

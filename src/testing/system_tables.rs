@@ -55,10 +55,7 @@ pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value)
         return Err(ApiError::new("AccessDeniedException", message));
     }
     // The tokens of `token_ring` are text, and sort as text.
-    let column = |&name: &&str| KeyColumn {
-        name: name.to_owned(),
-        numeric: name == "last_token",
-    };
+    let column = |&name: &&str| KeyColumn { name: name.to_owned(), numeric: name == "last_token" };
     let key: Vec<_> = key.iter().map(column).collect();
     let selection = Selection::parse(operation, request, &key)?;
 
@@ -73,20 +70,11 @@ pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value)
         "system.tablets" => tablets(cluster, &nodes),
         _ => token_ring(cluster, &nodes),
     };
-    Ok(selection.page(
-        &rows,
-        cluster
-            .protocol
-            .system_page_size
-            .unwrap_or(DEFAULT_PAGE_SIZE),
-    ))
+    Ok(selection.page(&rows, cluster.protocol.system_page_size.unwrap_or(DEFAULT_PAGE_SIZE)))
 }
 
 fn row<const N: usize>(columns: [(&str, &dyn ToString); N]) -> Item {
-    columns
-        .into_iter()
-        .map(|(name, text)| (name.into(), json!({"S": text.to_string()})))
-        .collect()
+    columns.into_iter().map(|(name, text)| (name.into(), json!({"S": text.to_string()}))).collect()
 }
 
 /// The address that nodes use among themselves. Nothing listens there, and it is on loopback in
@@ -98,18 +86,12 @@ fn internal_address(node: &Node) -> Ipv4Addr {
 fn member(cluster: &Shared, node: &Node) -> Item {
     let mut member = row([
         ("host_id", &node.host_id),
-        (
-            "rpc_address",
-            &cluster.network.spell(node.reservation.address),
-        ),
+        ("rpc_address", &cluster.network.spell(node.reservation.address)),
         ("data_center", &node.datacenter),
         ("rack", &node.rack),
     ]);
-    let mut tokens: Vec<_> = cluster
-        .placement
-        .vnode_tokens(node.index)
-        .map(|token| token.to_string())
-        .collect();
+    let mut tokens: Vec<_> =
+        cluster.placement.vnode_tokens(node.index).map(|token| token.to_string()).collect();
     tokens.sort();
     if !tokens.is_empty() {
         member.extend(row([("tokens", &tokens.join("; "))]));
@@ -123,10 +105,7 @@ fn local(cluster: &Shared, node: &Node) -> Item {
         ("key", &"local"),
         ("broadcast_address", &internal_address(node)),
         ("listen_address", &internal_address(node)),
-        (
-            "partitioner",
-            &"org.apache.cassandra.dht.Murmur3Partitioner",
-        ),
+        ("partitioner", &"org.apache.cassandra.dht.Murmur3Partitioner"),
     ]));
     local
 }
@@ -143,10 +122,7 @@ fn status(cluster: &Shared, node: &Node) -> Item {
         ("host_id", &node.host_id),
         ("dc", &node.datacenter),
         ("status", &"NORMAL"),
-        (
-            "tokens",
-            &cluster.placement.vnode_tokens(node.index).count(),
-        ),
+        ("tokens", &cluster.placement.vnode_tokens(node.index).count()),
     ]);
     let is_up = *node.running.borrow();
     status.insert("up".into(), json!({"BOOL": is_up.to_string()}));
@@ -166,10 +142,7 @@ fn tablets(cluster: &Shared, nodes: &[Arc<Node>]) -> Vec<Item> {
             ("table_name", &view.name),
         ]);
         let base = cluster.placement.base(&view.name);
-        if let Some(base) = views
-            .iter()
-            .find(|other| other.name == base && other.id != view.id)
-        {
+        if let Some(base) = views.iter().find(|other| other.name == base && other.id != view.id) {
             statics.extend(row([("base_table", &base.id)]));
             rows.push(statics);
             continue;
@@ -177,19 +150,9 @@ fn tablets(cluster: &Shared, nodes: &[Arc<Node>]) -> Vec<Item> {
         statics.extend(row([("tablet_count", &count), ("resize_type", &"none")]));
         // The table's only boolean is inside a user-defined type, so it too is display text.
         statics.extend(row([("repair_scheduler_config", &"false:0")]));
-        for (tablet, range) in cluster
-            .placement
-            .ranges(nodes, &view.name)
-            .iter()
-            .enumerate()
-        {
+        for (tablet, range) in cluster.placement.ranges(nodes, &view.name).iter().enumerate() {
             let replica = |&node: &usize| format!("{}:{}", nodes[node].host_id, tablet % SHARDS);
-            let replicas = range
-                .replicas
-                .iter()
-                .map(replica)
-                .collect::<Vec<_>>()
-                .join(", ");
+            let replicas = range.replicas.iter().map(replica).collect::<Vec<_>>().join(", ");
             let mut tablet = row([("last_token", &range.last_token), ("replicas", &replicas)]);
             tablet.extend(statics.clone());
             rows.push(tablet);
@@ -202,14 +165,9 @@ fn token_ring(cluster: &Shared, nodes: &[Arc<Node>]) -> Vec<Item> {
     let mut views = cluster.store.views();
     if let Scheme::Vnodes(_) = cluster.placement.scheme {
         views.dedup_by(|a, b| a.keyspace == b.keyspace);
-        views
-            .iter_mut()
-            .for_each(|view| view.name = "<ALL>".to_owned());
+        views.iter_mut().for_each(|view| view.name = "<ALL>".to_owned());
     }
-    views
-        .iter()
-        .flat_map(|view| ring_of(cluster, nodes, view))
-        .collect()
+    views.iter().flat_map(|view| ring_of(cluster, nodes, view)).collect()
 }
 
 fn ring_of(cluster: &Shared, nodes: &[Arc<Node>], view: &View) -> Vec<Item> {

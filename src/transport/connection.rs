@@ -56,14 +56,9 @@ impl Connection {
         stream: Box<dyn Stream>,
         expect_idle: Arc<AtomicBool>,
     ) -> io::Result<Self> {
-        let (sender, driver) = http1::handshake(TokioIo::new(stream))
-            .await
-            .map_err(io::Error::other)?;
-        let mut connection = Self {
-            sender,
-            driver: Some(Box::new(driver)),
-            expect_idle,
-        };
+        let (sender, driver) =
+            http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
+        let mut connection = Self { sender, driver: Some(Box::new(driver)), expect_idle };
         if connection.is_ready(false) {
             Ok(connection)
         } else {
@@ -148,10 +143,7 @@ impl Connection {
 fn drive(driver: &mut Option<Box<Driver>>, context: &mut Context<'_>) {
     // An error also reaches the request or the body. Dropping the driver hands back a request
     // that it never took.
-    if driver
-        .as_mut()
-        .is_some_and(|driver| Pin::new(&mut **driver).poll(context).is_ready())
-    {
+    if driver.as_mut().is_some_and(|driver| Pin::new(&mut **driver).poll(context).is_ready()) {
         *driver = None;
     }
 }

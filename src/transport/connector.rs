@@ -47,10 +47,9 @@ impl Connector {
                 format!("{endpoint} needs HTTP/2, and this client speaks HTTP/1.1"),
             )),
             #[cfg(not(feature = "tls"))]
-            Scheme::Https => Err(Error::config(
-                "address",
-                format!("{endpoint} needs the `tls` feature"),
-            )),
+            Scheme::Https => {
+                Err(Error::config("address", format!("{endpoint} needs the `tls` feature")))
+            }
             #[cfg(feature = "tls")]
             Scheme::Http if self.tls.was_configured() => Err(Error::config(
                 "tls",
@@ -93,9 +92,7 @@ impl Dialer {
 
     /// Resolves the name, connects and shakes hands, all within `limit`.
     pub(crate) async fn connect(&self, limit: Duration) -> io::Result<Connection> {
-        self.connector
-            .check(&self.endpoint)
-            .map_err(io::Error::other)?;
+        self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let connect = async {
             let expect_idle = Arc::new(AtomicBool::new(false));
             let socket = Socket {
@@ -104,19 +101,14 @@ impl Dialer {
             };
             Connection::new(self.secure(socket).await?, expect_idle).await
         };
-        let timed_out = |_| {
-            io::Error::new(
-                io::ErrorKind::TimedOut,
-                format!("no connection within {limit:?}"),
-            )
-        };
+        let timed_out =
+            |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"));
         timeout(limit, connect).await.map_err(timed_out)?
     }
 
     async fn open_socket(&self, limit: Duration) -> io::Result<TcpStream> {
-        let addresses: Vec<_> = lookup_host((self.endpoint.host(), self.endpoint.port()))
-            .await?
-            .collect();
+        let addresses: Vec<_> =
+            lookup_host((self.endpoint.host(), self.endpoint.port())).await?.collect();
         // One address that swallows packets must leave time for the others.
         let each = limit / addresses.len().clamp(1, 4) as u32;
         let mut failure = io::Error::other("the name has no address");
@@ -136,9 +128,7 @@ impl Dialer {
         #[cfg(feature = "tls")]
         if self.endpoint.transport() == Scheme::Https {
             return Ok(Box::new(
-                self.tls
-                    .handshake(&self.connector.tls, &self.endpoint, socket)
-                    .await?,
+                self.tls.handshake(&self.connector.tls, &self.endpoint, socket).await?,
             ));
         }
         Ok(Box::new(socket))

@@ -54,11 +54,7 @@ impl Pool {
     pub(crate) fn reuse(self: &Arc<Self>, ask_kernel: bool) -> Option<Checkout> {
         self.slots.try_acquire().ok()?.forget();
         let slot = Slot(Arc::clone(self));
-        Some(Checkout {
-            connection: self.take_idle(ask_kernel)?,
-            slot,
-            is_reused: true,
-        })
+        Some(Checkout { connection: self.take_idle(ask_kernel)?, slot, is_reused: true })
     }
 
     /// Waits up to `limit` for a free slot, and as long again for a new connection.
@@ -67,29 +63,14 @@ impl Pool {
         ask_kernel: bool,
         limit: Duration,
     ) -> Result<Checkout, CheckoutError> {
-        let permit = timeout(limit, self.slots.acquire())
-            .await
-            .ok()
-            .and_then(Result::ok);
+        let permit = timeout(limit, self.slots.acquire()).await.ok().and_then(Result::ok);
         permit.ok_or(CheckoutError::Busy)?.forget();
         let slot = Slot(Arc::clone(self));
         if let Some(connection) = self.take_idle(ask_kernel) {
-            return Ok(Checkout {
-                connection,
-                slot,
-                is_reused: true,
-            });
+            return Ok(Checkout { connection, slot, is_reused: true });
         }
-        let connection = self
-            .dialer
-            .connect(limit)
-            .await
-            .map_err(CheckoutError::Connect)?;
-        Ok(Checkout {
-            connection,
-            slot,
-            is_reused: false,
-        })
+        let connection = self.dialer.connect(limit).await.map_err(CheckoutError::Connect)?;
+        Ok(Checkout { connection, slot, is_reused: false })
     }
 
     fn take_idle(&self, ask_kernel: bool) -> Option<Connection> {
@@ -158,10 +139,7 @@ impl Checkout {
     /// Gives the connection back, once its response has been read to the end.
     pub(crate) fn recycle(self) {
         if let Some(idle) = self.slot.0.idle.lock().as_mut() {
-            idle.push(Idle {
-                connection: self.connection,
-                sweeps: 0,
-            });
+            idle.push(Idle { connection: self.connection, sweeps: 0 });
         }
     }
 }

@@ -171,11 +171,7 @@ fn failures_too_few_for_ejection_count_as_load() {
     let _busy = [hold(&sandbox, &fleet[0], 19), hold(&sandbox, &fleet[1], 20)];
     assert_eq!(placement(&sandbox, 10), [0; 10]);
     for (at, lease) in hold(&sandbox, &fleet[0], 100).into_iter().enumerate() {
-        lease.finish(if at < 10 {
-            Outcome::Failure
-        } else {
-            Outcome::Success
-        });
+        lease.finish(if at < 10 { Outcome::Failure } else { Outcome::Success });
     }
     sandbox.advance(5 * MILLISECOND);
     assert_eq!(sandbox.state(&fleet[0]), Some(NodeState::Healthy));

@@ -20,9 +20,7 @@ fn config() -> ProptestConfig {
 
 /// Indices of distinct nodes, in any order.
 fn fleets(at_least: usize) -> impl Strategy<Value = Vec<usize>> {
-    prop::collection::btree_set(0..5_000usize, at_least..30)
-        .prop_map(Vec::from_iter)
-        .prop_shuffle()
+    prop::collection::btree_set(0..5_000usize, at_least..30).prop_map(Vec::from_iter).prop_shuffle()
 }
 
 fn endpoints(fleet: &[usize]) -> Vec<Endpoint> {

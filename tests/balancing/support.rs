@@ -35,9 +35,7 @@ pub fn index_of(lease: &Lease) -> usize {
 }
 
 pub fn by_occupancy() -> Ring {
-    Ring::new()
-        .balance_factor(1.25)
-        .load_signal(LoadSignal::Occupancy)
+    Ring::new().balance_factor(1.25).load_signal(LoadSignal::Occupancy)
 }
 
 /// A builder for each built-in strategy, with its name.

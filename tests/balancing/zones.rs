@@ -39,10 +39,7 @@ fn preference(picks: &[usize]) -> f64 {
 fn the_local_share_follows_the_ramp() {
     let fine_ring = Ring::new().virtual_nodes(2_000);
     let fleet = || zoned_nodes(0..9);
-    for builder in [
-        builder(fleet(), fine_ring),
-        builder(fleet(), RoundRobin::new()),
-    ] {
+    for builder in [builder(fleet(), fine_ring), builder(fleet(), RoundRobin::new())] {
         let mut traffic = Traffic::new(builder, 1);
         for second in 1..=RAMP_SECONDS {
             traffic.run(SECOND);
@@ -118,10 +115,7 @@ fn load_bounds_follow_the_split() {
         // One key is still spread, and within the zone.
         let picks = traffic.run_with(SECOND, |_| 1);
         assert!(share(&picks, is_local) > 0.98);
-        assert!(
-            share(&picks, |pick| pick == local_owners[1]) < 0.55,
-            "{ring:?}"
-        );
+        assert!(share(&picks, |pick| pick == local_owners[1]) < 0.55, "{ring:?}");
     }
 }
 
@@ -205,10 +199,7 @@ fn traffic_leaves_a_zone_at_once_when_it_has_no_healthy_node() {
 fn nodes_without_zones_are_balanced_as_usual() {
     let mut traffic = Traffic::new(builder(nodes(0..5), Ring::new()), 1);
     traffic.run(RAMP_SECONDS * SECOND);
-    assert_eq!(
-        placement(&traffic.sandbox, KEYS),
-        owners(&nodes(0..5), KEYS)
-    );
+    assert_eq!(placement(&traffic.sandbox, KEYS), owners(&nodes(0..5), KEYS));
 }
 
 #[test]
@@ -219,9 +210,7 @@ fn a_scale_up_with_cold_caches_neither_restarts_nor_shakes_the_ramp() {
     traffic.run(4 * SECOND);
     let mut highest = share(&placement(&traffic.sandbox, KEYS), is_local);
     traffic.sandbox.set_members(zoned_nodes(0..15));
-    traffic.latencies = [9, 12]
-        .map(|cold| (cold, 3 * Traffic::USUAL_LATENCY))
-        .into();
+    traffic.latencies = [9, 12].map(|cold| (cold, 3 * Traffic::USUAL_LATENCY)).into();
     let first_second = traffic.run(SECOND);
     assert!(share(&first_second, |pick| pick >= 9) < 0.01);
     for _ in 0..9 {

@@ -54,10 +54,7 @@ impl Op {
 
     pub fn batch_get(keys: &[&Value]) -> Self {
         let keys: Value = keys.iter().map(|key| json!({"id": key})).collect();
-        Self(
-            "BatchGetItem",
-            json!({"RequestItems": {TABLE: {"Keys": keys}}}),
-        )
+        Self("BatchGetItem", json!({"RequestItems": {TABLE: {"Keys": keys}}}))
     }
 
     pub fn batch_put(keys: &[&Value]) -> Self {
@@ -153,11 +150,7 @@ impl Tap {
         let is_op = |seen: &&DataRequest| {
             seen.operation() == op.0 && seen.json()["TableName"] == op.1["TableName"]
         };
-        self.0.lock()[earlier..]
-            .iter()
-            .rfind(is_op)
-            .unwrap()
-            .clone()
+        self.0.lock()[earlier..].iter().rfind(is_op).unwrap().clone()
     }
 
     /// The nodes that `op` reaches when it is sent `times` times, in ascending order.

@@ -45,16 +45,10 @@ pub fn assert_mentions(text: impl ToString, parts: &[&str]) {
 /// Like `wait_until`, for a condition that has to send requests to find out.
 #[track_caller]
 pub fn eventually(mut condition: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
-    let (caller, end) = (
-        std::panic::Location::caller(),
-        Instant::now() + Duration::from_secs(60),
-    );
+    let (caller, end) = (std::panic::Location::caller(), Instant::now() + Duration::from_secs(60));
     async move {
         while !condition().await {
-            assert!(
-                Instant::now() < end,
-                "the condition at {caller} stays false"
-            );
+            assert!(Instant::now() < end, "the condition at {caller} stays false");
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     }

@@ -81,10 +81,7 @@ impl RawReply {
 
     /// Exactly these bytes. If they are less than a response, the client is left waiting.
     pub fn bytes(bytes: impl Into<Vec<u8>>) -> Self {
-        Self {
-            bytes: bytes.into(),
-            ..Self::default()
-        }
+        Self { bytes: bytes.into(), ..Self::default() }
     }
 
     pub fn silence() -> Self {

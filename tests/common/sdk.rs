@@ -14,15 +14,11 @@ use super::Op;
 pub async fn run(dynamo: &Client, Op(operation, body): &Op) -> Result<Value, Error> {
     macro_rules! send {
         ($request:expr) => {
-            Box::pin($request.send())
-                .await
-                .map_err(|error| Error::from_sdk(&error))?
+            Box::pin($request.send()).await.map_err(|error| Error::from_sdk(&error))?
         };
     }
     let (table, key) = (text(&body["TableName"]), item(&body["Key"]));
-    let names = map(&body["ExpressionAttributeNames"], |name| {
-        text(name).unwrap()
-    });
+    let names = map(&body["ExpressionAttributeNames"], |name| text(name).unwrap());
     let values = item(&body["ExpressionAttributeValues"]);
     let condition = text(&body["ConditionExpression"]);
     let returned = body["ReturnValues"].as_str().map(Into::into);
@@ -36,22 +32,12 @@ pub async fn run(dynamo: &Client, Op(operation, body): &Op) -> Result<Value, Err
                 .map_or(Value::Null, |item| item.into_iter().map(plain).collect()));
         }
         "PutItem" => {
-            let put = dynamo
-                .put_item()
-                .set_table_name(table)
-                .set_item(item(&body["Item"]));
-            send!(
-                put.set_condition_expression(condition)
-                    .set_return_values(returned)
-            );
+            let put = dynamo.put_item().set_table_name(table).set_item(item(&body["Item"]));
+            send!(put.set_condition_expression(condition).set_return_values(returned));
         }
         "DeleteItem" => {
             let delete = dynamo.delete_item().set_table_name(table).set_key(key);
-            send!(
-                delete
-                    .set_condition_expression(condition)
-                    .set_return_values(returned)
-            );
+            send!(delete.set_condition_expression(condition).set_return_values(returned));
         }
         "UpdateItem" => {
             let update = dynamo.update_item().set_table_name(table).set_key(key);
@@ -70,19 +56,14 @@ pub async fn run(dynamo: &Client, Op(operation, body): &Op) -> Result<Value, Err
         "BatchGetItem" => {
             let reads = map(&body["RequestItems"], |reads| {
                 let keys = list(&reads["Keys"], |key| item(key).unwrap());
-                KeysAndAttributes::builder()
-                    .set_keys(Some(keys))
-                    .build()
-                    .unwrap()
+                KeysAndAttributes::builder().set_keys(Some(keys)).build().unwrap()
             });
             send!(dynamo.batch_get_item().set_request_items(reads));
         }
         "BatchWriteItem" => {
             let write = |write: &Value| {
                 let put = PutRequest::builder().set_item(item(&write["PutRequest"]["Item"]));
-                WriteRequest::builder()
-                    .put_request(put.build().unwrap())
-                    .build()
+                WriteRequest::builder().put_request(put.build().unwrap()).build()
             };
             let writes = map(&body["RequestItems"], |writes| list(writes, write));
             send!(dynamo.batch_write_item().set_request_items(writes));
@@ -102,21 +83,13 @@ fn list<T>(array: &Value, convert: impl Fn(&Value) -> T) -> Vec<T> {
 
 fn map<T>(object: &Value, convert: impl Fn(&Value) -> T) -> Option<HashMap<String, T>> {
     let entries = object.as_object()?.iter();
-    Some(
-        entries
-            .map(|(name, value)| (name.clone(), convert(value)))
-            .collect(),
-    )
+    Some(entries.map(|(name, value)| (name.clone(), convert(value))).collect())
 }
 
 fn item(object: &Value) -> Option<HashMap<String, AttributeValue>> {
-    map(object, |value| {
-        match ["S", "N", "B"].map(|kind| text(&value[kind])) {
-            [Some(string), ..] => AttributeValue::S(string),
-            [_, Some(number), _] => AttributeValue::N(number),
-            [.., binary] => {
-                AttributeValue::B(BASE64_STANDARD.decode(binary.unwrap()).unwrap().into())
-            }
-        }
+    map(object, |value| match ["S", "N", "B"].map(|kind| text(&value[kind])) {
+        [Some(string), ..] => AttributeValue::S(string),
+        [_, Some(number), _] => AttributeValue::N(number),
+        [.., binary] => AttributeValue::B(BASE64_STANDARD.decode(binary.unwrap()).unwrap().into()),
     })
 }

@@ -76,58 +76,33 @@ async fn unreachable_listed_addresses_give_an_error_with_the_ways_out() {
     let alternator = eager(seed.url()).connect().await.unwrap();
     let error = Op::get(&string("ada")).call(&alternator).await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Unreachable);
-    assert_mentions(
-        error,
-        &[&private.seed(), "translate_addresses", "discovery"],
-    );
+    assert_mentions(error, &[&private.seed(), "translate_addresses", "discovery"]);
 }
 
 #[tokio::test]
 async fn translated_addresses_serve_requests_and_discovery() {
     let (seed, private) = seed_behind_nat().await;
     let listed = endpoints(&private);
-    let listing = serde_json::json!(
-        listed
-            .iter()
-            .map(|node| &node.url()[7..])
-            .collect::<Vec<_>>()
-    );
+    let listing = serde_json::json!(listed.iter().map(|node| &node.url()[7..]).collect::<Vec<_>>());
     let script = move |request: &RawRequest| match request.method.as_str() {
         "GET" => RawReply::ok(listing.to_string()),
         _ => RawReply::ok("{}"),
     };
-    let public = [
-        RawServer::start(script.clone()).await,
-        RawServer::start(script).await,
-    ];
+    let public = [RawServer::start(script.clone()).await, RawServer::start(script).await];
     let reachable = public.each_ref().map(RawServer::endpoint);
     let translate = move |node: &Endpoint| {
         let at = listed.iter().position(|listed| listed == node)?;
         Some(reachable[at].clone())
     };
-    let alternator = eager(seed.url())
-        .translate_addresses(translate)
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(seed.url()).translate_addresses(translate).connect().await.unwrap();
     drop(seed);
 
     read(&alternator, 4).await;
     let count = |server: &RawServer, method: &str| {
-        server
-            .requests()
-            .iter()
-            .filter(|request| request.method == method)
-            .count()
+        server.requests().iter().filter(|request| request.method == method).count()
     };
-    assert_eq!(
-        public.each_ref().map(|server| count(server, "POST")),
-        [2, 2]
-    );
+    assert_eq!(public.each_ref().map(|server| count(server, "POST")), [2, 2]);
     wait_until(|| public.iter().any(|server| count(server, "GET") > 2)).await;
     let nodes = alternator.membership().nodes();
-    assert_eq!(
-        Vec::from_iter(nodes.iter().map(Endpoint::id)),
-        urls(&private, 0..2)
-    );
+    assert_eq!(Vec::from_iter(nodes.iter().map(Endpoint::id)), urls(&private, 0..2));
 }

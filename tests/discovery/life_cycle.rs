@@ -14,17 +14,9 @@ async fn a_failed_start_names_each_seed_and_its_fault() {
     let web = RawServer::always(RawReply::new(404, &[], "")).await;
     let hung = RawServer::always(RawReply::silence()).await;
     let seeds = [cluster.seed(), web.url(), hung.url()];
-    let error = Alternator::builder()
-        .seeds(&seeds)
-        .connect()
-        .await
-        .unwrap_err();
+    let error = Alternator::builder().seeds(&seeds).connect().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Discovery);
-    let faults = [
-        "cannot connect",
-        "/localnodes answered 404",
-        "no whole reply",
-    ];
+    let faults = ["cannot connect", "/localnodes answered 404", "no whole reply"];
     for (seed, fault) in seeds.iter().zip(faults) {
         assert_mentions(&error, &[&format!("{seed}: {fault}")]);
     }
@@ -49,10 +41,7 @@ async fn a_request_that_outwaits_a_lazy_start_is_told_why() {
     let builder = eager(web.url()).deadline(Duration::from_millis(50));
     let alternator = builder.connect_lazy().unwrap();
     wait_until(|| alternator.stats().discovery.last_error.is_some()).await;
-    let error = Op::increment(&string("ada"))
-        .call(&alternator)
-        .await
-        .unwrap_err();
+    let error = Op::increment(&string("ada")).call(&alternator).await.unwrap_err();
     assert!(!error.may_have_run());
     assert_mentions(error, &[&web.url(), "404"]);
 }
@@ -83,10 +72,7 @@ async fn dropping_the_last_handle_during_a_poll_ends_tasks_and_closes_sockets() 
         way.run(&Op::get(&string("ada"))).await.unwrap();
     }
     wait_until(|| alternator.token_routing(TABLE).is_active()).await;
-    cluster
-        .nodes()
-        .iter()
-        .for_each(|node| node.set_fault(Fault::Hung));
+    cluster.nodes().iter().for_each(|node| node.set_fault(Fault::Hung));
     more_polls(&cluster, 2).await;
     drop(alternator);
     wait_until(|| cluster.counts().open_connections() == 0 && tasks() == before).await;

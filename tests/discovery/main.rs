@@ -22,9 +22,7 @@ use common::{Op, TABLE, eventually, string};
 fn eager(seed: impl AsRef<str>) -> AlternatorBuilder {
     let interval = Duration::from_millis(20);
     let builder = Alternator::builder().seed(seed);
-    builder
-        .refresh_interval(interval)
-        .idle_refresh_interval(interval)
+    builder.refresh_interval(interval).idle_refresh_interval(interval)
 }
 
 fn nodes(count: usize) -> TestClusterBuilder {
@@ -42,10 +40,7 @@ fn members(alternator: &Alternator) -> Vec<String> {
 }
 
 fn urls(cluster: &TestCluster, indices: impl IntoIterator<Item = usize>) -> Vec<String> {
-    let mut urls: Vec<_> = indices
-        .into_iter()
-        .map(|at| cluster.node(at).url())
-        .collect();
+    let mut urls: Vec<_> = indices.into_iter().map(|at| cluster.node(at).url()).collect();
     urls.sort();
     urls
 }

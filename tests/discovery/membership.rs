@@ -17,10 +17,7 @@ async fn five_nodes_each_get_a_fifth_from_the_first_request() {
         assert_eq!(cluster.requests(), [1; 5]);
         join_all([(); 5].map(|()| read(&alternator, 199))).await;
         let requests = cluster.requests();
-        assert!(
-            requests.iter().all(|count| (190..=210).contains(count)),
-            "{requests:?}"
-        );
+        assert!(requests.iter().all(|count| (190..=210).contains(count)), "{requests:?}");
     }
 }
 
@@ -72,10 +69,7 @@ async fn a_node_listed_before_its_port_opens_gets_traffic_once_it_serves() {
     let newcomer = cluster.add_stopped_node().await.unwrap();
     wait_until(|| members(&alternator).len() == 4).await;
     for _ in 0..40 {
-        Op::increment(&string("ada"))
-            .call(&alternator)
-            .await
-            .unwrap();
+        Op::increment(&string("ada")).call(&alternator).await.unwrap();
     }
     newcomer.restart().await.unwrap();
     until_traffic_reaches(&cluster, &alternator, &[0, 1, 2, 3]).await;
@@ -129,11 +123,7 @@ async fn a_seed_that_hangs_delays_neither_the_start_nor_a_refresh() {
     eventually(async || {
         let cluster = nodes(2).start().await.unwrap();
         let hung = RawServer::always(RawReply::silence()).await;
-        let alternator = eager(hung.url())
-            .seed(cluster.seed())
-            .connect()
-            .await
-            .unwrap();
+        let alternator = eager(hung.url()).seed(cluster.seed()).connect().await.unwrap();
         cluster.add_node().await.unwrap();
         wait_until(|| members(&alternator).len() == 3).await;
         let is_still_asking = (hung.connections(), hung.open_connections()) == (1, 1);
@@ -158,10 +148,7 @@ async fn a_known_node_that_hangs_is_overtaken_by_another() {
 #[tokio::test]
 async fn seeds_of_one_datacenter_share_one_poll_and_one_connection() {
     let cluster = nodes(3).start().await.unwrap();
-    let alternator = eager(urls(&cluster, 0..3).join(", "))
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(urls(&cluster, 0..3).join(", ")).connect().await.unwrap();
     more_polls(&cluster, 10).await;
     wait_until(|| cluster.counts().open_connections() == 1).await;
     cluster.reset_counts();
@@ -180,15 +167,9 @@ async fn a_watcher_sees_each_change_and_nothing_else() {
     assert_eq!(membership.changed().now_or_never(), None);
 
     cluster.add_node().await.unwrap();
-    assert_eq!(
-        sorted_urls(&membership.changed().await.unwrap()),
-        urls(&cluster, 0..6)
-    );
+    assert_eq!(sorted_urls(&membership.changed().await.unwrap()), urls(&cluster, 0..6));
     cluster.node(0).unlist();
-    assert_eq!(
-        sorted_urls(&membership.changed().await.unwrap()),
-        urls(&cluster, 1..6)
-    );
+    assert_eq!(sorted_urls(&membership.changed().await.unwrap()), urls(&cluster, 1..6));
     drop(alternator);
     assert_eq!(membership.changed().await, None);
 }
@@ -197,11 +178,7 @@ async fn a_watcher_sees_each_change_and_nothing_else() {
 async fn a_refused_connection_brings_the_next_poll_forward() {
     let cluster = nodes(3).start().await.unwrap();
     let hour = Duration::from_secs(3600);
-    let alternator = seeded(&cluster)
-        .refresh_interval(hour)
-        .connect()
-        .await
-        .unwrap();
+    let alternator = seeded(&cluster).refresh_interval(hour).connect().await.unwrap();
     cluster.node(2).kill().await;
     cluster.node(2).unlist();
     read(&alternator, 3).await;

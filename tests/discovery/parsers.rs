@@ -51,9 +51,7 @@ fn address_like() -> impl Strategy<Value = String> {
 
 /// The ids of the nodes that `body` lists. None of them is ever dialled.
 fn listed(body: impl AsRef<[u8]>) -> Result<(u16, BTreeSet<String>), Error> {
-    let runtime = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build();
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.unwrap().block_on(async {
         let server = RawServer::always(RawReply::ok(body)).await;
         let nodes = all_at(&server).connect().await?.membership().nodes();
@@ -65,10 +63,7 @@ fn listed(body: impl AsRef<[u8]>) -> Result<(u16, BTreeSet<String>), Error> {
 /// Whether it can stand in a URI, and reads back as itself.
 fn is_sound(url: &str) -> bool {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b":/[].-_%".contains(&byte);
-    url.bytes().all(is_plain)
-        && url
-            .parse::<Endpoint>()
-            .is_ok_and(|again| again.url() == url)
+    url.bytes().all(is_plain) && url.parse::<Endpoint>().is_ok_and(|again| again.url() == url)
 }
 
 fn seeded(cases: u32) -> ProptestConfig {

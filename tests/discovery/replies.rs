@@ -41,10 +41,7 @@ async fn a_bad_reply_keeps_the_last_good_list_says_why_and_leaks_nothing() {
         (RawReply::ok("healthy: 127.0.0.1"), "healthy"),
         (RawReply::ok("[".repeat(500_000)), "not a JSON array"),
         (RawReply::ok("[42]"), "not addresses"),
-        (
-            RawReply::new(302, &[("location", &elsewhere.url())], ""),
-            "redirects are not followed",
-        ),
+        (RawReply::new(302, &[("location", &elsewhere.url())], ""), "redirects are not followed"),
         (RawReply::new(503, &[], "[]"), "503"),
         (RawReply::bytes("SSH-2.0-OpenSSH\r\n"), "invalid HTTP"),
         (RawReply::bytes(head(100)).then_close(), "end of file"),

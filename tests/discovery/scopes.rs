@@ -8,18 +8,12 @@ use crate::*;
 
 /// Nodes 0 and 1 are in east/a, 2 and 3 in east/b, 4 and 5 in west/a, and 6 in north/a.
 fn regions() -> TestClusterBuilder {
-    let east = TestCluster::builder()
-        .rack("east", "a", 2)
-        .rack("east", "b", 2);
-    east.rack("west", "a", 2)
-        .rack("north", "a", 1)
-        .table(TABLE, "id")
+    let east = TestCluster::builder().rack("east", "a", 2).rack("east", "b", 2);
+    east.rack("west", "a", 2).rack("north", "a", 1).table(TABLE, "id")
 }
 
 fn rack_then_wider() -> Scope {
-    Scope::rack("east", "a")
-        .or(Scope::datacenter("east"))
-        .or(Scope::datacenter("west"))
+    Scope::rack("east", "a").or(Scope::datacenter("east")).or(Scope::datacenter("west"))
 }
 
 #[tokio::test]
@@ -47,10 +41,7 @@ async fn traffic_stays_in_scope() {
 #[tokio::test]
 async fn the_cluster_scope_merges_the_datacenters_of_its_seeds() {
     let cluster = regions().start().await.unwrap();
-    let alternator = eager(urls(&cluster, [0, 4]).join(","))
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(urls(&cluster, [0, 4]).join(",")).connect().await.unwrap();
     until_traffic_reaches(&cluster, &alternator, &[0, 1, 2, 3, 4, 5]).await;
 
     // Each datacenter is then followed through its own nodes.
@@ -66,10 +57,7 @@ async fn the_cluster_scope_merges_the_datacenters_of_its_seeds() {
 async fn a_datacenter_that_hangs_does_not_hold_up_the_other() {
     let cluster = regions().start().await.unwrap();
     (4..6).for_each(|at| cluster.node(at).set_fault(Fault::Hung));
-    let alternator = eager(urls(&cluster, [0, 4]).join(","))
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(urls(&cluster, [0, 4]).join(",")).connect().await.unwrap();
     assert_eq!(members(&alternator), urls(&cluster, 0..4));
     (4..6).for_each(|at| cluster.node(at).clear_fault());
     wait_until(|| members(&alternator) == urls(&cluster, 0..6)).await;
@@ -78,11 +66,7 @@ async fn a_datacenter_that_hangs_does_not_hold_up_the_other() {
 #[tokio::test]
 async fn the_scope_widens_while_its_nodes_are_dead_and_narrows_when_they_return() {
     let cluster = regions().start().await.unwrap();
-    let alternator = eager(cluster.seed())
-        .scope(rack_then_wider())
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(cluster.seed()).scope(rack_then_wider()).connect().await.unwrap();
     wait_until(|| members(&alternator).len() == 6).await;
     for (victim, left) in [(0, &[1][..]), (1, &[2, 3]), (2, &[3]), (3, &[4, 5])] {
         cluster.node(victim).kill().await;
@@ -98,11 +82,7 @@ async fn the_scope_widens_while_its_nodes_are_dead_and_narrows_when_they_return(
 async fn the_scope_widens_while_its_nodes_hang_or_fail() {
     for fault in [Fault::Hung, Fault::InternalError] {
         let cluster = regions().start().await.unwrap();
-        let alternator = eager(cluster.seed())
-            .scope(rack_then_wider())
-            .connect()
-            .await
-            .unwrap();
+        let alternator = eager(cluster.seed()).scope(rack_then_wider()).connect().await.unwrap();
         until_traffic_reaches(&cluster, &alternator, &[0, 1]).await;
         (0..2).for_each(|at| cluster.node(at).set_fault(fault));
         eventually(async || {
@@ -122,11 +102,7 @@ async fn the_scope_widens_while_its_nodes_hang_or_fail() {
 #[tokio::test]
 async fn the_scope_widens_while_it_is_empty() {
     let cluster = regions().start().await.unwrap();
-    let alternator = eager(cluster.seed())
-        .scope(rack_then_wider())
-        .connect()
-        .await
-        .unwrap();
+    let alternator = eager(cluster.seed()).scope(rack_then_wider()).connect().await.unwrap();
     (0..2).for_each(|at| cluster.node(at).unlist());
     until_traffic_reaches(&cluster, &alternator, &[2, 3]).await;
     wait_until(|| warnings(&alternator).contains(r#"rack "a" of datacenter "east""#)).await;
@@ -145,10 +121,7 @@ async fn without_a_fallback_traffic_never_leaves_the_rack_but_discovery_does() {
         cluster.node(at).kill().await;
     }
     let error = Op::get(&string("ada")).call(&alternator).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), cluster.counts().requests()),
-        (ErrorKind::Unreachable, 0)
-    );
+    assert_eq!((error.kind(), cluster.counts().requests()), (ErrorKind::Unreachable, 0));
     cluster.add_node_in("east", "a").await.unwrap();
     wait_until(|| members(&alternator).len() == 3).await;
     assert_eq!(reached(&cluster, &alternator).await, [7]);
@@ -189,21 +162,15 @@ async fn names_reach_the_server_as_they_are() {
     let cluster = nodes(1).rack(datacenter, rack, 1).rack(datacenter, "1", 1);
     let cluster = cluster.start().await.unwrap();
     let builder = eager(cluster.seed()).scope(Scope::rack(datacenter, rack));
-    assert_eq!(
-        members(&builder.connect().await.unwrap()),
-        urls(&cluster, [1])
-    );
+    assert_eq!(members(&builder.connect().await.unwrap()), urls(&cluster, [1]));
 }
 
 #[test]
 fn a_scope_that_the_server_would_misread_is_refused() {
     let too_long = (0..16).fold(Scope::cluster(), |chain, _| chain.or(Scope::cluster()));
-    for scope in [
-        Scope::datacenter(""),
-        Scope::rack("east", ""),
-        Scope::datacenters([""; 0]),
-        too_long,
-    ] {
+    for scope in
+        [Scope::datacenter(""), Scope::rack("east", ""), Scope::datacenters([""; 0]), too_long]
+    {
         let error = eager("127.0.0.1").scope(scope).connect_lazy().unwrap_err();
         assert_mentions(error, &["setting `scope`"]);
     }
@@ -213,9 +180,7 @@ fn a_scope_that_the_server_would_misread_is_refused() {
 async fn a_rack_is_a_zone_that_draws_most_of_the_traffic() {
     let cluster = regions().start().await.unwrap();
     // A wide margin, since latency on a busy machine says nothing of zones.
-    let zones = Zones::prefer("b")
-        .ramp(Duration::from_millis(100))
-        .latency_margin(1000.0);
+    let zones = Zones::prefer("b").ramp(Duration::from_millis(100)).latency_margin(1000.0);
     let alternator = eager(cluster.seed()).zones(zones).connect().await.unwrap();
     eventually(async || {
         cluster.reset_counts();

@@ -24,11 +24,7 @@ async fn boto3_works_through_the_proxy_after_a_seed_dies() {
         .spawn()
         .unwrap();
     let mut output = BufReader::new(proxy.stdout.take().unwrap()).lines();
-    let line = output
-        .next_line()
-        .await
-        .unwrap()
-        .expect("the proxy has exited");
+    let line = output.next_line().await.unwrap().expect("the proxy has exited");
     let address = line.strip_prefix("listening on ").unwrap();
 
     // The script's counters are named after what happens to their first increment.
@@ -40,18 +36,12 @@ async fn boto3_works_through_the_proxy_after_a_seed_dies() {
             "applied-then-cut" => Fault::ApplyThenDisconnect,
             _ => return None,
         };
-        struck
-            .lock()
-            .unwrap()
-            .insert(counter.to_owned())
-            .then_some(fault)
+        struck.lock().unwrap().insert(counter.to_owned()).then_some(fault)
     });
     nodes.node(0).kill().await;
 
     let mut script = Command::new(setting("PYTHON_BINARY"));
-    script
-        .arg("tests/interop/boto3_workload.py")
-        .arg(format!("http://{address}"));
+    script.arg("tests/interop/boto3_workload.py").arg(format!("http://{address}"));
     assert!(script.kill_on_drop(true).status().await.unwrap().success());
     let requests = nodes.requests();
     assert!(requests[1..].iter().all(|&count| count > 0), "{requests:?}");

@@ -18,10 +18,8 @@ const REPLICAS: usize = 3;
 async fn scylladb_serves_the_workload() {
     let mut builder = Alternator::builder().seed(setting("ALTERNATOR_SEED"));
     if let Ok(id) = std::env::var("ALTERNATOR_ACCESS_KEY_ID") {
-        builder = builder.credentials(Credentials::new(
-            id,
-            setting("ALTERNATOR_SECRET_ACCESS_KEY"),
-        ));
+        builder =
+            builder.credentials(Credentials::new(id, setting("ALTERNATOR_SECRET_ACCESS_KEY")));
     }
     run(builder).await;
 }
@@ -30,10 +28,7 @@ async fn scylladb_serves_the_workload() {
 #[ignore = "needs dynalite: run tests/interop/run"]
 async fn dynalite_stands_in_for_a_real_cluster() {
     let nodes = cluster_over("DYNALITE_URL").await;
-    run(Alternator::builder()
-        .seed(nodes.seed())
-        .credentials(any_key()))
-    .await;
+    run(Alternator::builder().seed(nodes.seed()).credentials(any_key())).await;
 }
 
 async fn run(builder: AlternatorBuilder) {
@@ -44,10 +39,7 @@ async fn run(builder: AlternatorBuilder) {
         workload::run(&Native(cluster), None).await;
     }
     let way = Native(routed.connect().await.unwrap());
-    in_new_table(&way, async |table| {
-        reads_keep_to_replicas(&way, table).await
-    })
-    .await;
+    in_new_table(&way, async |table| reads_keep_to_replicas(&way, table).await).await;
 }
 
 /// The API does not say which nodes hold a key. This checks that the server's system tables can
@@ -60,9 +52,7 @@ async fn reads_keep_to_replicas(way: &Native, table: &str) {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(60), learning)
-        .await
-        .unwrap();
+    tokio::time::timeout(Duration::from_secs(60), learning).await.unwrap();
     let state = cluster.token_routing(table);
     assert!(state.is_active(), "{state:?}");
 
@@ -79,9 +69,6 @@ async fn reads_keep_to_replicas(way: &Native, table: &str) {
             .filter(|(after, before)| after.requests > before.requests)
             .map(|(node, _)| node.endpoint)
             .collect();
-        assert!(
-            (1..=REPLICAS).contains(&used.len()),
-            "{partition} went to {used:?}"
-        );
+        assert!((1..=REPLICAS).contains(&used.len()), "{partition} went to {used:?}");
     }
 }

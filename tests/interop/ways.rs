@@ -75,9 +75,7 @@ impl Way for Native {
     }
 
     async fn delete_table(&self, table: &str) {
-        self.call("DeleteTable", json!({"TableName": table}))
-            .await
-            .unwrap();
+        self.call("DeleteTable", json!({"TableName": table})).await.unwrap();
     }
 
     async fn put(&self, table: &str, item: &Value, condition: Option<&str>) -> Result<(), Error> {
@@ -94,9 +92,7 @@ impl Way for Native {
     }
 
     async fn delete(&self, table: &str, key: &Value) {
-        self.call("DeleteItem", json!({"TableName": table, "Key": key}))
-            .await
-            .unwrap();
+        self.call("DeleteItem", json!({"TableName": table, "Key": key})).await.unwrap();
     }
 
     async fn increment(&self, table: &str, key: &Value) -> Result<(), Error> {
@@ -110,13 +106,8 @@ impl Way for Native {
     }
 
     async fn batch_put(&self, table: &str, items: &[Value]) {
-        let puts: Vec<_> = items
-            .iter()
-            .map(|item| json!({"PutRequest": {"Item": item}}))
-            .collect();
-        self.call("BatchWriteItem", json!({"RequestItems": {table: puts}}))
-            .await
-            .unwrap();
+        let puts: Vec<_> = items.iter().map(|item| json!({"PutRequest": {"Item": item}})).collect();
+        self.call("BatchWriteItem", json!({"RequestItems": {table: puts}})).await.unwrap();
     }
 
     async fn batch_get(&self, table: &str, keys: &[Value]) -> Vec<Value> {
@@ -136,8 +127,7 @@ impl Way for Native {
     }
 
     async fn scan(&self, table: &str, limit: i32) -> Vec<Vec<Value>> {
-        self.pages("Scan", json!({"TableName": table, "Limit": limit}))
-            .await
+        self.pages("Scan", json!({"TableName": table, "Limit": limit})).await
     }
 }
 
@@ -146,9 +136,7 @@ pub struct Sdk(pub aws_sdk_dynamodb::Client);
 type SdkItem = HashMap<String, AttributeValue>;
 
 fn to_sdk(item: &Value) -> SdkItem {
-    serde_json::from_str::<serde_dynamo::Item>(&item.to_string())
-        .unwrap()
-        .into()
+    serde_json::from_str::<serde_dynamo::Item>(&item.to_string()).unwrap().into()
 }
 
 fn from_sdk(item: &SdkItem) -> Value {
@@ -169,48 +157,25 @@ impl Way for Sdk {
                 .attribute_definitions(attribute.attribute_type(kind.into()).build().unwrap())
                 .key_schema(key.key_type(role.into()).build().unwrap());
         }
-        request
-            .billing_mode(BillingMode::PayPerRequest)
-            .send()
-            .await
-            .unwrap();
+        request.billing_mode(BillingMode::PayPerRequest).send().await.unwrap();
         let waiter = self.0.wait_until_table_exists().table_name(table);
         waiter.wait(TABLE_WAIT).await.unwrap();
     }
 
     async fn delete_table(&self, table: &str) {
-        self.0
-            .delete_table()
-            .table_name(table)
-            .send()
-            .await
-            .unwrap();
+        self.0.delete_table().table_name(table).send().await.unwrap();
     }
 
     async fn put(&self, table: &str, item: &Value, condition: Option<&str>) -> Result<(), Error> {
-        let request = self
-            .0
-            .put_item()
-            .table_name(table)
-            .set_item(Some(to_sdk(item)));
-        let reply = request
-            .set_condition_expression(condition.map(str::to_owned))
-            .send()
-            .await;
+        let request = self.0.put_item().table_name(table).set_item(Some(to_sdk(item)));
+        let reply = request.set_condition_expression(condition.map(str::to_owned)).send().await;
         reply.map(drop).map_err(|error| Error::from_sdk(&error))
     }
 
     async fn get(&self, table: &str, key: &Value) -> Result<Option<Value>, Error> {
-        let request = self
-            .0
-            .get_item()
-            .table_name(table)
-            .set_key(Some(to_sdk(key)));
+        let request = self.0.get_item().table_name(table).set_key(Some(to_sdk(key)));
         let reply = request.consistent_read(true).send().await;
-        Ok(reply
-            .map_err(|error| Error::from_sdk(&error))?
-            .item()
-            .map(from_sdk))
+        Ok(reply.map_err(|error| Error::from_sdk(&error))?.item().map(from_sdk))
     }
 
     async fn delete(&self, table: &str, key: &Value) {
@@ -226,38 +191,22 @@ impl Way for Sdk {
             .set_key(Some(to_sdk(key)))
             .update_expression("ADD hits :one")
             .expression_attribute_values(":one", AttributeValue::N("1".into()));
-        request
-            .send()
-            .await
-            .map(drop)
-            .map_err(|error| Error::from_sdk(&error))
+        request.send().await.map(drop).map_err(|error| Error::from_sdk(&error))
     }
 
     async fn batch_put(&self, table: &str, items: &[Value]) {
         let put = |item| {
             let put = PutRequest::builder().set_item(Some(to_sdk(item)));
-            WriteRequest::builder()
-                .put_request(put.build().unwrap())
-                .build()
+            WriteRequest::builder().put_request(put.build().unwrap()).build()
         };
         let request = self.0.batch_write_item();
-        request
-            .request_items(table, items.iter().map(put).collect())
-            .send()
-            .await
-            .unwrap();
+        request.request_items(table, items.iter().map(put).collect()).send().await.unwrap();
     }
 
     async fn batch_get(&self, table: &str, keys: &[Value]) -> Vec<Value> {
         let keys = KeysAndAttributes::builder().set_keys(Some(keys.iter().map(to_sdk).collect()));
         let keys = keys.consistent_read(true).build().unwrap();
-        let reply = self
-            .0
-            .batch_get_item()
-            .request_items(table, keys)
-            .send()
-            .await
-            .unwrap();
+        let reply = self.0.batch_get_item().request_items(table, keys).send().await.unwrap();
         all_from_sdk(&reply.responses().unwrap()[table])
     }
 
@@ -269,31 +218,13 @@ impl Way for Sdk {
             .key_condition_expression("pk = :pk")
             .expression_attribute_values(":pk", AttributeValue::S(partition.into()))
             .consistent_read(true);
-        let pages = request
-            .limit(limit)
-            .into_paginator()
-            .send()
-            .try_collect()
-            .await;
-        pages
-            .unwrap()
-            .iter()
-            .map(|page| all_from_sdk(page.items()))
-            .collect()
+        let pages = request.limit(limit).into_paginator().send().try_collect().await;
+        pages.unwrap().iter().map(|page| all_from_sdk(page.items())).collect()
     }
 
     async fn scan(&self, table: &str, limit: i32) -> Vec<Vec<Value>> {
         let request = self.0.scan().table_name(table).consistent_read(true);
-        let pages = request
-            .limit(limit)
-            .into_paginator()
-            .send()
-            .try_collect()
-            .await;
-        pages
-            .unwrap()
-            .iter()
-            .map(|page| all_from_sdk(page.items()))
-            .collect()
+        let pages = request.limit(limit).into_paginator().send().try_collect().await;
+        pages.unwrap().iter().map(|page| all_from_sdk(page.items())).collect()
     }
 }

@@ -50,10 +50,7 @@ pub fn item(partition: &str, number: usize, value: Value) -> Value {
 }
 
 fn code(error: &Error) -> &str {
-    error
-        .service_error()
-        .unwrap_or_else(|| panic!("{error}"))
-        .code()
+    error.service_error().unwrap_or_else(|| panic!("{error}")).code()
 }
 
 /// Sets and batches come back in any order.
@@ -80,11 +77,7 @@ async fn items_of_every_type(way: &impl Way, table: &str) {
     for (number, value) in values.into_iter().enumerate() {
         let written = item(partition, number, value);
         way.put(table, &written, None).await.unwrap();
-        let mut read = way
-            .get(table, &key(partition, number))
-            .await
-            .unwrap()
-            .unwrap();
+        let mut read = way.get(table, &key(partition, number)).await.unwrap().unwrap();
         for kind in ["SS", "NS", "BS"] {
             if let Some(Value::Array(set)) = read["payload"].get_mut(kind) {
                 *set = sorted(set.clone());
@@ -95,10 +88,7 @@ async fn items_of_every_type(way: &impl Way, table: &str) {
 }
 
 async fn conditions(way: &impl Way, table: &str) {
-    let (first, second) = (
-        item("lock", 0, json!({"N": "1"})),
-        item("lock", 0, json!({"N": "2"})),
-    );
+    let (first, second) = (item("lock", 0, json!({"N": "1"})), item("lock", 0, json!({"N": "2"})));
     let (lock, if_absent) = (key("lock", 0), Some("attribute_not_exists(pk)"));
     way.put(table, &first, if_absent).await.unwrap();
     let refusal = way.put(table, &second, if_absent).await.unwrap_err();
@@ -109,10 +99,7 @@ async fn conditions(way: &impl Way, table: &str) {
     assert_eq!(way.get(table, &lock).await.unwrap(), None);
     way.put(table, &second, if_absent).await.unwrap();
 
-    let missing = way
-        .get(&format!("{table}_missing"), &lock)
-        .await
-        .unwrap_err();
+    let missing = way.get(&format!("{table}_missing"), &lock).await.unwrap_err();
     assert_eq!(code(&missing), "ResourceNotFoundException");
 }
 
@@ -128,20 +115,13 @@ async fn counters(way: &impl Way, table: &str) -> (usize, usize) {
                 unknown += 1;
             }
             let item = way.get(table, &counter).await.unwrap();
-            hits = item.map_or(0, |item| {
-                item["hits"]["N"].as_str().unwrap().parse().unwrap()
-            });
-            assert!(
-                (sent - unknown..=sent).contains(&hits),
-                "{hits} hits of {sent}"
-            );
+            hits = item.map_or(0, |item| item["hits"]["N"].as_str().unwrap().parse().unwrap());
+            assert!((sent - unknown..=sent).contains(&hits), "{hits} hits of {sent}");
         }
         (hits, unknown)
     };
     let tallies = join_all((0..WRITERS).map(writer)).await;
-    tallies
-        .iter()
-        .fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1))
+    tallies.iter().fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1))
 }
 
 /// One increment is applied and its reply lost. A later one is held by its node, which then dies.
@@ -164,10 +144,7 @@ async fn counters_through_faults(way: &impl Way, table: &str, nodes: &TestCluste
     assert!((2..=1 + WRITERS).contains(&unknown), "{unknown}");
     // Of the unknown ones, the first was applied and the one that was held was not.
     let confirmed = WRITERS * INCREMENTS - unknown;
-    assert!(
-        (confirmed + 1..confirmed + unknown).contains(&hits),
-        "{hits}"
-    );
+    assert!((confirmed + 1..confirmed + unknown).contains(&hits), "{hits}");
 }
 
 async fn large_items(way: &impl Way, table: &str) {
@@ -178,13 +155,7 @@ async fn large_items(way: &impl Way, table: &str) {
         let written = item("large", number, json!({"S": text}));
         way.put(table, &written, None).await.unwrap();
         // Not `assert_eq`, which would print them.
-        assert!(
-            way.get(table, &key("large", number))
-                .await
-                .unwrap()
-                .unwrap()
-                == written
-        );
+        assert!(way.get(table, &key("large", number)).await.unwrap().unwrap() == written);
         large.push(written);
     }
     assert!(way.query(table, "large", 10).await.concat() == large);
@@ -198,10 +169,7 @@ async fn batches_and_pages(way: &impl Way, table: &str) {
         way.batch_put(table, batch).await;
     }
     let keys: Vec<_> = (60..110).map(|number| key("rows", number)).collect();
-    assert_eq!(
-        sorted(way.batch_get(table, &keys).await),
-        sorted(rows[60..].to_vec())
-    );
+    assert_eq!(sorted(way.batch_get(table, &keys).await), sorted(rows[60..].to_vec()));
 
     let pages = way.query(table, "rows", 15).await;
     assert!(pages.len() >= 7, "{} pages", pages.len());

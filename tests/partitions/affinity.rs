@@ -27,19 +27,13 @@ async fn each_mode_pins_its_own_kinds_of_write() {
     let mut coordinators = BTreeSet::new();
     for (builder, pins_reading, pins_blind) in [
         (seeded(&cluster), false, false),
-        (
-            any_write(seeded(&cluster)).affinity(Affinity::ReadModifyWrite),
-            true,
-            false,
-        ),
+        (any_write(seeded(&cluster)).affinity(Affinity::ReadModifyWrite), true, false),
         (any_write(seeded(&cluster)), true, true),
     ] {
         for way in Way::all(&builder.connect().await.unwrap()) {
-            for (ops, is_pinned) in [
-                (&reads[..], false),
-                (&blind_writes, pins_blind),
-                (&reading_writes, pins_reading),
-            ] {
+            for (ops, is_pinned) in
+                [(&reads[..], false), (&blind_writes, pins_blind), (&reading_writes, pins_reading)]
+            {
                 for op in ops {
                     let nodes = tap.nodes(&way, op, 4).await;
                     assert_eq!(nodes.len() == 1, is_pinned, "{op:?} reached {nodes:?}");
@@ -58,11 +52,7 @@ async fn a_compressed_write_meets_the_others() {
     let builder = any_write(seeded(&cluster));
     let plain = Way::Call(builder.clone().connect().await.unwrap());
     let coordinator = tap.see(&plain, &Op::put(&key)).await.node();
-    let alternator = builder
-        .compress_requests(Compression::gzip())
-        .connect()
-        .await
-        .unwrap();
+    let alternator = builder.compress_requests(Compression::gzip()).connect().await.unwrap();
     let own_config = alternator.sdk_config(alternator.sdk_client().config().to_builder());
     let own = Way::Sdk(aws_sdk_dynamodb::Client::from_conf(own_config.build()));
     for way in Way::all(&alternator).iter().chain([&own]) {
@@ -115,19 +105,12 @@ async fn bounded_load_does_not_spread_one_keys_writes() {
 
 #[tokio::test]
 async fn clients_in_two_racks_agree_on_writes_and_keep_reads_at_home() {
-    let racks = TestCluster::builder()
-        .rack("east", "a", 2)
-        .rack("east", "b", 2);
-    let cluster = with_tables(racks.rack("west", "a", 2))
-        .start()
-        .await
-        .unwrap();
+    let racks = TestCluster::builder().rack("east", "a", 2).rack("east", "b", 2);
+    let cluster = with_tables(racks.rack("west", "a", 2)).start().await.unwrap();
     let tap = Tap::on(&cluster);
     for placement in [Placement::Ring, Placement::Official] {
         let client = async |scope, members| {
-            let builder = any_write(seeded(&cluster))
-                .placement(placement)
-                .scope(scope);
+            let builder = any_write(seeded(&cluster)).placement(placement).scope(scope);
             let alternator = builder.connect().await.unwrap();
             wait_until(|| alternator.membership().nodes().len() == members).await;
             Way::Call(alternator)

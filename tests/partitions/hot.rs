@@ -10,14 +10,8 @@ use crate::common::*;
 use crate::*;
 
 async fn tracking(cluster: &TestCluster) -> Alternator {
-    let builder = any_write(seeded(cluster))
-        .affinity(Affinity::None)
-        .track_hot_partitions();
-    builder
-        .retry(Retry::new().max_attempts(1))
-        .connect()
-        .await
-        .unwrap()
+    let builder = any_write(seeded(cluster)).affinity(Affinity::None).track_hot_partitions();
+    builder.retry(Retry::new().max_attempts(1)).connect().await.unwrap()
 }
 
 #[tokio::test]
@@ -27,19 +21,12 @@ async fn zipf_traffic_gives_the_true_top_ten() {
     let alternator = tracking(&cluster).await;
     let mut random = fastrand::Rng::with_seed(8);
     // Rank k comes up in proportion to about 1/k, among far more keys than there are counters.
-    let ranks: Vec<_> = (0..READS)
-        .map(|_| 1e6_f64.powf(random.f64()) as u32)
-        .collect();
+    let ranks: Vec<_> = (0..READS).map(|_| 1e6_f64.powf(random.f64()) as u32).collect();
     let mut truth = HashMap::<_, u64>::new();
     for batch in ranks.chunks(100) {
         let keys: Vec<_> = batch.iter().map(string).collect();
-        Op::batch_get(&Vec::from_iter(&keys))
-            .call(&alternator)
-            .await
-            .unwrap();
-        batch
-            .iter()
-            .for_each(|rank| *truth.entry(rank.to_string()).or_default() += 1);
+        Op::batch_get(&Vec::from_iter(&keys)).call(&alternator).await.unwrap();
+        batch.iter().for_each(|rank| *truth.entry(rank.to_string()).or_default() += 1);
     }
     assert!(truth.len() > 5000);
     let mut truth = Vec::from_iter(truth);

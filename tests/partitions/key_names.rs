@@ -46,13 +46,7 @@ async fn many_first_writes_share_one_describe_table() {
     let tap = Tap::on(&cluster);
     let ways = Way::all(&learning(&cluster).connect().await.unwrap());
     let put = Op::put(&string("ada"));
-    join_all(
-        ways.iter()
-            .cycle()
-            .take(30)
-            .map(async |way| way.run(&put).await.unwrap()),
-    )
-    .await;
+    join_all(ways.iter().cycle().take(30).map(async |way| way.run(&put).await.unwrap())).await;
     for way in &ways {
         until_routed_by("id", &cluster, &tap, way).await;
     }
@@ -78,11 +72,8 @@ async fn a_describe_table_that_fails_is_repeated_ever_more_slowly() {
         let is_describe = seen.operation() == "DescribeTable";
         (is_describe && asked.send(Instant::now()).is_ok()).then_some(Fault::InternalError)
     });
-    let alternator = learning(&cluster)
-        .retry(Retry::new().max_attempts(1))
-        .connect()
-        .await
-        .unwrap();
+    let alternator =
+        learning(&cluster).retry(Retry::new().max_attempts(1)).connect().await.unwrap();
     let mut asked = Vec::new();
     eventually(async || {
         Op::put(&string("ada")).call(&alternator).await.unwrap();
@@ -132,12 +123,6 @@ async fn a_write_without_the_known_key_has_the_table_described_again() {
 }
 
 async fn recreate(alternator: &Alternator) {
-    Op("DeleteTable", json!({"TableName": TABLE}))
-        .call(alternator)
-        .await
-        .unwrap();
-    Op("CreateTable", table(TABLE, "email", "S"))
-        .call(alternator)
-        .await
-        .unwrap();
+    Op("DeleteTable", json!({"TableName": TABLE})).call(alternator).await.unwrap();
+    Op("CreateTable", table(TABLE, "email", "S")).call(alternator).await.unwrap();
 }

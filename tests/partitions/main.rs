@@ -14,23 +14,16 @@ use alternator_lb::{Affinity, AlternatorBuilder};
 use common::{TYPED_TABLES, table};
 
 fn with_tables(cluster: TestClusterBuilder) -> TestClusterBuilder {
-    let tables = TYPED_TABLES
-        .iter()
-        .map(|(name, kind)| table(name, "id", kind));
+    let tables = TYPED_TABLES.iter().map(|(name, kind)| table(name, "id", kind));
     tables.fold(cluster, TestClusterBuilder::create_table)
 }
 
 async fn nodes(count: usize) -> TestCluster {
-    with_tables(TestCluster::builder().nodes(count))
-        .start()
-        .await
-        .unwrap()
+    with_tables(TestCluster::builder().nodes(count)).start().await.unwrap()
 }
 
 /// Affinity for every write, with nothing left to learn.
 fn any_write(builder: AlternatorBuilder) -> AlternatorBuilder {
     let preset = |builder: AlternatorBuilder, (name, _)| builder.partition_key(name, "id");
-    TYPED_TABLES
-        .into_iter()
-        .fold(builder.affinity(Affinity::AnyWrite), preset)
+    TYPED_TABLES.into_iter().fold(builder.affinity(Affinity::AnyWrite), preset)
 }

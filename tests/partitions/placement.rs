@@ -9,10 +9,7 @@ use crate::*;
 /// A client for which node `i` of `cluster` is listed as `listed[i]`. Every address is translated
 /// to one of the cluster's, so a listed one is never dialled.
 async fn listed_as(listed: &[String], cluster: &TestCluster, placement: Placement) -> Alternator {
-    let entries: Value = listed
-        .iter()
-        .map(|url| url.trim_start_matches("http://"))
-        .collect();
+    let entries: Value = listed.iter().map(|url| url.trim_start_matches("http://")).collect();
     let seed = RawServer::always(RawReply::ok(entries.to_string())).await;
     let (listed, real) = (listed.to_vec(), endpoints(cluster));
     let translate = move |node: &Endpoint| {
@@ -32,10 +29,7 @@ fn put(key: &Value) -> Op {
 
 #[tokio::test]
 async fn the_official_placement_matches_every_vector() {
-    let Vectors {
-        nodes: listed,
-        keys,
-    } = Vectors::load();
+    let Vectors { nodes: listed, keys } = Vectors::load();
     let cluster = nodes(listed.len()).await;
     let tap = Tap::on(&cluster);
     let alternator = listed_as(&listed, &cluster, Placement::Official).await;
@@ -50,10 +44,7 @@ async fn the_official_placement_matches_every_vector() {
 
 #[tokio::test]
 async fn the_official_placement_fails_over_in_the_vectors_order() {
-    let Vectors {
-        nodes: listed,
-        keys,
-    } = Vectors::load();
+    let Vectors { nodes: listed, keys } = Vectors::load();
     let cluster = nodes(listed.len()).await;
     let tap = Tap::on(&cluster);
     let way = Way::Call(listed_as(&listed, &cluster, Placement::Official).await);

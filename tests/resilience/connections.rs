@@ -18,35 +18,21 @@ async fn connections_are_reused_and_capped() {
     read_many(&client, 1000).await;
     for node in cluster.nodes() {
         let counts = node.counts();
-        assert!(
-            counts.connections() <= 3 + counts.health_checks() + counts.polls(),
-            "{counts:?}"
-        );
+        assert!(counts.connections() <= 3 + counts.health_checks() + counts.polls(), "{counts:?}");
     }
-    assert!(
-        client
-            .stats()
-            .nodes
-            .iter()
-            .all(|node| node.connections == 3)
-    );
+    assert!(client.stats().nodes.iter().all(|node| node.connections == 3));
 }
 
 #[tokio::test]
 async fn waiting_for_a_connection_is_bounded() {
     let (service, _gate) = Service::gated(1).await;
-    let builder = service
-        .builder()
-        .max_connections_per_node(1)
-        .connect_timeout(Duration::from_millis(100));
+    let builder =
+        service.builder().max_connections_per_node(1).connect_timeout(Duration::from_millis(100));
     let client = builder.connect().await.unwrap();
     tokio::spawn(client.send(get()).into_future());
     wait_until(|| service.seen().len() == 1).await;
     let error = client.send(get()).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Overloaded, false)
-    );
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Overloaded, false));
 }
 
 #[tokio::test]
@@ -85,19 +71,13 @@ async fn a_body_is_streamed_and_holds_its_lease_to_the_end() {
     let service = Service::answering(1, move |_| {
         let mut held = held.clone();
         in_two_pieces(async move {
-            held.changed()
-                .await
-                .map(|()| "second")
-                .map_err(std::io::Error::other)
+            held.changed().await.map(|()| "second").map_err(std::io::Error::other)
         })
     })
     .await;
     let client = service.client().await;
     let mut body = client.send(get()).await.unwrap().into_body();
-    assert_eq!(
-        body.frame().await.unwrap().unwrap().into_data().unwrap(),
-        "first"
-    );
+    assert_eq!(body.frame().await.unwrap().unwrap().into_data().unwrap(), "first");
     assert_eq!(in_flight(&client), 1);
 
     release.send(true).unwrap();
@@ -112,10 +92,7 @@ async fn the_deadline_covers_a_streamed_body() {
     let limit = Duration::from_secs(100);
     let response = client.send(get()).deadline(limit).await.unwrap();
     skip(limit).await;
-    assert_eq!(
-        response.into_body().bytes().await.unwrap_err().kind(),
-        ErrorKind::Timeout
-    );
+    assert_eq!(response.into_body().bytes().await.unwrap_err().kind(), ErrorKind::Timeout);
     assert_eq!((in_flight(&client), connections(&client)), (0, 0));
 }
 
@@ -125,19 +102,16 @@ async fn a_break_in_mid_body_is_retried_when_buffered() {
         tokio::task::yield_now().await;
         Err(std::io::Error::other("cut"))
     };
-    let service = Service::answering(2, move |seen| {
-        if seen.number == 0 {
-            in_two_pieces(broken())
-        } else {
-            status(200)
-        }
-    })
-    .await;
+    let service =
+        Service::answering(
+            2,
+            move |seen| {
+                if seen.number == 0 { in_two_pieces(broken()) } else { status(200) }
+            },
+        )
+        .await;
     let response = service.client().await.send(get()).buffered().await.unwrap();
-    assert_eq!(
-        (response.body().as_ref(), delivery(&response).attempts()),
-        (&b"body"[..], 2)
-    );
+    assert_eq!((response.body().as_ref(), delivery(&response).attempts()), (&b"body"[..], 2));
 }
 
 #[tokio::test]
@@ -152,11 +126,7 @@ async fn an_unread_small_body_does_not_cost_the_connection() {
 async fn the_uri_sets_the_host_header_but_not_the_destination() {
     let service = Service::answering(1, |_| status(200)).await;
     let client = service.client().await;
-    for uri in [
-        "/a?b=c",
-        "http://user:secret@localhost:1/a?b=c",
-        "http://localhost?b=c",
-    ] {
+    for uri in ["/a?b=c", "http://user:secret@localhost:1/a?b=c", "http://localhost?b=c"] {
         client.send(request(Method::GET, uri)).await.unwrap();
     }
     let seen: Vec<_> = service
@@ -177,15 +147,9 @@ async fn the_uri_sets_the_host_header_but_not_the_destination() {
 #[tokio::test]
 async fn a_request_that_cannot_be_framed_is_refused_unsent() {
     let service = Service::answering(1, |_| status(200)).await;
-    let lying = http::Request::post("/")
-        .header("content-length", "99")
-        .body("short")
-        .unwrap();
+    let lying = http::Request::post("/").header("content-length", "99").body("short").unwrap();
     let error = service.client().await.send(lying).await.unwrap_err();
-    assert_eq!(
-        (error.kind(), service.seen().len()),
-        (ErrorKind::InvalidRequest, 0)
-    );
+    assert_eq!((error.kind(), service.seen().len()), (ErrorKind::InvalidRequest, 0));
 }
 
 #[tokio::test]
@@ -194,10 +158,7 @@ async fn a_read_is_rescued_from_a_silent_node_that_refuses_new_connections() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let vanishing = listener.local_addr().unwrap().to_string().parse().unwrap();
     let nodes = vec![vanishing, service.endpoints[0].clone()];
-    let client = alternator_lb::Client::builder(nodes)
-        .connect()
-        .await
-        .unwrap();
+    let client = alternator_lb::Client::builder(nodes).connect().await.unwrap();
     // The finished task keeps the one connection open, and the listener is gone.
     let _held = tokio::spawn(async move { listener.accept().await });
     for _ in 0..2 {

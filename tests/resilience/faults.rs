@@ -35,10 +35,7 @@ async fn is_left_out_and_returns(fault: Fault, symptoms: &[Symptom]) {
         let node = cluster.node(2);
         node.set_fault(fault);
         let symptom = || stats_of(&client, &node).state.symptom();
-        read_until(&client, || {
-            symptom().is_some_and(|symptom| symptoms.contains(&symptom))
-        })
-        .await;
+        read_until(&client, || symptom().is_some_and(|symptom| symptoms.contains(&symptom))).await;
 
         cluster.reset_counts();
         read_many(&client, 500).await;
@@ -76,17 +73,11 @@ async fn queries_alone_reveal_a_slow_node() {
         "KeyConditionExpression": "id = :id",
         "ExpressionAttributeValues": {":id": {"S": "a"}},
     });
-    cluster
-        .node(0)
-        .set_fault(Fault::Slow(Duration::from_millis(200)));
+    cluster.node(0).set_fault(Fault::Slow(Duration::from_millis(200)));
     for _ in 0..500 {
         client.call::<Value>("Query", &query).await.unwrap();
     }
-    assert!(
-        cluster.node(0).counts().requests() < 50,
-        "{}",
-        client.stats()
-    );
+    assert!(cluster.node(0).counts().requests() < 50, "{}", client.stats());
 }
 
 #[tokio::test]
@@ -103,9 +94,7 @@ async fn a_shedding_node_costs_no_read() {
 async fn a_lone_caller_is_rescued_from_hung_nodes() {
     for (fault, hung) in [(Fault::Hung, 1), (Fault::Hung, 3), (Fault::Stalled, 1)] {
         let (cluster, client) = start(5, Alternator::builder()).await;
-        cluster.nodes()[..hung]
-            .iter()
-            .for_each(|node| node.set_fault(fault));
+        cluster.nodes()[..hung].iter().for_each(|node| node.set_fault(fault));
         for _ in 0..10 {
             read(&client, "a").await.unwrap();
         }
@@ -118,16 +107,10 @@ async fn a_rolling_restart_costs_no_read() {
     for builder in every_picker() {
         let (cluster, client) = start(5, builder).await;
         for node in cluster.nodes() {
-            tokio::join!(
-                node.kill(),
-                read_until(&client, || !is_healthy(&client, &node))
-            );
+            tokio::join!(node.kill(), read_until(&client, || !is_healthy(&client, &node)));
             node.restart().await.unwrap();
         }
-        read_until(&client, || {
-            cluster.nodes().iter().all(|node| is_healthy(&client, node))
-        })
-        .await;
+        read_until(&client, || cluster.nodes().iter().all(|node| is_healthy(&client, node))).await;
     }
 }
 
@@ -136,17 +119,10 @@ async fn no_storm_follows_when_every_node_fails() {
     for builder in every_picker() {
         let (cluster, client) = start(5, builder).await;
         read_many(&client, 500).await;
-        cluster
-            .nodes()
-            .iter()
-            .for_each(|node| node.set_fault(Fault::InternalError));
+        cluster.nodes().iter().for_each(|node| node.set_fault(Fault::InternalError));
         cluster.reset_counts();
         let one = async |number| read(&client, &format!("{number}")).await.unwrap_err();
-        stream::iter(0..2000)
-            .map(one)
-            .buffer_unordered(64)
-            .count()
-            .await;
+        stream::iter(0..2000).map(one).buffer_unordered(64).count().await;
         let attempts = cluster.counts().requests();
         assert!((2001..=2500).contains(&attempts), "{attempts}");
 
@@ -169,10 +145,7 @@ async fn a_partition_that_fails_everywhere_ejects_no_node() {
             read_many(&client, others).await;
             let stats = client.stats();
             assert!(
-                stats
-                    .nodes
-                    .iter()
-                    .all(|node| node.state.symptom() != Some(Symptom::Failing)),
+                stats.nodes.iter().all(|node| node.state.symptom() != Some(Symptom::Failing)),
                 "{stats}"
             );
         }
@@ -187,10 +160,7 @@ async fn a_long_scan_is_no_fault() {
         (request.operation() == "Scan").then_some(Fault::Slow(Duration::from_millis(2500)))
     });
     cluster.reset_counts();
-    let _: Value = client
-        .call("Scan", &json!({"TableName": TABLE}))
-        .await
-        .unwrap();
+    let _: Value = client.call("Scan", &json!({"TableName": TABLE})).await.unwrap();
     assert_eq!(cluster.counts().requests(), 1);
     assert!(cluster.counts().health_checks() > 0);
 }
@@ -203,28 +173,13 @@ async fn a_small_cluster_is_still_tried_when_every_node_looks_bad() {
             node.kill().await;
         }
         let error = read(&client, "a").await.unwrap_err();
-        assert_eq!(
-            (error.kind(), error.may_have_run()),
-            (ErrorKind::Unreachable, false)
-        );
+        assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Unreachable, false));
+        assert!(error.attempts().len() > nodes, "further passes follow the first: {error}");
         assert!(
-            error.attempts().len() > nodes,
-            "further passes follow the first: {error}"
-        );
-        assert!(
-            cluster
-                .nodes()
-                .iter()
-                .all(|node| error.to_string().contains(&node.url())),
+            cluster.nodes().iter().all(|node| error.to_string().contains(&node.url())),
             "{error}"
         );
-        wait_until(|| {
-            cluster
-                .nodes()
-                .iter()
-                .all(|node| !is_healthy(&client, node))
-        })
-        .await;
+        wait_until(|| cluster.nodes().iter().all(|node| !is_healthy(&client, node))).await;
 
         cluster.node(nodes - 1).restart().await.unwrap();
         read(&client, "a").await.unwrap();
@@ -250,11 +205,7 @@ async fn silence_all_round_times_out_and_recovers_with_the_nodes() {
     });
     let error = result.unwrap_err();
     assert_eq!(
-        (
-            error.kind(),
-            error.may_have_run(),
-            error.is_safe_to_resend()
-        ),
+        (error.kind(), error.may_have_run(), error.is_safe_to_resend()),
         (ErrorKind::Timeout, true, true)
     );
     assert_eq!(stats_of(&client, &cluster.node(0)).connections, 0);
@@ -273,10 +224,7 @@ async fn a_read_is_rescued_from_a_node_that_hangs_after_leaving() {
     });
     let scans = async {
         for _ in 0..3 {
-            let _: Value = client
-                .call("Scan", &json!({"TableName": TABLE}))
-                .await
-                .unwrap();
+            let _: Value = client.call("Scan", &json!({"TableName": TABLE})).await.unwrap();
         }
     };
     let leave_and_hang = async {
@@ -307,11 +255,7 @@ async fn a_read_does_not_inherit_the_wait_of_a_long_scan() {
     let (cluster, client) = start(3, Alternator::builder()).await;
     read_many(&client, 100).await;
     cluster.on_request(|request| {
-        let millis = if request.operation() == "Scan" {
-            600_000
-        } else {
-            20
-        };
+        let millis = if request.operation() == "Scan" { 600_000 } else { 20 };
         Some(Fault::Slow(Duration::from_millis(millis)))
     });
     cluster.reset_counts();
@@ -332,9 +276,7 @@ async fn a_read_does_not_inherit_the_wait_of_a_long_scan() {
 #[tokio::test]
 async fn a_read_outlasts_more_hung_nodes_than_it_has_attempts() {
     let (cluster, client) = start(9, Alternator::builder()).await;
-    cluster.nodes()[1..]
-        .iter()
-        .for_each(|node| node.set_fault(Fault::Hung));
+    cluster.nodes()[1..].iter().for_each(|node| node.set_fault(Fault::Hung));
     for _ in 0..3 {
         read(&client, "a").await.unwrap();
     }

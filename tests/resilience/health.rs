@@ -21,16 +21,10 @@ struct World {
 
 impl World {
     fn new(count: usize) -> Self {
-        let nodes: Vec<Endpoint> = (0..count)
-            .map(|node| format!("node-{node}").parse().unwrap())
-            .collect();
+        let nodes: Vec<Endpoint> =
+            (0..count).map(|node| format!("node-{node}").parse().unwrap()).collect();
         let sandbox = Balancer::builder(nodes.clone()).sandbox(7).unwrap();
-        let mut world = Self {
-            sandbox,
-            nodes,
-            now: 0,
-            open: Vec::new(),
-        };
+        let mut world = Self { sandbox, nodes, now: 0, open: Vec::new() };
         world.run(200, |_| PROMPT);
         world
     }
@@ -40,11 +34,7 @@ impl World {
         let mut requests = vec![0; self.nodes.len()];
         for _ in 0..millis {
             let lease = self.sandbox.pick_any().unwrap();
-            let node = self
-                .nodes
-                .iter()
-                .position(|node| node == lease.endpoint())
-                .unwrap();
+            let node = self.nodes.iter().position(|node| node == lease.endpoint()).unwrap();
             let (duration, outcome) = answer(node);
             requests[node] += 1;
             self.open.push((self.now + duration, outcome, lease));
@@ -82,10 +72,7 @@ fn only(bad: usize, answer: Answer) -> impl Fn(usize) -> Answer + Copy {
 }
 
 fn assert_even(requests: &[u32]) {
-    let (least, most) = (
-        requests.iter().min().unwrap(),
-        requests.iter().max().unwrap(),
-    );
+    let (least, most) = (requests.iter().min().unwrap(), requests.iter().max().unwrap());
     assert!(most - least <= 1, "{requests:?}");
 }
 
@@ -102,10 +89,7 @@ fn each_symptom_is_noticed_soon_and_named() {
         assert_eq!(world.state(3), NodeState::Ejected(symptom));
         assert!(noticed <= within, "{symptom} after {noticed} ms");
         let requests = world.run(20_000, only(3, answer));
-        assert!(
-            (3..=12).contains(&requests[3]),
-            "only trials reach it: {requests:?}"
-        );
+        assert!((3..=12).contains(&requests[3]), "only trials reach it: {requests:?}");
     }
 }
 
@@ -135,10 +119,7 @@ fn a_failing_majority_does_not_set_the_norm() {
     let answer = |node| if node < 3 { ERROR } else { PROMPT };
     world.run(200, answer);
     let requests = world.run(5000, answer);
-    assert!(
-        requests[..3].iter().all(|&trials| trials < 10),
-        "{requests:?}"
-    );
+    assert!(requests[..3].iter().all(|&trials| trials < 10), "{requests:?}");
 }
 
 #[test]
@@ -150,14 +131,7 @@ fn slowness_never_ejects_more_than_half() {
         world.run(3000, |node| (delays[node], Outcome::Success));
     }
     let states: Vec<_> = (0..4).map(|node| world.state(node)).collect();
-    assert_eq!(
-        states
-            .iter()
-            .filter(|state| state.symptom().is_some())
-            .count(),
-        2,
-        "{states:?}"
-    );
+    assert_eq!(states.iter().filter(|state| state.symptom().is_some()).count(), 2, "{states:?}");
 }
 
 #[test]
@@ -169,12 +143,7 @@ fn ejection_time_is_capped_and_decays_with_good_health() {
     };
     let ejections: Vec<_> = (0..12).map(|_| relapse(&mut world)).collect();
     assert!(ejections[0] < 150 && ejections[3] > 800, "{ejections:?}");
-    assert!(
-        ejections[6..]
-            .iter()
-            .all(|time| (5000..5100).contains(time)),
-        "{ejections:?}"
-    );
+    assert!(ejections[6..].iter().all(|time| (5000..5100).contains(time)), "{ejections:?}");
 
     world.run(80_000, |_| PROMPT);
     assert!(relapse(&mut world) < 150);

@@ -14,22 +14,12 @@ use crate::service::*;
 const DELAY: Duration = Duration::from_millis(5);
 
 async fn hedging(service: &Service, hedge: Hedge) -> Client {
-    service
-        .builder()
-        .hedge(hedge)
-        .retry(Retry::new().max_attempts(1))
-        .connect()
-        .await
-        .unwrap()
+    service.builder().hedge(hedge).retry(Retry::new().max_attempts(1)).connect().await.unwrap()
 }
 
 async fn never_answers(nodes: usize, number: usize) -> Service {
     Service::start(nodes, move |seen| async move {
-        if seen.number == number {
-            pending().await
-        } else {
-            status(200)
-        }
+        if seen.number == number { pending().await } else { status(200) }
     })
     .await
 }
@@ -73,12 +63,7 @@ async fn writes_are_never_hedged() {
     let (service, _gate) = Service::gated(3).await;
     let client = hedging(&service, Hedge::after(DELAY)).await;
     for method in [Method::PUT, Method::POST] {
-        client
-            .send(request(method, "/"))
-            .idempotent(true)
-            .deadline(20 * DELAY)
-            .await
-            .unwrap_err();
+        client.send(request(method, "/")).idempotent(true).deadline(20 * DELAY).await.unwrap_err();
     }
     assert_eq!(client.stats().hedges, 0);
 }

@@ -10,14 +10,7 @@ use crate::service::*;
 use crate::workload::skip;
 
 async fn first_answer_is(reply: impl Fn() -> Reply + Send + Sync + 'static) -> Service {
-    Service::answering(3, move |seen| {
-        if seen.number == 0 {
-            reply()
-        } else {
-            status(200)
-        }
-    })
-    .await
+    Service::answering(3, move |seen| if seen.number == 0 { reply() } else { status(200) }).await
 }
 
 #[tokio::test]
@@ -34,12 +27,7 @@ async fn the_method_decides_what_is_replayed() {
         (Method::GET, 501, 1),
     ] {
         let service = first_answer_is(move || status(code)).await;
-        let response = service
-            .client()
-            .await
-            .send(request(method.clone(), "/"))
-            .await
-            .unwrap();
+        let response = service.client().await.send(request(method.clone(), "/")).await.unwrap();
         assert_eq!(delivery(&response).attempts(), attempts, "{method} {code}");
         assert_eq!(
             delivery(&response).endpoint(),
@@ -58,12 +46,8 @@ async fn the_method_decides_what_is_replayed() {
 async fn options_travel_in_the_request_through_tower() {
     let service = first_answer_is(|| status(500)).await;
     let mut post = request(Method::POST, "/");
-    post.extensions_mut()
-        .insert(RequestOptions::new().idempotent(true));
-    assert_eq!(
-        service.client().await.call(post).await.unwrap().status(),
-        200
-    );
+    post.extensions_mut().insert(RequestOptions::new().idempotent(true));
+    assert_eq!(service.client().await.call(post).await.unwrap().status(), 200);
 }
 
 #[tokio::test]
@@ -75,12 +59,7 @@ async fn retry_after_is_honoured_in_both_forms() {
         first_answer_is(move || retry_after(503, &in_two_seconds())).await,
     ];
     for service in services {
-        let response = service
-            .client()
-            .await
-            .send(request(Method::POST, "/"))
-            .await
-            .unwrap();
+        let response = service.client().await.send(request(Method::POST, "/")).await.unwrap();
         let seen = service.seen();
         assert_eq!((response.status().as_u16(), seen.len()), (200, 2));
         assert!(seen[1].at - seen[0].at >= Duration::from_secs(1));
@@ -110,28 +89,14 @@ async fn a_quota_ejects_no_node_and_is_not_dodged_at_once() {
         .filter(|pair| pair[0].node == 0)
         .map(|pair| pair[1].at - pair[0].at)
         .collect();
-    assert!(
-        pauses.len() >= 10 && pauses.iter().all(|pause| pause.as_millis() >= 25),
-        "{pauses:?}"
-    );
-    assert!(
-        client
-            .stats()
-            .nodes
-            .iter()
-            .all(|node| node.state == NodeState::Healthy)
-    );
+    assert!(pauses.len() >= 10 && pauses.iter().all(|pause| pause.as_millis() >= 25), "{pauses:?}");
+    assert!(client.stats().nodes.iter().all(|node| node.state == NodeState::Healthy));
 }
 
 #[tokio::test]
 async fn a_keyed_retry_goes_to_the_next_distinct_node() {
     let service = Service::answering(4, |_| status(500)).await;
-    let client = service
-        .builder()
-        .strategy(Ring::new())
-        .connect()
-        .await
-        .unwrap();
+    let client = service.builder().strategy(Ring::new()).connect().await.unwrap();
     let response = client.send(get()).key("product-42").await.unwrap();
 
     let mut left = service.endpoints.clone();
@@ -145,9 +110,7 @@ async fn a_keyed_retry_goes_to_the_next_distinct_node() {
 #[tokio::test]
 async fn more_attempts_than_nodes_begin_another_pass_after_growing_pauses() {
     let service = Service::answering(2, |_| status(500)).await;
-    let retry = Retry::new()
-        .max_attempts(5)
-        .backoff(Duration::from_millis(10));
+    let retry = Retry::new().max_attempts(5).backoff(Duration::from_millis(10));
     let client = service.builder().retry(retry).connect().await.unwrap();
     client.send(get()).await.unwrap();
 
@@ -161,27 +124,16 @@ async fn more_attempts_than_nodes_begin_another_pass_after_growing_pauses() {
 
 #[tokio::test]
 async fn moving_an_unsent_request_costs_no_budget() {
-    let cluster = alternator_lb::testing::TestCluster::start(61)
-        .await
-        .unwrap();
+    let cluster = alternator_lb::testing::TestCluster::start(61).await.unwrap();
     let nodes = cluster.nodes();
     for node in &nodes[1..] {
         node.kill().await;
     }
-    let endpoints: Vec<_> = nodes
-        .iter()
-        .map(|node| node.url().parse().unwrap())
-        .collect();
+    let endpoints: Vec<_> = nodes.iter().map(|node| node.url().parse().unwrap()).collect();
     let retry = Retry::new().max_attempts(1).budget(0.0);
-    let client = alternator_lb::Client::builder(endpoints)
-        .retry(retry)
-        .connect()
-        .await
-        .unwrap();
-    let responses = client
-        .fan_out((0..200).map(|key| (key.to_string(), get())))
-        .concurrency(200)
-        .await;
+    let client = alternator_lb::Client::builder(endpoints).retry(retry).connect().await.unwrap();
+    let responses =
+        client.fan_out((0..200).map(|key| (key.to_string(), get()))).concurrency(200).await;
     assert!(responses.iter().all(Result::is_ok));
     assert!(client.stats().retries >= 150);
 }
@@ -200,11 +152,7 @@ async fn one_deadline_covers_every_attempt() {
         }
     });
     let error = result.unwrap_err();
-    assert_eq!(
-        (error.kind(), error.attempts().len()),
-        (ErrorKind::Timeout, 3),
-        "{error}"
-    );
+    assert_eq!((error.kind(), error.attempts().len()), (ErrorKind::Timeout, 3), "{error}");
 }
 
 #[tokio::test]
@@ -212,19 +160,10 @@ async fn a_configured_probe_must_pass_before_a_node_returns() {
     use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
     static READY: AtomicBool = AtomicBool::new(false);
     let service = Service::answering(2, |seen| {
-        status(if seen.node == 0 && !READY.load(Relaxed) {
-            500
-        } else {
-            200
-        })
+        status(if seen.node == 0 && !READY.load(Relaxed) { 500 } else { 200 })
     })
     .await;
-    let client = service
-        .builder()
-        .probe_path("/ready")
-        .connect()
-        .await
-        .unwrap();
+    let client = service.builder().probe_path("/ready").connect().await.unwrap();
     let state = || {
         client
             .stats()
@@ -234,13 +173,8 @@ async fn a_configured_probe_must_pass_before_a_node_returns() {
             .unwrap()
             .state
     };
-    let probes = || {
-        service
-            .seen()
-            .iter()
-            .filter(|seen| seen.node == 0 && seen.path == "/ready")
-            .count()
-    };
+    let probes =
+        || service.seen().iter().filter(|seen| seen.node == 0 && seen.path == "/ready").count();
     for _ in 0..30 {
         client.send(get()).await.unwrap();
     }

@@ -14,29 +14,16 @@ use crate::workload::skip;
 #[tokio::test]
 async fn the_queue_is_first_in_first_out_and_then_sheds() {
     let (service, gate) = Service::gated(1).await;
-    let client = service
-        .builder()
-        .max_in_flight(1)
-        .max_queued(3)
-        .connect()
-        .await
-        .unwrap();
+    let client = service.builder().max_in_flight(1).max_queued(3).connect().await.unwrap();
     let mut calls = Vec::new();
     for number in 0..4 {
-        let mut call = Box::pin(
-            client
-                .send(request(Method::GET, &format!("/{number}")))
-                .buffered(),
-        );
+        let mut call =
+            Box::pin(client.send(request(Method::GET, &format!("/{number}"))).buffered());
         assert!((&mut call).now_or_never().is_none());
         calls.push(call);
     }
-    let error = client
-        .send(get())
-        .into_future()
-        .now_or_never()
-        .expect("refused at once")
-        .unwrap_err();
+    let error =
+        client.send(get()).into_future().now_or_never().expect("refused at once").unwrap_err();
     assert_eq!(
         (error.kind(), error.may_have_run(), client.stats().shed),
         (ErrorKind::Overloaded, false, 1)
@@ -44,9 +31,7 @@ async fn the_queue_is_first_in_first_out_and_then_sheds() {
     assert!(error.retry_after().is_some());
 
     gate.add_permits(4);
-    futures_util::future::try_join_all(calls.into_iter().rev())
-        .await
-        .unwrap();
+    futures_util::future::try_join_all(calls.into_iter().rev()).await.unwrap();
     let paths: Vec<_> = service.seen().into_iter().map(|seen| seen.path).collect();
     assert_eq!(paths, ["/0", "/1", "/2", "/3"]);
 }
@@ -57,15 +42,8 @@ async fn the_deadline_covers_the_queue() {
     let client = service.builder().max_in_flight(1).connect().await.unwrap();
     let mut first = client.send(get()).into_future();
     assert!((&mut first).now_or_never().is_none());
-    let error = client
-        .send(get())
-        .deadline(Duration::from_millis(20))
-        .await
-        .unwrap_err();
-    assert_eq!(
-        (error.kind(), error.may_have_run()),
-        (ErrorKind::Timeout, false)
-    );
+    let error = client.send(get()).deadline(Duration::from_millis(20)).await.unwrap_err();
+    assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Timeout, false));
 }
 
 #[tokio::test]
@@ -77,25 +55,13 @@ async fn cancelling_at_any_point_leaks_nothing() {
         }
     })
     .await;
-    let builder = service
-        .builder()
-        .max_in_flight(2)
-        .max_queued(1)
-        .max_connections_per_node(1);
-    let client = builder
-        .hedge(Hedge::after(Duration::from_millis(1)))
-        .connect()
-        .await
-        .unwrap();
+    let builder = service.builder().max_in_flight(2).max_queued(1).max_connections_per_node(1);
+    let client = builder.hedge(Hedge::after(Duration::from_millis(1))).connect().await.unwrap();
     let whole_call = async || client.send(get()).await?.into_body().bytes().await;
 
     let mut finished = 0;
     for polls in (0..40).cycle().take(400) {
-        let mut calls = pin!(futures_util::future::join3(
-            whole_call(),
-            whole_call(),
-            whole_call()
-        ));
+        let mut calls = pin!(futures_util::future::join3(whole_call(), whole_call(), whole_call()));
         let mut left = polls;
         // Stops after so many wake-ups, wherever the calls have got to.
         let results = std::future::poll_fn(|context| match calls.as_mut().poll(context) {
@@ -107,10 +73,7 @@ async fn cancelling_at_any_point_leaks_nothing() {
         });
         finished += u32::from(results.await.is_some());
     }
-    assert!(
-        (1..400).contains(&finished),
-        "some calls end and some are cut short"
-    );
+    assert!((1..400).contains(&finished), "some calls end and some are cut short");
     assert_eq!((in_flight(&client), client.stats().shed), (0, 0));
     let (a, b, c) = tokio::join!(whole_call(), whole_call(), whole_call());
     a.and(b).and(c).unwrap();
@@ -126,34 +89,17 @@ async fn a_buffered_response_has_a_size_limit() {
     .await;
     for (path, size) in [("/announced", 4), ("/chunked", 11)] {
         for (limit, fits) in [(size, true), (size - 1, false)] {
-            let client = service
-                .builder()
-                .max_response_bytes(limit)
-                .connect()
-                .await
-                .unwrap();
+            let client = service.builder().max_response_bytes(limit).connect().await.unwrap();
             let buffered = client
                 .send(request(Method::GET, path))
                 .buffered()
                 .await
                 .map(|response| response.into_body());
-            let streamed = client
-                .send(request(Method::GET, path))
-                .await
-                .unwrap()
-                .into_body()
-                .bytes()
-                .await;
+            let streamed =
+                client.send(request(Method::GET, path)).await.unwrap().into_body().bytes().await;
             for result in [buffered, streamed] {
-                let expected = if fits {
-                    Ok(size)
-                } else {
-                    Err(ErrorKind::InvalidResponse)
-                };
-                assert_eq!(
-                    result.map(|body| body.len()).map_err(|error| error.kind()),
-                    expected
-                );
+                let expected = if fits { Ok(size) } else { Err(ErrorKind::InvalidResponse) };
+                assert_eq!(result.map(|body| body.len()).map_err(|error| error.kind()), expected);
             }
             assert_eq!(client.stats().retries, 0);
         }
@@ -183,10 +129,7 @@ async fn a_batch_keeps_its_order_and_its_bound_and_one_deadline() {
         Ok(response) => Ok(response.status().as_u16()),
         Err(error) => Err((error.kind(), error.may_have_run())),
     };
-    let (hung, unsent) = (
-        Err((ErrorKind::Timeout, true)),
-        Err((ErrorKind::Timeout, false)),
-    );
+    let (hung, unsent) = (Err((ErrorKind::Timeout, true)), Err((ErrorKind::Timeout, false)));
     assert_eq!(
         results.iter().map(outcome).collect::<Vec<_>>(),
         [Ok(200), hung, Ok(404), hung, unsent]

@@ -12,23 +12,12 @@ async fn the_percentage_changes_at_run_time_and_moves_each_key_once() {
     let service = Service::answering(3, |_| status(200)).await;
     let (old, nodes) = service.endpoints.split_first().unwrap();
     let rollout = Rollout::new(old.clone());
-    let client = Client::builder(nodes.to_vec())
-        .rollout(rollout.clone())
-        .connect()
-        .await
-        .unwrap();
+    let client = Client::builder(nodes.to_vec()).rollout(rollout.clone()).connect().await.unwrap();
 
     let mut before = BTreeSet::new();
-    for (percent, expected) in [
-        (0, 0..=0),
-        (10, 70..=130),
-        (50, 450..=550),
-        (100, 1000..=1000),
-    ] {
+    for (percent, expected) in [(0, 0..=0), (10, 70..=130), (50, 450..=550), (100, 1000..=1000)] {
         rollout.set_percent(percent).unwrap();
-        let results = client
-            .fan_out((0..1000).map(|key| (key.to_string(), get())))
-            .await;
+        let results = client.fan_out((0..1000).map(|key| (key.to_string(), get()))).await;
         let direct: BTreeSet<_> = (0..1000)
             .filter(|&key| delivery(results[key].as_ref().unwrap()).endpoint() != old)
             .collect();
@@ -50,10 +39,7 @@ async fn what_cannot_be_routed_goes_to_the_old_balancer() {
     let rollout = Rollout::new(old.endpoints[0].clone());
     rollout.set_percent(100).unwrap();
     for nodes in [Vec::new(), Endpoint::parse_list(&dead.seed()).unwrap()] {
-        let client = Client::builder(nodes)
-            .rollout(rollout.clone())
-            .connect_lazy()
-            .unwrap();
+        let client = Client::builder(nodes).rollout(rollout.clone()).connect_lazy().unwrap();
         let response = client.send(request(http::Method::POST, "/")).await.unwrap();
         assert_eq!(delivery(&response).endpoint(), &old.endpoints[0]);
     }

@@ -80,11 +80,7 @@ impl Service {
                 }
             });
         }
-        Self {
-            endpoints,
-            seen,
-            _listeners: listeners,
-        }
+        Self { endpoints, seen, _listeners: listeners }
     }
 
     /// Nodes that answer at once.
@@ -124,17 +120,12 @@ impl Service {
 
 pub fn status(code: u16) -> Reply {
     let body = Full::from("body").map_err(|never| match never {});
-    Response::builder()
-        .status(code)
-        .body(BodyExt::boxed(body))
-        .unwrap()
+    Response::builder().status(code).body(BodyExt::boxed(body)).unwrap()
 }
 
 pub fn retry_after(code: u16, value: &str) -> Reply {
     let mut reply = status(code);
-    reply
-        .headers_mut()
-        .insert("retry-after", value.parse().unwrap());
+    reply.headers_mut().insert("retry-after", value.parse().unwrap());
     reply
 }
 
@@ -148,11 +139,7 @@ pub fn in_two_pieces(
 }
 
 pub fn request(method: Method, path: &str) -> Request<Bytes> {
-    Request::builder()
-        .method(method)
-        .uri(path)
-        .body(Bytes::new())
-        .unwrap()
+    Request::builder().method(method).uri(path).body(Bytes::new()).unwrap()
 }
 
 pub fn get() -> Request<Bytes> {
@@ -168,10 +155,5 @@ pub fn in_flight(client: &Client) -> u32 {
 }
 
 pub fn connections(client: &Client) -> usize {
-    client
-        .stats()
-        .nodes
-        .iter()
-        .map(|node| node.connections)
-        .sum()
+    client.stats().nodes.iter().map(|node| node.connections).sum()
 }

@@ -21,12 +21,7 @@ pub fn every_picker() -> [AlternatorBuilder; 4] {
 }
 
 pub async fn start(nodes: usize, builder: AlternatorBuilder) -> (TestCluster, Alternator) {
-    let cluster = TestCluster::builder()
-        .nodes(nodes)
-        .table(TABLE, "id")
-        .start()
-        .await
-        .unwrap();
+    let cluster = TestCluster::builder().nodes(nodes).table(TABLE, "id").start().await.unwrap();
     let client = builder.seed(cluster.seed()).connect().await.unwrap();
     (cluster, client)
 }
@@ -37,9 +32,7 @@ pub fn key(id: &str) -> Value {
 
 pub async fn read(client: &Alternator, id: &str) -> Result<Value, Error> {
     let request = json!({"TableName": TABLE, "Key": key(id)});
-    client
-        .call_with("GetItem", &request, RequestOptions::new().key(id))
-        .await
+    client.call_with("GetItem", &request, RequestOptions::new().key(id)).await
 }
 
 pub fn increment(id: &str) -> Value {
@@ -60,11 +53,7 @@ pub fn counter(cluster: &TestCluster, id: &str) -> u32 {
 /// Reads `count` different keys, 16 at a time. Every read must succeed.
 pub async fn read_many(client: &Alternator, count: usize) {
     let one = async |number| read(client, &format!("item-{number}")).await.unwrap();
-    stream::iter(0..count)
-        .map(one)
-        .buffer_unordered(16)
-        .count()
-        .await;
+    stream::iter(0..count).map(one).buffer_unordered(16).count().await;
 }
 
 pub async fn read_until(client: &Alternator, mut condition: impl FnMut() -> bool) {
@@ -73,18 +62,11 @@ pub async fn read_until(client: &Alternator, mut condition: impl FnMut() -> bool
             read_many(client, 100).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(60), reading)
-        .await
-        .expect("the condition never held");
+    tokio::time::timeout(Duration::from_secs(60), reading).await.expect("the condition never held");
 }
 
 pub fn stats_of(client: &Alternator, node: &TestNode) -> NodeStats {
-    client
-        .stats()
-        .nodes
-        .into_iter()
-        .find(|stats| stats.endpoint.url() == node.url())
-        .unwrap()
+    client.stats().nodes.into_iter().find(|stats| stats.endpoint.url() == node.url()).unwrap()
 }
 
 pub fn is_healthy(client: &Alternator, node: &TestNode) -> bool {

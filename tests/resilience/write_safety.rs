@@ -42,10 +42,7 @@ async fn increments_survive_random_faults_and_none_is_applied_twice() {
         cluster.on_request(move |_| FAULTS.get(dice.lock().unwrap().usize(..70)).copied());
 
         let one = async |number: u32| (number, add(&client, &number.to_string()).await);
-        let writes = stream::iter(0..1500)
-            .map(one)
-            .buffer_unordered(24)
-            .collect::<Vec<_>>();
+        let writes = stream::iter(0..1500).map(one).buffer_unordered(24).collect::<Vec<_>>();
         let havoc = async {
             let mut dice = fastrand::Rng::with_seed(seed);
             for round in 1..=6 {
@@ -97,20 +94,12 @@ async fn an_ambiguous_increment_reports_an_unknown_outcome() {
         fail_once(&cluster, fault);
         let error = add(&client, "a").await.unwrap_err();
         assert_eq!(
-            (
-                error.kind(),
-                error.may_have_run(),
-                error.is_safe_to_resend()
-            ),
+            (error.kind(), error.may_have_run(), error.is_safe_to_resend()),
             (kind, true, false)
         );
         assert_eq!(counter(&cluster, "a"), 1);
 
-        let node = cluster
-            .nodes()
-            .into_iter()
-            .find(|node| node.counts().requests() == 1)
-            .unwrap();
+        let node = cluster.nodes().into_iter().find(|node| node.counts().requests() == 1).unwrap();
         let message = error.to_string();
         assert!(
             message.contains("outcome is unknown") && message.contains(&node.url()),
@@ -126,14 +115,7 @@ async fn what_did_not_run_is_retried_on_another_node() {
         fail_once(&cluster, fault);
         add(&client, "a").await.unwrap();
         assert_eq!(counter(&cluster, "a"), 1);
-        assert_eq!(
-            cluster
-                .requests()
-                .iter()
-                .filter(|&&requests| requests == 1)
-                .count(),
-            2
-        );
+        assert_eq!(cluster.requests().iter().filter(|&&requests| requests == 1).count(), 2);
     }
 }
 
@@ -164,11 +146,8 @@ async fn the_policy_and_the_request_decide_what_is_replayed() {
     let get = ("GetItem", json!({"TableName": TABLE, "Key": key("a")}));
     let mut conditional = put();
     conditional["ConditionExpression"] = json!("attribute_not_exists(id)");
-    let (put, conditional, add) = (
-        ("PutItem", put()),
-        ("PutItem", conditional),
-        ("UpdateItem", increment("a")),
-    );
+    let (put, conditional, add) =
+        (("PutItem", put()), ("PutItem", conditional), ("UpdateItem", increment("a")));
     let unknown = ("FrobnicateItem", json!({}));
     for (replay, mark, (operation, request), attempts) in [
         (Replay::Idempotent, None, &get, 2),
@@ -186,9 +165,8 @@ async fn the_policy_and_the_request_decide_what_is_replayed() {
         let (cluster, client) =
             start(3, Alternator::builder().retry(Retry::new().replay(replay))).await;
         fail_once(&cluster, Fault::Disconnect);
-        let options = mark.map_or(RequestOptions::new(), |mark| {
-            RequestOptions::new().idempotent(mark)
-        });
+        let options =
+            mark.map_or(RequestOptions::new(), |mark| RequestOptions::new().idempotent(mark));
         let result: Result<Value, _> = client.call_with(operation, request, options).await;
         assert_eq!(
             (cluster.counts().requests(), result.is_ok()),
@@ -226,8 +204,5 @@ async fn a_dynamodb_error_keeps_its_type_and_message() {
     let reply = error.service_error().unwrap();
     assert_eq!(reply.code(), "ResourceNotFoundException");
     assert!(reply.message().contains("absent") && error.to_string().contains(reply.message()));
-    assert_eq!(
-        (cluster.counts().requests(), error.may_have_run()),
-        (1, false)
-    );
+    assert_eq!((cluster.counts().requests(), error.may_have_run()), (1, false));
 }

@@ -42,12 +42,7 @@ async fn an_applications_own_key_and_region_are_kept_and_its_endpoint_is_not() {
         .endpoint_url(bystander.seed());
     let client = Client::from_conf(balancer.sdk_config(&config.use_fips(true).build()).build());
     put(&client, "a").send().await.unwrap();
-    assert!(
-        seen()[0].headers()["authorization"]
-            .to_str()
-            .unwrap()
-            .contains("/mars-1/")
-    );
+    assert!(seen()[0].headers()["authorization"].to_str().unwrap().contains("/mars-1/"));
     assert_eq!(bystander.counts().connections(), 0);
 
     let client = Client::from_conf(balancer.sdk_config(&own_config("wrong")).build());
@@ -67,10 +62,7 @@ async fn the_streams_sdk_is_balanced_and_signed() {
     for _ in 0..6 {
         // The test cluster has no streams, and says so only after it has verified the signature.
         let error = streams.list_streams().send().await.unwrap_err();
-        assert!(
-            error.message().unwrap().contains("ListStreams"),
-            "{error:?}"
-        );
+        assert!(error.message().unwrap().contains("ListStreams"), "{error:?}");
     }
     assert!(
         seen()
@@ -85,11 +77,7 @@ async fn the_streams_sdk_is_balanced_and_signed() {
 async fn a_refused_key_is_replaced_by_the_providers_next() {
     let calls = AtomicU32::new(0);
     let builder = Alternator::builder().credentials_provider(move || {
-        let secret = if calls.fetch_add(1, Ordering::Relaxed) == 0 {
-            "revoked"
-        } else {
-            SECRET
-        };
+        let secret = if calls.fetch_add(1, Ordering::Relaxed) == 0 { "revoked" } else { SECRET };
         async move { Ok(Credentials::new(ROLE, secret)) }
     });
     let (_servers, balancer) = start(guarded_nodes(1), builder).await;
@@ -103,23 +91,16 @@ async fn a_failing_or_stuck_provider_troubles_no_node() {
     let failing =
         Alternator::builder().credentials_provider(|| async { Err("the vault is sealed".into()) });
     let stuck = Alternator::builder().credentials_provider(std::future::pending);
-    for (builder, cause, millis) in [
-        (failing, "the vault is sealed", 60_000),
-        (stuck, "deadline", 50),
-    ] {
+    for (builder, cause, millis) in
+        [(failing, "the vault is sealed", 60_000), (stuck, "deadline", 50)]
+    {
         let (servers, balancer) = start(guarded_nodes(1), builder).await;
         let options = RequestOptions::new().deadline(Duration::from_millis(millis));
-        let failure = put(&balancer.sdk_client(), "a")
-            .customize()
-            .interceptor(options)
-            .send()
-            .await;
+        let failure =
+            put(&balancer.sdk_client(), "a").customize().interceptor(options).send().await;
         let error = Error::from_sdk(&failure.unwrap_err());
         assert_eq!(error.kind(), ErrorKind::Credentials);
-        assert!(
-            error.to_string().contains(cause) && error.attempts().is_empty(),
-            "{error}"
-        );
+        assert!(error.to_string().contains(cause) && error.attempts().is_empty(), "{error}");
         assert_eq!(servers.counts().requests(), 0);
     }
 }

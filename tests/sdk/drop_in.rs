@@ -13,17 +13,10 @@ async fn requests_spread_evenly_without_a_region_or_credentials() {
     for _ in 0..30 {
         put(&client, "a").send().await.unwrap();
     }
-    assert!(
-        servers.requests().iter().all(|&count| count >= 5),
-        "{:?}",
-        servers.requests()
-    );
+    assert!(servers.requests().iter().all(|&count| count >= 5), "{:?}", servers.requests());
     for request in seen() {
         assert!(!request.headers().contains_key("authorization"));
-        assert_eq!(
-            request.headers()["host"],
-            servers.node(request.node()).address().to_string()
-        );
+        assert_eq!(request.headers()["host"], servers.node(request.node()).address().to_string());
     }
 }
 
@@ -37,18 +30,9 @@ async fn paginators_waiters_and_serde_dynamo_work() {
 
     let (_servers, balancer) = start(nodes(3), Alternator::builder()).await;
     let client = balancer.sdk_client();
-    client
-        .wait_until_table_exists()
-        .table_name(TABLE)
-        .wait(Duration::from_secs(60))
-        .await
-        .unwrap();
-    let things: Vec<_> = (0..7)
-        .map(|n| Thing {
-            id: n.to_string(),
-            sizes: vec![n, 2 * n],
-        })
-        .collect();
+    client.wait_until_table_exists().table_name(TABLE).wait(Duration::from_secs(60)).await.unwrap();
+    let things: Vec<_> =
+        (0..7).map(|n| Thing { id: n.to_string(), sizes: vec![n, 2 * n] }).collect();
     for thing in &things {
         put(&client, "")
             .set_item(Some(serde_dynamo::to_item(thing).unwrap()))
@@ -56,13 +40,7 @@ async fn paginators_waiters_and_serde_dynamo_work() {
             .await
             .unwrap();
     }
-    let pages = client
-        .scan()
-        .table_name(TABLE)
-        .into_paginator()
-        .page_size(2)
-        .items()
-        .send();
+    let pages = client.scan().table_name(TABLE).into_paginator().page_size(2).items().send();
     let read: Vec<Thing> = serde_dynamo::from_items(pages.try_collect().await.unwrap()).unwrap();
     assert_eq!(read, things);
 }
@@ -71,22 +49,11 @@ async fn paginators_waiters_and_serde_dynamo_work() {
 async fn the_servers_errors_keep_their_sdk_types() {
     let (_servers, balancer) = start(nodes(1), Alternator::builder()).await;
     let client = balancer.sdk_client();
-    let error = put(&client, "a")
-        .condition_expression("attribute_exists(id)")
-        .send()
-        .await
-        .unwrap_err();
+    let error =
+        put(&client, "a").condition_expression("attribute_exists(id)").send().await.unwrap_err();
     assert!(!alternator_lb::Error::from_sdk(&error).may_have_run());
-    assert!(
-        error
-            .into_service_error()
-            .is_conditional_check_failed_exception()
-    );
-    let error = get(&client, "a")
-        .table_name("absent")
-        .send()
-        .await
-        .unwrap_err();
+    assert!(error.into_service_error().is_conditional_check_failed_exception());
+    let error = get(&client, "a").table_name("absent").send().await.unwrap_err();
     assert!(error.into_service_error().is_resource_not_found_exception());
 }
 

@@ -12,20 +12,11 @@ const AMBIGUOUS: [Fault; 2] = [Fault::ApplyThenDisconnect, Fault::ApplyThenInter
 /// Clients made in each of the two ways, whose owner has then switched the SDK's retries back on.
 fn retrying_clients(balancer: &Alternator, timeouts: &TimeoutConfig) -> [Client; 2] {
     let shared = balancer.sdk_shared_config(&own_config(SECRET));
-    [
-        balancer.sdk_config(&own_config(SECRET)),
-        Builder::from(&shared),
-    ]
-    .map(|builder| {
+    [balancer.sdk_config(&own_config(SECRET)), Builder::from(&shared)].map(|builder| {
         let retries = RetryConfig::standard()
             .with_max_attempts(5)
             .with_initial_backoff(Duration::from_millis(1));
-        Client::from_conf(
-            builder
-                .retry_config(retries)
-                .timeout_config(timeouts.clone())
-                .build(),
-        )
+        Client::from_conf(builder.retry_config(retries).timeout_config(timeouts.clone()).build())
     })
 }
 
@@ -67,10 +58,7 @@ async fn an_add_is_applied_once_and_its_outcome_is_reported_as_unknown() {
             fail_once(&servers, fault);
             let error = Error::from_sdk(&increment(&client, "a").send().await.unwrap_err());
             sent += 1;
-            assert!(
-                error.may_have_run() && !error.is_safe_to_resend(),
-                "{error}"
-            );
+            assert!(error.may_have_run() && !error.is_safe_to_resend(), "{error}");
             assert_eq!(counter(&servers, "a"), sent);
         }
     }
@@ -80,15 +68,11 @@ async fn an_add_is_applied_once_and_its_outcome_is_reported_as_unknown() {
 async fn an_sdk_timeout_is_an_unknown_outcome_and_causes_no_second_attempt() {
     let (servers, balancer) = start(nodes(3), Alternator::builder()).await;
     servers.on_request(|_| Some(Fault::Stalled));
-    let timeouts = TimeoutConfig::builder()
-        .operation_attempt_timeout(Duration::from_millis(200))
-        .build();
+    let timeouts =
+        TimeoutConfig::builder().operation_attempt_timeout(Duration::from_millis(200)).build();
     for client in retrying_clients(&balancer, &timeouts) {
         let error = Error::from_sdk(&increment(&client, "a").send().await.unwrap_err());
-        assert!(
-            error.may_have_run() && !error.is_safe_to_resend(),
-            "{error}"
-        );
+        assert!(error.may_have_run() && !error.is_safe_to_resend(), "{error}");
     }
     assert!(servers.counts().requests() <= 2);
 }
@@ -98,11 +82,8 @@ async fn a_request_that_reached_no_node_certainly_did_not_run() {
     let (servers, balancer) = start(nodes(1), Alternator::builder()).await;
     servers.node(0).kill().await;
     let options = RequestOptions::new().deadline(Duration::from_secs(1));
-    let failure = increment(&balancer.sdk_client(), "a")
-        .customize()
-        .interceptor(options)
-        .send()
-        .await;
+    let failure =
+        increment(&balancer.sdk_client(), "a").customize().interceptor(options).send().await;
     let error = Error::from_sdk(&failure.unwrap_err());
     assert!(!error.may_have_run(), "{error}");
     assert_eq!(error.attempts()[0].endpoint().url(), servers.seed());
@@ -114,30 +95,17 @@ async fn options_apply_to_one_call() {
     let client = balancer.sdk_client();
     let marked = |idempotent| RequestOptions::new().idempotent(idempotent);
     fail_once(&servers, Fault::Disconnect);
-    increment(&client, "a")
-        .customize()
-        .interceptor(marked(true))
-        .send()
-        .await
-        .unwrap();
+    increment(&client, "a").customize().interceptor(marked(true)).send().await.unwrap();
     fail_once(&servers, Fault::Disconnect);
     increment(&client, "a").send().await.unwrap_err();
     fail_once(&servers, Fault::Disconnect);
-    put(&client, "b")
-        .customize()
-        .interceptor(marked(false))
-        .send()
-        .await
-        .unwrap_err();
+    put(&client, "b").customize().interceptor(marked(false)).send().await.unwrap_err();
 }
 
 #[tokio::test]
 async fn the_sdks_read_timeout_is_honoured() {
-    let (servers, balancer) = start(
-        nodes(1),
-        Alternator::builder().deadline(Duration::from_secs(3600)),
-    )
-    .await;
+    let (servers, balancer) =
+        start(nodes(1), Alternator::builder().deadline(Duration::from_secs(3600))).await;
     servers.on_request(|_| Some(Fault::Stalled));
     let timeouts = TimeoutConfig::builder()
         .connect_timeout(Duration::from_millis(100))

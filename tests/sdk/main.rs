@@ -67,13 +67,8 @@ fn put(client: &Client, id: &str) -> PutItemFluentBuilder {
 }
 
 fn increment(client: &Client, id: &str) -> UpdateItemFluentBuilder {
-    let update = client
-        .update_item()
-        .table_name(TABLE)
-        .key("id", S(id.into()));
-    update
-        .update_expression("ADD n :one")
-        .expression_attribute_values(":one", N("1".into()))
+    let update = client.update_item().table_name(TABLE).key("id", S(id.into()));
+    update.update_expression("ADD n :one").expression_attribute_values(":one", N("1".into()))
 }
 
 /// What the increments of an item have added up to, on the server's side.
@@ -105,7 +100,5 @@ async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(30), poll)
-        .await
-        .expect("the condition never held");
+    tokio::time::timeout(Duration::from_secs(30), poll).await.expect("the condition never held");
 }

@@ -13,10 +13,8 @@ fn large_put(client: &Client) -> PutItemFluentBuilder {
 
 #[tokio::test]
 async fn compressed_and_trimmed_requests_verify_whoever_signs_them() {
-    for (compression, name) in [
-        (Compression::gzip(), "gzip"),
-        (Compression::deflate(), "deflate"),
-    ] {
+    for (compression, name) in [(Compression::gzip(), "gzip"), (Compression::deflate(), "deflate")]
+    {
         let builder = Alternator::builder()
             .credentials(Credentials::new(ROLE, SECRET))
             .trim_headers()
@@ -26,11 +24,9 @@ async fn compressed_and_trimmed_requests_verify_whoever_signs_them() {
         let shared = Builder::from(&balancer.sdk_shared_config(&own_config(SECRET)))
             .interceptor(balancer.sdk_interceptor());
         let seen = record(&servers);
-        for client in [
-            balancer.sdk_client(),
-            own_client(&balancer),
-            Client::from_conf(shared.build()),
-        ] {
+        for client in
+            [balancer.sdk_client(), own_client(&balancer), Client::from_conf(shared.build())]
+        {
             large_put(&client).send().await.unwrap();
             put(&client, "small").send().await.unwrap();
             let [large, small] = seen().try_into().unwrap();
@@ -76,16 +72,8 @@ async fn compressed_responses_are_expanded_up_to_the_size_limit() {
     assert_eq!(item["text"], S("word ".repeat(20_000)));
     assert_eq!(seen()[1].headers()["accept-encoding"], "gzip");
 
-    let frugal = builder()
-        .max_response_bytes(10_000)
-        .seed(servers.seed())
-        .connect()
-        .await
-        .unwrap();
+    let frugal = builder().max_response_bytes(10_000).seed(servers.seed()).connect().await.unwrap();
     let error = Error::from_sdk(&get(&own_client(&frugal), "a").send().await.unwrap_err());
     assert_eq!(error.kind(), ErrorKind::InvalidResponse);
-    assert!(
-        error.to_string().contains("expands to more than"),
-        "{error}"
-    );
+    assert!(error.to_string().contains("expands to more than"), "{error}");
 }

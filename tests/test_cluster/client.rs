@@ -25,11 +25,7 @@ impl Connection {
 
     pub async fn send(&mut self, request: Request<Bytes>) -> hyper::Result<Response<Bytes>> {
         self.0.ready().await?;
-        let (head, body) = self
-            .0
-            .send_request(request.map(Full::new))
-            .await?
-            .into_parts();
+        let (head, body) = self.0.send_request(request.map(Full::new)).await?.into_parts();
         Ok(Response::from_parts(head, body.collect().await?.to_bytes()))
     }
 
@@ -39,17 +35,12 @@ impl Connection {
 }
 
 pub fn get(path: &str) -> Request<Bytes> {
-    Request::get(path)
-        .header("host", "db.test")
-        .body(Bytes::new())
-        .unwrap()
+    Request::get(path).header("host", "db.test").body(Bytes::new()).unwrap()
 }
 
 pub fn post(operation: &str, body: &Value) -> Request<Bytes> {
     let target = format!("DynamoDB_20120810.{operation}");
-    let request = Request::post("/")
-        .header("host", "db.test")
-        .header("x-amz-target", target);
+    let request = Request::post("/").header("host", "db.test").header("x-amz-target", target);
     request.body(body.to_string().into()).unwrap()
 }
 
@@ -67,9 +58,7 @@ pub fn json_of(response: &Response<Bytes>) -> Value {
 
 /// The type of the error in a reply; empty on success.
 pub fn error_of(reply: &Value) -> &str {
-    reply["__type"]
-        .as_str()
-        .map_or("", |kind| kind.split_once('#').unwrap().1)
+    reply["__type"].as_str().map_or("", |kind| kind.split_once('#').unwrap().1)
 }
 
 /// The items of every page of a Scan or Query.
@@ -88,12 +77,7 @@ pub async fn all_pages(node: &TestNode, operation: &str, mut request: Value) -> 
 
 /// One node with the table that `increment` writes to.
 pub async fn one_node() -> (TestCluster, TestNode) {
-    let cluster = TestCluster::builder()
-        .nodes(1)
-        .table("items", "id")
-        .start()
-        .await
-        .unwrap();
+    let cluster = TestCluster::builder().nodes(1).table("items", "id").start().await.unwrap();
     let node = cluster.node(0);
     (cluster, node)
 }
@@ -116,12 +100,7 @@ pub fn counter(cluster: &TestCluster) -> u64 {
 /// A table `name` keyed by `id` and `at`, with a global index on `owner` and a local one on `rank`.
 pub fn indexed_table(name: &str, id_type: &str) -> Value {
     let key = |name, role| json!({"AttributeName": name, "KeyType": role});
-    let attributes = [
-        ("id", id_type),
-        ("at", "N"),
-        ("owner", id_type),
-        ("rank", "N"),
-    ];
+    let attributes = [("id", id_type), ("at", "N"), ("owner", id_type), ("rank", "N")];
     json!({
         "TableName": name,
         "KeySchema": [key("id", "HASH"), key("at", "RANGE")],

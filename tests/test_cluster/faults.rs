@@ -26,32 +26,17 @@ async fn each_fault_gives_its_answer_and_applies_the_write_or_not() {
         (Fault::Throttling, Some((400, "ThrottlingException")), 0),
         (Fault::Disconnect, None, 0),
         (Fault::ApplyThenDisconnect, None, 1),
-        (
-            Fault::ApplyThenInternalError,
-            Some((500, "InternalServerError")),
-            1,
-        ),
+        (Fault::ApplyThenInternalError, Some((500, "InternalServerError")), 1),
     ] {
         let (cluster, node) = one_node().await;
         node.set_fault(fault);
-        let reply = send(&node, increment())
-            .await
-            .ok()
-            .map(|r| (r.status().as_u16(), json_of(&r)));
-        assert_eq!(
-            reply
-                .as_ref()
-                .map(|(status, body)| (*status, error_of(body))),
-            answer
-        );
+        let reply = send(&node, increment()).await.ok().map(|r| (r.status().as_u16(), json_of(&r)));
+        assert_eq!(reply.as_ref().map(|(status, body)| (*status, error_of(body))), answer);
         assert_eq!(counter(&cluster), applied, "{fault:?}");
         assert_eq!(send(&node, get("/")).await.unwrap().status(), 200);
         node.clear_fault();
         send(&node, increment()).await.unwrap();
-        assert_eq!(
-            (counter(&cluster), cluster.requests()),
-            (applied + 1, vec![2])
-        );
+        assert_eq!((counter(&cluster), cluster.requests()), (applied + 1, vec![2]));
     }
 }
 
@@ -128,13 +113,7 @@ async fn closing_idle_connections_spares_busy_ones() {
 
     node.close_idle_connections().await;
     cluster.reset_counts();
-    assert_eq!(
-        (
-            node.counts().connections(),
-            node.counts().open_connections()
-        ),
-        (0, 1)
-    );
+    assert_eq!((node.counts().connections(), node.counts().open_connections()), (0, 1));
     assert!(idle.send(get("/")).await.is_err());
     cluster.clear_hook();
     assert_eq!(busy.await.unwrap().unwrap().status(), 200);
@@ -150,15 +129,8 @@ async fn the_hook_fails_only_the_requests_that_it_picks() {
             && request.json()["Key"]["id"]["S"] == "bad";
         picked.then_some(Fault::InternalError)
     });
-    for (node, id, error) in [
-        (1, "bad", "InternalServerError"),
-        (1, "good", ""),
-        (0, "bad", ""),
-    ] {
+    for (node, id, error) in [(1, "bad", "InternalServerError"), (1, "good", ""), (0, "bad", "")] {
         let read = json!({"TableName": "items", "Key": {"id": {"S": id}}});
-        assert_eq!(
-            error_of(&call(&cluster.node(node), "GetItem", read).await),
-            error
-        );
+        assert_eq!(error_of(&call(&cluster.node(node), "GetItem", read).await), error);
     }
 }

@@ -9,17 +9,11 @@ use crate::client::{Connection, get, indexed_table, json_of, send};
 
 /// The indices of the nodes that `/localnodes` lists, in its order.
 async fn listing(cluster: &TestCluster, asked: usize, query: &str) -> Vec<usize> {
-    let reply = send(&cluster.node(asked), get(&format!("/localnodes{query}")))
-        .await
-        .unwrap();
+    let reply = send(&cluster.node(asked), get(&format!("/localnodes{query}"))).await.unwrap();
     let entries: Vec<String> = serde_json::from_slice(reply.body()).unwrap();
     let index = |entry: &String| {
         let spelt = |node: &TestNode| [node.address().to_string(), node.address().ip().to_string()];
-        cluster
-            .nodes()
-            .iter()
-            .position(|node| spelt(node).contains(entry))
-            .unwrap()
+        cluster.nodes().iter().position(|node| spelt(node).contains(entry)).unwrap()
     };
     entries.iter().map(index).collect()
 }
@@ -37,10 +31,7 @@ async fn refuses(node: &TestNode) -> bool {
 
 #[tokio::test]
 async fn localnodes_covers_one_datacenter_and_obeys_filters() {
-    let builder = TestCluster::builder()
-        .rack("eu", "a", 2)
-        .rack("eu", "b c", 1)
-        .rack("us", "a", 1);
+    let builder = TestCluster::builder().rack("eu", "a", 2).rack("eu", "b c", 1).rack("us", "a", 1);
     let cluster = builder.start().await.unwrap();
     assert_eq!(listed(&cluster, 0, "").await, [0, 1, 2]);
     assert_eq!(listed(&cluster, 3, "").await, [3]);
@@ -53,20 +44,9 @@ async fn localnodes_covers_one_datacenter_and_obeys_filters() {
 
 #[tokio::test]
 async fn an_old_server_ignores_filters_and_the_order_varies() {
-    let cluster = TestCluster::builder()
-        .nodes(6)
-        .ignore_filters()
-        .start()
-        .await
-        .unwrap();
-    assert_eq!(
-        listed(&cluster, 0, "?dc=mars&rack=x").await,
-        [0, 1, 2, 3, 4, 5]
-    );
-    assert_ne!(
-        listing(&cluster, 0, "").await,
-        listing(&cluster, 0, "").await
-    );
+    let cluster = TestCluster::builder().nodes(6).ignore_filters().start().await.unwrap();
+    assert_eq!(listed(&cluster, 0, "?dc=mars&rack=x").await, [0, 1, 2, 3, 4, 5]);
+    assert_ne!(listing(&cluster, 0, "").await, listing(&cluster, 0, "").await);
 }
 
 #[cfg(target_os = "linux")]
@@ -76,47 +56,25 @@ async fn nodes_share_a_port_and_are_listed_as_bare_addresses() {
     let [first, second] = [0, 1].map(|index| cluster.node(index).address());
     assert_eq!(first.port(), second.port());
     let reply = json_of(&send(&cluster.node(0), get("/localnodes")).await.unwrap());
-    assert!(
-        reply
-            .as_array()
-            .unwrap()
-            .contains(&second.ip().to_string().into())
-    );
-    assert_ne!(
-        TestCluster::start(1).await.unwrap().node(0).address().ip(),
-        first.ip()
-    );
+    assert!(reply.as_array().unwrap().contains(&second.ip().to_string().into()));
+    assert_ne!(TestCluster::start(1).await.unwrap().node(0).address().ip(), first.ip());
 }
 
 #[tokio::test]
 async fn localhost_nodes_are_listed_with_their_ports() {
-    let cluster = TestCluster::builder()
-        .nodes(1)
-        .localhost_only()
-        .start()
-        .await
-        .unwrap();
+    let cluster = TestCluster::builder().nodes(1).localhost_only().start().await.unwrap();
     let reply = json_of(&send(&cluster.node(0), get("/localnodes")).await.unwrap());
-    assert_eq!(
-        reply[0],
-        format!("127.0.0.1:{}", cluster.node(0).address().port())
-    );
+    assert_eq!(reply[0], format!("127.0.0.1:{}", cluster.node(0).address().port()));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_killed_node_refuses_connections_but_keeps_its_address_and_listing() {
-    for builder in [
-        TestCluster::builder(),
-        TestCluster::builder().localhost_only(),
-    ] {
+    for builder in [TestCluster::builder(), TestCluster::builder().localhost_only()] {
         let cluster = builder.nodes(2).start().await.unwrap();
         let node = cluster.node(1);
         for _ in 0..20 {
             let mut connection = Connection::to(&node).await;
-            assert_eq!(
-                connection.send(get("/")).await.unwrap().body(),
-                "healthy: db.test"
-            );
+            assert_eq!(connection.send(get("/")).await.unwrap().body(), "healthy: db.test");
             node.kill().await;
             assert_eq!(node.counts().open_connections(), 0);
             assert!(connection.send(get("/")).await.is_err());
@@ -126,10 +84,7 @@ async fn a_killed_node_refuses_connections_but_keeps_its_address_and_listing() {
             assert_eq!(listed(&cluster, 0, "").await, [0, 1]);
             node.restart().await.unwrap();
         }
-        assert_eq!(
-            (node.counts().connections(), node.counts().health_checks()),
-            (20, 20)
-        );
+        assert_eq!((node.counts().connections(), node.counts().health_checks()), (20, 20));
     }
 }
 
@@ -168,14 +123,8 @@ async fn bad_settings_are_refused_with_their_cause() {
         (one().system_page_size(0), "page size"),
         (one().vnodes(4).colocate("a", "b"), "co-location"),
         (one().forward_to("127.0.0.1:1"), "http://host:port"),
-        (
-            one().forward_to("http://127.0.0.1:1").table("items", "id"),
-            "CreateTable",
-        ),
-        (
-            one().create_table(indexed_table("items", "BOOL")),
-            "S, N or B",
-        ),
+        (one().forward_to("http://127.0.0.1:1").table("items", "id"), "CreateTable"),
+        (one().create_table(indexed_table("items", "BOOL")), "S, N or B"),
     ] {
         let error = builder.start().await.unwrap_err().to_string();
         assert!(error.contains(cause), "{error}");

@@ -12,24 +12,13 @@ type Map = BTreeMap<i64, BTreeSet<usize>>;
 
 fn string_keys() -> Vec<(Value, i64)> {
     let vectors: Value = serde_json::from_str(include_str!("../data/partition-keys.json")).unwrap();
-    let rows = vectors["keys"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .filter(|row| row["key"]["S"].is_string());
-    rows.map(|row| (row["key"].clone(), row["token"].as_i64().unwrap()))
-        .collect()
+    let rows = vectors["keys"].as_array().unwrap().iter().filter(|row| row["key"]["S"].is_string());
+    rows.map(|row| (row["key"].clone(), row["token"].as_i64().unwrap())).collect()
 }
 
 fn twelve_nodes() -> TestClusterBuilder {
-    let racks = TestCluster::builder()
-        .rack("dc", "a", 4)
-        .rack("dc", "b", 4)
-        .rack("dc", "c", 4);
-    racks
-        .create_table(indexed_table("log", "S"))
-        .tokens(string_keys())
-        .system_page_size(7)
+    let racks = TestCluster::builder().rack("dc", "a", 4).rack("dc", "b", 4).rack("dc", "c", 4);
+    racks.create_table(indexed_table("log", "S")).tokens(string_keys()).system_page_size(7)
 }
 
 fn text<'a>(row: &'a Value, column: &str) -> &'a str {
@@ -69,23 +58,12 @@ async fn members(cluster: &TestCluster) -> BTreeMap<String, usize> {
 
 async fn tablet_map(cluster: &TestCluster) -> Map {
     let members = members(cluster).await;
-    let table = call(
-        &cluster.node(0),
-        "DescribeTable",
-        json!({"TableName": "log"}),
-    )
-    .await;
-    let rows = query(
-        cluster,
-        "tablets",
-        "table_id",
-        table["Table"]["TableId"].as_str().unwrap(),
-    )
-    .await;
+    let table = call(&cluster.node(0), "DescribeTable", json!({"TableName": "log"})).await;
+    let rows =
+        query(cluster, "tablets", "table_id", table["Table"]["TableId"].as_str().unwrap()).await;
     let tablet = |row: &Value| {
-        let hosts = text(row, "replicas")
-            .split(", ")
-            .map(|r| members[r.split_once(':').unwrap().0]);
+        let hosts =
+            text(row, "replicas").split(", ").map(|r| members[r.split_once(':').unwrap().0]);
         (text(row, "last_token").parse().unwrap(), hosts.collect())
     };
     rows.iter().map(tablet).collect()
@@ -95,13 +73,8 @@ async fn ring_map(cluster: &TestCluster, table_name: &str) -> Map {
     let members = members(cluster).await;
     let rows = query(cluster, "token_ring", "keyspace_name", "alternator_log").await;
     let mut map = Map::new();
-    for row in rows
-        .iter()
-        .filter(|row| text(row, "table_name") == table_name)
-    {
-        let replicas = map
-            .entry(text(row, "end_token").parse().unwrap())
-            .or_default();
+    for row in rows.iter().filter(|row| text(row, "table_name") == table_name) {
+        let replicas = map.entry(text(row, "end_token").parse().unwrap()).or_default();
         replicas.insert(members[text(row, "endpoint")]);
     }
     map
@@ -111,15 +84,9 @@ fn assert_describes(map: &Map, cluster: &TestCluster, view: &str) {
     let edges = map.keys().flat_map(|&last| [last, last.wrapping_add(1)]);
     for token in edges.chain([i64::MAX]) {
         let (_, expected) = map.range(token..).chain(map).next().unwrap();
-        assert_eq!(
-            &BTreeSet::from_iter(cluster.replicas(view, token)),
-            expected,
-            "{token}"
-        );
-        let racks: BTreeSet<_> = expected
-            .iter()
-            .map(|&i| cluster.node(i).rack().to_owned())
-            .collect();
+        assert_eq!(&BTreeSet::from_iter(cluster.replicas(view, token)), expected, "{token}");
+        let racks: BTreeSet<_> =
+            expected.iter().map(|&i| cluster.node(i).rack().to_owned()).collect();
         assert_eq!((expected.len(), racks.len()), (3, 3));
     }
 }
@@ -141,21 +108,12 @@ async fn system_tablets_follows_moves_and_joins() {
     let joined = tablet_map(&cluster).await;
     assert_ne!(joined, moved);
     assert_describes(&joined, &cluster, "log");
-    assert!(
-        joined
-            .iter()
-            .all(|(token, now)| now.contains(&12) || *now == moved[token])
-    );
+    assert!(joined.iter().all(|(token, now)| now.contains(&12) || *now == moved[token]));
 }
 
 #[tokio::test]
 async fn token_ring_describes_vnodes_before_and_after_a_join() {
-    let cluster = twelve_nodes()
-        .vnodes(2)
-        .localhost_only()
-        .start()
-        .await
-        .unwrap();
+    let cluster = twelve_nodes().vnodes(2).localhost_only().start().await.unwrap();
     assert!(scan(&cluster, "tablets").await.is_empty());
     for ranges in [24, 26] {
         let map = ring_map(&cluster, "<ALL>").await;
@@ -167,32 +125,16 @@ async fn token_ring_describes_vnodes_before_and_after_a_join() {
 
 #[tokio::test]
 async fn global_indexes_have_their_own_tablets_and_the_colocated_have_none() {
-    let builder = twelve_nodes()
-        .tablets(4)
-        .table("twin", "id")
-        .colocate("twin", "log");
+    let builder = twelve_nodes().tablets(4).table("twin", "id").colocate("twin", "log");
     let cluster = builder.start().await.unwrap();
     let rows = scan(&cluster, "tablets").await;
-    let of = |name| {
-        rows.iter()
-            .filter(|row| text(row, "table_name") == name)
-            .collect::<Vec<_>>()
-    };
+    let of = |name| rows.iter().filter(|row| text(row, "table_name") == name).collect::<Vec<_>>();
     assert_eq!(of("log:by_owner").len(), 4);
     assert_ne!(of("log:by_owner")[0]["table_id"], of("log")[0]["table_id"]);
-    assert_describes(
-        &ring_map(&cluster, "log:by_owner").await,
-        &cluster,
-        "log:by_owner",
-    );
+    assert_describes(&ring_map(&cluster, "log:by_owner").await, &cluster, "log:by_owner");
     for name in ["log!:by_rank", "twin"] {
-        let [row] = of(name)[..] else {
-            panic!("{name} should have one row")
-        };
-        assert_eq!(
-            (&row["base_table"], row.get("last_token")),
-            (&of("log")[0]["table_id"], None)
-        );
+        let [row] = of(name)[..] else { panic!("{name} should have one row") };
+        assert_eq!((&row["base_table"], row.get("last_token")), (&of("log")[0]["table_id"], None));
         assert_describes(&tablet_map(&cluster).await, &cluster, name);
     }
 }
@@ -211,11 +153,7 @@ async fn known_keys_count_as_hits_only_on_their_replicas() {
     for (view, operation, request) in [
         ("log", "GetItem", json!({"TableName": "log", "Key": key})),
         ("log", "PutItem", json!({"TableName": "log", "Item": key})),
-        (
-            "log",
-            "BatchGetItem",
-            json!({"RequestItems": {"log": {"Keys": [key]}}}),
-        ),
+        ("log", "BatchGetItem", json!({"RequestItems": {"log": {"Keys": [key]}}})),
         (
             "log",
             "BatchWriteItem",
@@ -245,10 +183,7 @@ async fn system_tables_can_be_projected_denied_and_missing() {
         "ExpressionAttributeNames": {"#dc": "data_center"},
     });
     let rows = all_pages(&node, "Scan", request.clone()).await;
-    assert_eq!(
-        rows,
-        [json!({"rack": {"S": "rack1"}, "data_center": {"S": "dc1"}})]
-    );
+    assert_eq!(rows, [json!({"rack": {"S": "rack1"}, "data_center": {"S": "dc1"}})]);
     for (state, error) in [
         (SystemTables::Denied, "AccessDeniedException"),
         (SystemTables::Missing, "ResourceNotFoundException"),
@@ -256,10 +191,7 @@ async fn system_tables_can_be_projected_denied_and_missing() {
         cluster.set_system_tables(state);
         assert_eq!(error_of(&call(&node, "Scan", request.clone()).await), error);
     }
-    assert_eq!(
-        (node.counts().system_reads(), node.counts().requests()),
-        (3, 0)
-    );
+    assert_eq!((node.counts().system_reads(), node.counts().requests()), (3, 0));
 }
 
 #[tokio::test]

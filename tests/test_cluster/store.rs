@@ -23,10 +23,7 @@ async fn a_recreated_table_is_empty_and_has_a_new_id() {
     let new = &call(&node, "DescribeTable", name.clone()).await["Table"];
     assert_ne!(new["TableId"], old["Table"]["TableId"]);
     assert_eq!(new["TableStatus"], "ACTIVE");
-    assert_eq!(
-        new["GlobalSecondaryIndexes"][0]["KeySchema"][0]["AttributeName"],
-        "owner"
-    );
+    assert_eq!(new["GlobalSecondaryIndexes"][0]["KeySchema"][0]["AttributeName"], "owner");
     assert!(all_pages(&cluster.node(0), "Scan", name).await.is_empty());
 }
 
@@ -40,10 +37,7 @@ async fn conditions_and_updates_work_across_nodes() {
         "ConditionExpression": "attribute_not_exists(id)",
     });
     assert_eq!(call(&node, "PutItem", put.clone()).await, json!({}));
-    assert_eq!(
-        error_of(&call(&node, "PutItem", put).await),
-        "ConditionalCheckFailedException"
-    );
+    assert_eq!(error_of(&call(&node, "PutItem", put).await), "ConditionalCheckFailedException");
 
     let update = json!({
         "TableName": "items",
@@ -74,22 +68,12 @@ async fn what_is_unsupported_is_refused_and_changes_nothing() {
         });
         ("UpdateItem", request)
     };
-    let expressions = [
-        "SET a = a + :v",
-        "SET a = :v + :v",
-        "SET a.b = :v",
-        "SET id = :v",
-        "REMOVE a",
-        "é",
-        "",
-    ];
+    let expressions =
+        ["SET a = a + :v", "SET a = :v + :v", "SET a.b = :v", "SET id = :v", "REMOVE a", "é", ""];
     let others = [
         update("ConditionExpression", json!("a = :v")),
         update("AttributeUpdates", json!({})),
-        (
-            "PutItem",
-            json!({"TableName": "items", "Item": {"id": {"N": "1"}}}),
-        ),
+        ("PutItem", json!({"TableName": "items", "Item": {"id": {"N": "1"}}})),
         ("Query", json!({"TableName": "items"})),
         ("TransactWriteItems", json!({})),
         ("GetItem", json!([])),
@@ -104,30 +88,16 @@ async fn what_is_unsupported_is_refused_and_changes_nothing() {
 
 #[tokio::test]
 async fn batches_are_read_back_by_key_partition_and_index() {
-    let builder = TestCluster::builder()
-        .nodes(1)
-        .create_table(indexed_table("log", "S"));
+    let builder = TestCluster::builder().nodes(1).create_table(indexed_table("log", "S"));
     let cluster = builder.start().await.unwrap();
     let node = cluster.node(0);
     let items = [("a", "9", "x"), ("a", "10", "y"), ("b", "1", "y")]
         .map(|(id, at, owner)| json!({"id": {"S": id}, "at": {"N": at}, "owner": {"S": owner}}));
-    let writes = items
-        .each_ref()
-        .map(|item| json!({"PutRequest": {"Item": item}}));
-    call(
-        &node,
-        "BatchWriteItem",
-        json!({"RequestItems": {"log": writes}}),
-    )
-    .await;
+    let writes = items.each_ref().map(|item| json!({"PutRequest": {"Item": item}}));
+    call(&node, "BatchWriteItem", json!({"RequestItems": {"log": writes}})).await;
 
     let keys = json!([{"id": {"S": "b"}, "at": {"N": "1"}}, {"id": {"S": "c"}, "at": {"N": "1"}}]);
-    let read = call(
-        &node,
-        "BatchGetItem",
-        json!({"RequestItems": {"log": {"Keys": keys}}}),
-    )
-    .await;
+    let read = call(&node, "BatchGetItem", json!({"RequestItems": {"log": {"Keys": keys}}})).await;
     assert_eq!(read["Responses"]["log"], json!([items[2]]));
 
     let mut query = json!({
@@ -140,10 +110,7 @@ async fn batches_are_read_back_by_key_partition_and_index() {
     query["IndexName"] = "by_owner".into();
     query["KeyConditionExpression"] = "owner = :owner".into();
     assert_eq!(all_pages(&node, "Query", query).await, items[1..]);
-    assert_eq!(
-        all_pages(&node, "Scan", json!({"TableName": "log", "Limit": 2})).await,
-        items
-    );
+    assert_eq!(all_pages(&node, "Scan", json!({"TableName": "log", "Limit": 2})).await, items);
 }
 
 #[tokio::test]
@@ -154,20 +121,10 @@ async fn forwarded_requests_keep_their_headers() {
         seen.send(request.headers().clone()).unwrap();
         None
     });
-    let front = TestCluster::builder()
-        .nodes(1)
-        .forward_to(&upstream.seed())
-        .start()
-        .await
-        .unwrap();
+    let front = TestCluster::builder().nodes(1).forward_to(&upstream.seed()).start().await.unwrap();
     let mut request = increment();
-    request
-        .headers_mut()
-        .insert("content-length", increment().body().len().into());
-    assert_eq!(
-        send(&front.node(0), request.clone()).await.unwrap().body(),
-        "{}"
-    );
+    request.headers_mut().insert("content-length", increment().body().len().into());
+    assert_eq!(send(&front.node(0), request.clone()).await.unwrap().body(), "{}");
     assert_eq!(&headers.try_recv().unwrap(), request.headers());
     assert_eq!(counter(&upstream), 1);
 

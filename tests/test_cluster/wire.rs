@@ -39,21 +39,13 @@ async fn requests_may_be_gzip_or_deflate_and_nothing_else() {
     let gzip = |body: &[u8]| read_all(GzEncoder::new(body, Compression::fast()));
     for (encoding, body, status) in [
         ("gzip", gzip(&plain), 200),
-        (
-            "deflate",
-            read_all(ZlibEncoder::new(&plain[..], Compression::fast())),
-            200,
-        ),
+        ("deflate", read_all(ZlibEncoder::new(&plain[..], Compression::fast())), 200),
         ("identity", plain.clone(), 500),
         ("gzip", plain.clone(), 500),
         ("gzip", gzip(&vec![b' '; (16 << 20) + 1]), 413),
     ] {
         let request = with_header(increment().map(|_| body), "content-encoding", encoding);
-        assert_eq!(
-            send(&node, request).await.unwrap().status(),
-            status,
-            "{encoding}"
-        );
+        assert_eq!(send(&node, request).await.unwrap().status(), status, "{encoding}");
     }
     assert_eq!(counter(&cluster), 2);
 }
@@ -68,26 +60,10 @@ async fn large_responses_use_the_preferred_encoding() {
         (100, "gzip", None),
     ] {
         let item = json!({"id": {"S": "a"}, "text": {"S": "x".repeat(size)}});
-        call(
-            &node,
-            "PutItem",
-            json!({"TableName": "items", "Item": item}),
-        )
-        .await;
-        let read = post(
-            "GetItem",
-            &json!({"TableName": "items", "Key": {"id": {"S": "a"}}}),
-        );
-        let reply = send(&node, with_header(read, "accept-encoding", accepted))
-            .await
-            .unwrap();
-        assert_eq!(
-            reply
-                .headers()
-                .get("content-encoding")
-                .map(|e| e.to_str().unwrap()),
-            expected
-        );
+        call(&node, "PutItem", json!({"TableName": "items", "Item": item})).await;
+        let read = post("GetItem", &json!({"TableName": "items", "Key": {"id": {"S": "a"}}}));
+        let reply = send(&node, with_header(read, "accept-encoding", accepted)).await.unwrap();
+        assert_eq!(reply.headers().get("content-encoding").map(|e| e.to_str().unwrap()), expected);
         let reply = reply.map(|body| match expected {
             Some("gzip") => read_all(GzDecoder::new(&body[..])),
             Some(_) => read_all(ZlibDecoder::new(&body[..])),
@@ -100,20 +76,10 @@ async fn large_responses_use_the_preferred_encoding() {
 fn signed(key_id: &str, secret: &str, time: SystemTime) -> Request<Bytes> {
     let mut request = with_header(increment(), "x-note", "two  spaces");
     let identity = Credentials::new(key_id, secret, None, None, "test").into();
-    let params = SigningParams::builder()
-        .identity(&identity)
-        .region("anywhere")
-        .name("dynamodb");
-    let params = params
-        .time(time)
-        .settings(SigningSettings::default())
-        .build()
-        .unwrap()
-        .into();
-    let headers = request
-        .headers()
-        .iter()
-        .map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
+    let params = SigningParams::builder().identity(&identity).region("anywhere").name("dynamodb");
+    let params = params.time(time).settings(SigningSettings::default()).build().unwrap().into();
+    let headers =
+        request.headers().iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
     let body = SignableBody::Bytes(request.body());
     let signable = SignableRequest::new("POST", "http://db.test/", headers, body).unwrap();
     let (instructions, _) = sign(signable, &params).unwrap().into_parts();
@@ -123,10 +89,8 @@ fn signed(key_id: &str, secret: &str, time: SystemTime) -> Request<Bytes> {
 
 #[tokio::test]
 async fn only_an_intact_and_current_signature_is_accepted() {
-    let builder = TestCluster::builder()
-        .nodes(1)
-        .table("items", "id")
-        .credentials("role", "secret");
+    let builder =
+        TestCluster::builder().nodes(1).table("items", "id").credentials("role", "secret");
     let cluster = builder.start().await.unwrap();
     let (now, minute) = (SystemTime::now(), Duration::from_secs(60));
     let good = || signed("role", "secret", now);
@@ -134,36 +98,15 @@ async fn only_an_intact_and_current_signature_is_accepted() {
         (good(), ""),
         (signed("role", "secret", now - 10 * minute), ""),
         (increment(), "MissingAuthenticationTokenException"),
-        (
-            signed("role", "secret", now - 20 * minute),
-            "InvalidSignatureException",
-        ),
-        (
-            signed("role", "secret", now + 20 * minute),
-            "InvalidSignatureException",
-        ),
-        (
-            with_header(good(), "authorization", "Basic x"),
-            "InvalidSignatureException",
-        ),
+        (signed("role", "secret", now - 20 * minute), "InvalidSignatureException"),
+        (signed("role", "secret", now + 20 * minute), "InvalidSignatureException"),
+        (with_header(good(), "authorization", "Basic x"), "InvalidSignatureException"),
         (signed("role", "wrong", now), "UnrecognizedClientException"),
-        (
-            signed("stranger", "secret", now),
-            "UnrecognizedClientException",
-        ),
-        (
-            with_header(good(), "host", "other.test"),
-            "UnrecognizedClientException",
-        ),
-        (
-            good().map(|_| Bytes::from("{}")),
-            "UnrecognizedClientException",
-        ),
+        (signed("stranger", "secret", now), "UnrecognizedClientException"),
+        (with_header(good(), "host", "other.test"), "UnrecognizedClientException"),
+        (good().map(|_| Bytes::from("{}")), "UnrecognizedClientException"),
     ] {
-        assert_eq!(
-            error_of(&json_of(&send(&cluster.node(0), request).await.unwrap())),
-            error
-        );
+        assert_eq!(error_of(&json_of(&send(&cluster.node(0), request).await.unwrap())), error);
     }
     assert_eq!(counter(&cluster), 2);
 }
@@ -171,10 +114,7 @@ async fn only_an_intact_and_current_signature_is_accepted() {
 async fn healthy_over_tls(node: &TestNode, config: &ClientConfig) -> bool {
     let stream = TcpStream::connect(node.address()).await.unwrap();
     let connector = TlsConnector::from(Arc::new(config.clone()));
-    let stream = connector
-        .connect("db.test".try_into().unwrap(), stream)
-        .await
-        .unwrap();
+    let stream = connector.connect("db.test".try_into().unwrap(), stream).await.unwrap();
     Connection::over(stream).await.send(get("/")).await.is_ok()
 }
 
@@ -182,14 +122,9 @@ async fn healthy_over_tls(node: &TestNode, config: &ClientConfig) -> bool {
 async fn tls_checks_client_certificates_and_counts_resumptions() {
     let [server, client] =
         ["db.test", "client"].map(|name| generate_simple_self_signed([name.into()]).unwrap());
-    let builder = TestCluster::builder()
-        .nodes(1)
-        .tls(server.cert.pem(), server.signing_key.serialize_pem());
-    let cluster = builder
-        .require_client_certificate(client.cert.pem())
-        .start()
-        .await
-        .unwrap();
+    let builder =
+        TestCluster::builder().nodes(1).tls(server.cert.pem(), server.signing_key.serialize_pem());
+    let cluster = builder.require_client_certificate(client.cert.pem()).start().await.unwrap();
     let node = cluster.node(0);
     assert!(cluster.seed().starts_with("https://"));
 
@@ -203,9 +138,7 @@ async fn tls_checks_client_certificates_and_counts_resumptions() {
     assert!(!healthy_over_tls(&node, &config.clone().with_no_client_auth()).await);
 
     let key = PrivateKeyDer::try_from(client.signing_key.serialize_der()).unwrap();
-    let config = config
-        .with_client_auth_cert(vec![client.cert.der().clone()], key)
-        .unwrap();
+    let config = config.with_client_auth_cert(vec![client.cert.der().clone()], key).unwrap();
     for resumed in [0, 1] {
         assert!(healthy_over_tls(&node, &config).await);
         assert_eq!(node.counts().resumed_handshakes(), resumed);
@@ -217,10 +150,6 @@ async fn unusable_tls_settings_are_refused_at_the_start() {
     let one = || TestCluster::builder().nodes(1);
     let error = one().tls("junk", "junk").start().await.unwrap_err();
     assert!(error.to_string().contains("no PEM certificate"), "{error}");
-    let error = one()
-        .require_client_certificate("junk")
-        .start()
-        .await
-        .unwrap_err();
+    let error = one().require_client_certificate("junk").start().await.unwrap_err();
     assert!(error.to_string().contains("need TLS"), "{error}");
 }

@@ -81,15 +81,8 @@ async fn an_unknown_format_means_ordinary_balancing() {
             RawReply::ok(reply.to_string())
         });
         let (server, logs) = (server.await, Logs::capture());
-        let builder = Alternator::builder()
-            .seed(server.url())
-            .without_discovery()
-            .token_aware();
-        let alternator = builder
-            .table_refresh_interval(MOMENT / 10)
-            .connect()
-            .await
-            .unwrap();
+        let builder = Alternator::builder().seed(server.url()).without_discovery().token_aware();
+        let alternator = builder.table_refresh_interval(MOMENT / 10).connect().await.unwrap();
         let is_try = |request: &&RawRequest| {
             String::from_utf8_lossy(&request.body).contains("system.tablets")
         };
@@ -110,12 +103,7 @@ async fn an_unknown_format_means_ordinary_balancing() {
 async fn no_request_waits_for_the_map() {
     let cluster = twelve_nodes().start().await.unwrap();
     cluster.on_request(|request| is_system_read(request).then_some(Fault::Stalled));
-    let alternator = seeded(&cluster)
-        .token_aware()
-        .deadline(HOUR)
-        .connect()
-        .await
-        .unwrap();
+    let alternator = seeded(&cluster).token_aware().deadline(HOUR).connect().await.unwrap();
     let way = Way::Call(alternator.clone());
     way.run(&reads()[0]).await.unwrap();
     wait_until(|| cluster.counts().system_reads() > 0).await;

@@ -19,15 +19,8 @@ async fn one_keys_reads_spread_over_its_replicas() {
     let row = &string_keys()[0];
     assert_routed(&cluster, &way, &vec![Op::get(&row.key); 450]).await;
     // 150 each, give or take five deviations.
-    let counts = Vec::from_iter(
-        replicas(&cluster, row)
-            .iter()
-            .map(|&at| cluster.requests()[at]),
-    );
-    assert!(
-        counts.iter().all(|count| (100..=200).contains(count)),
-        "{counts:?}"
-    );
+    let counts = Vec::from_iter(replicas(&cluster, row).iter().map(|&at| cluster.requests()[at]));
+    assert!(counts.iter().all(|count| (100..=200).contains(count)), "{counts:?}");
 }
 
 async fn assert_reads_stay_in_rack_b(cluster: &TestCluster, way: &Way) {
@@ -45,10 +38,7 @@ async fn the_replica_in_the_preferred_zone_comes_first_and_the_others_stand_in()
     let row = &string_keys()[0];
     let mut replicas = replicas(&cluster, row);
     cluster.node(replicas.remove(1)).kill().await;
-    assert_eq!(
-        Tap::on(&cluster).nodes(&way, &Op::get(&row.key), 40).await,
-        replicas
-    );
+    assert_eq!(Tap::on(&cluster).nodes(&way, &Op::get(&row.key), 40).await, replicas);
 }
 
 #[tokio::test]
@@ -76,10 +66,7 @@ async fn dead_replicas_fail_no_request() {
             let nodes = tap.nodes(&way, &write, 40).await;
             assert!(nodes == alive || alive.is_empty(), "{nodes:?}");
         }
-        assert_eq!(
-            cluster.item(TABLE, &write.1["Key"]).unwrap()["visits"]["N"],
-            "120"
-        );
+        assert_eq!(cluster.item(TABLE, &write.1["Key"]).unwrap()["visits"]["N"], "120");
     }
 }
 
@@ -90,9 +77,7 @@ async fn under_affinity_clients_in_any_rack_write_to_one_fixed_replica() {
         let (tap, keys) = (Tap::on(&cluster), string_keys());
         let client = |rack| {
             token_aware(
-                seeded(&cluster)
-                    .affinity(Affinity::AnyWrite)
-                    .scope(Scope::rack("dc", rack)),
+                seeded(&cluster).affinity(Affinity::AnyWrite).scope(Scope::rack("dc", rack)),
             )
         };
         let (in_a, in_c) = tokio::join!(client("a"), client("c"));
@@ -107,10 +92,7 @@ async fn under_affinity_clients_in_any_rack_write_to_one_fixed_replica() {
         assert_eq!(racks.len(), 3);
 
         let write = Op::increment(&keys[0].key);
-        cluster
-            .node(tap.see(&in_a, &write).await.node())
-            .kill()
-            .await;
+        cluster.node(tap.see(&in_a, &write).await.node()).kill().await;
         let stand_in = tap.nodes(&in_a, &write, 5).await;
         assert_eq!(stand_in, [tap.see(&in_c, &write).await.node()]);
         assert!(replicas(&cluster, &keys[0]).contains(&stand_in[0]));
@@ -121,23 +103,11 @@ async fn under_affinity_clients_in_any_rack_write_to_one_fixed_replica() {
 async fn the_official_placement_keeps_its_coordinators() {
     let cluster = twelve_nodes().start().await.unwrap();
     let tap = Tap::on(&cluster);
-    let official = seeded(&cluster)
-        .affinity(Affinity::AnyWrite)
-        .placement(Placement::Official);
-    let plain = Way::Call(
-        official
-            .clone()
-            .partition_key(TABLE, "id")
-            .connect()
-            .await
-            .unwrap(),
-    );
+    let official = seeded(&cluster).affinity(Affinity::AnyWrite).placement(Placement::Official);
+    let plain = Way::Call(official.clone().partition_key(TABLE, "id").connect().await.unwrap());
     let aware = Way::Call(token_aware(official).await);
     for put in string_keys().iter().map(|row| Op::put(&row.key)) {
-        assert_eq!(
-            tap.see(&aware, &put).await.node(),
-            tap.see(&plain, &put).await.node()
-        );
+        assert_eq!(tap.see(&aware, &put).await.node(), tap.see(&plain, &put).await.node());
     }
     assert_routed(&cluster, &aware, &reads()).await;
 }
@@ -149,12 +119,8 @@ async fn a_batch_goes_to_a_node_that_holds_the_most_of_its_keys() {
         let ways = Way::all(&token_aware(seeded(&cluster)).await);
         let tap = Tap::on(&cluster);
         for batch in string_keys().chunks(10) {
-            let held = |node| {
-                batch
-                    .iter()
-                    .filter(|row| replicas(&cluster, row).contains(&node))
-                    .count()
-            };
+            let held =
+                |node| batch.iter().filter(|row| replicas(&cluster, row).contains(&node)).count();
             let most = (0..12).map(held).max().unwrap();
             let keys = Vec::from_iter(batch.iter().map(|row| &row.key));
             for way in &ways {

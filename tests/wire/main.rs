@@ -26,11 +26,7 @@ fn three_nodes() -> TestClusterBuilder {
 
 /// A cluster that checks signatures.
 async fn guarded() -> TestCluster {
-    three_nodes()
-        .credentials(ROLE, SECRET)
-        .start()
-        .await
-        .unwrap()
+    three_nodes().credentials(ROLE, SECRET).start().await.unwrap()
 }
 
 fn signed(cluster: &TestCluster) -> AlternatorBuilder {
@@ -42,9 +38,7 @@ fn sdk_with_key(alternator: &Alternator, secret: &str) -> Way {
     let own = config::Builder::new()
         .behavior_version(BehaviorVersion::latest())
         .credentials_provider(config::Credentials::new(ROLE, secret, None, None, "test"));
-    Way::Sdk(aws_sdk_dynamodb::Client::from_conf(
-        alternator.sdk_config(own).build(),
-    ))
+    Way::Sdk(aws_sdk_dynamodb::Client::from_conf(alternator.sdk_config(own).build()))
 }
 
 /// The ways in for which the balancer signs, and one that comes signed.
@@ -61,11 +55,7 @@ fn get() -> Op {
 /// The item that [`get`] reads, with about `bytes` of text.
 fn item(bytes: usize) -> Value {
     let mut random = fastrand::Rng::with_seed(1);
-    let word = |_| {
-        random
-            .choice(["red ", "tan ", "sky ", "ash ", "jet "])
-            .unwrap()
-    };
+    let word = |_| random.choice(["red ", "tan ", "sky ", "ash ", "jet "]).unwrap();
     let text: String = (0..bytes / 4).map(word).collect();
     json!({"id": string("ada"), "text": string(text)})
 }

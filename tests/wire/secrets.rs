@@ -25,20 +25,13 @@ fn assert_hidden(text: &str, secret: &str) {
 async fn nothing_shows_a_secret_or_a_key_whatever_goes_wrong() {
     let authority = Authority::named("ours");
     let (certificate, private_key) = authority.issue("alternator.test");
-    let cluster = three_nodes()
-        .credentials(ROLE, SECRET)
-        .tls(&certificate, &private_key);
+    let cluster = three_nodes().credentials(ROLE, SECRET).tls(&certificate, &private_key);
     let (cluster, logs) = (cluster.start().await.unwrap(), Logs::capture());
-    let tls = Tls::new()
-        .ca_pem(authority.pem())
-        .server_name("alternator.test");
+    let tls = Tls::new().ca_pem(authority.pem()).server_name("alternator.test");
     let tls = tls.client_certificate_pem(certificate, &*private_key);
     let key = Credentials::new(ROLE, SECRET).session_token(TOKEN);
     let builder = seeded(&cluster).credentials(key.clone()).tls(tls.clone());
-    let builder = builder
-        .affinity(Affinity::AnyWrite)
-        .token_aware()
-        .track_hot_partitions();
+    let builder = builder.affinity(Affinity::AnyWrite).token_aware().track_hot_partitions();
     let alternator = builder.clone().connect().await.unwrap();
 
     let mut shown = String::new();
@@ -58,10 +51,7 @@ async fn nothing_shows_a_secret_or_a_key_whatever_goes_wrong() {
 
     // The SDK's own trace events quote its requests, which is not ours to change.
     let text = logs.text();
-    let ours: String = text
-        .lines()
-        .filter(|line| line.contains(" alternator_lb"))
-        .collect();
+    let ours: String = text.lines().filter(|line| line.contains(" alternator_lb")).collect();
     assert_mentions(&ours, &["InternalServerError"]);
     for secret in [SECRET, TOKEN, private_key.lines().nth(1).unwrap()] {
         assert_hidden(&shown, secret);

@@ -31,18 +31,12 @@ async fn assert_no_node_is_blamed(alternator: &Alternator, cause: &str) {
     for way in Way::all(alternator) {
         for error in join_all([(); 10].map(async |()| way.run(&get()).await.unwrap_err())).await {
             let error = error.downcast::<Error>().unwrap();
-            assert_eq!(
-                (error.kind(), error.may_have_run()),
-                (ErrorKind::Credentials, false)
-            );
+            assert_eq!((error.kind(), error.may_have_run()), (ErrorKind::Credentials, false));
             assert_mentions(error, &[cause]);
         }
     }
     for node in alternator.stats().nodes {
-        assert_eq!(
-            (node.state, node.requests, node.failures),
-            (NodeState::Healthy, 0, 0)
-        );
+        assert_eq!((node.state, node.requests, node.failures), (NodeState::Healthy, 0, 0));
     }
 }
 
@@ -73,10 +67,7 @@ async fn a_wrong_or_missing_key_fails_at_once_and_blames_no_node() {
     let cluster = guarded().await;
     for (builder, code) in [
         (seeded(&cluster), "MissingAuthenticationTokenException"),
-        (
-            seeded(&cluster).credentials(Credentials::new(ROLE, "wrong")),
-            "UnrecognizedClient",
-        ),
+        (seeded(&cluster).credentials(Credentials::new(ROLE, "wrong")), "UnrecognizedClient"),
     ] {
         let alternator = builder.connect().await.unwrap();
         for way in Way::all(&alternator) {
@@ -91,31 +82,20 @@ async fn a_wrong_or_missing_key_fails_at_once_and_blames_no_node() {
 async fn an_sdk_clients_own_key_comes_before_the_balancers() {
     let cluster = guarded().await;
     let alternator = signed(&cluster).connect().await.unwrap();
-    let error = sdk_with_key(&alternator, "wrong")
-        .run(&get())
-        .await
-        .unwrap_err();
+    let error = sdk_with_key(&alternator, "wrong").run(&get()).await.unwrap_err();
     assert_mentions(error, &["UnrecognizedClient"]);
 }
 
 #[tokio::test]
 async fn the_region_and_the_session_token_are_signed_and_survive_trimming() {
     let (cluster, key) = (guarded().await, Credentials::new(ROLE, SECRET));
-    let builder = seeded(&cluster)
-        .credentials(key.session_token("token"))
-        .region("mars-1");
-    let (alternator, tap) = (
-        builder.trim_headers().connect().await.unwrap(),
-        Tap::on(&cluster),
-    );
+    let builder = seeded(&cluster).credentials(key.session_token("token")).region("mars-1");
+    let (alternator, tap) = (builder.trim_headers().connect().await.unwrap(), Tap::on(&cluster));
     for way in Way::all(&alternator) {
         let seen = tap.see(&way, &get()).await;
         assert_eq!(header(&seen, "x-amz-security-token"), Some("token"));
         let authorization = header(&seen, "authorization").unwrap();
-        assert_mentions(
-            authorization,
-            &["/mars-1/dynamodb/", "x-amz-security-token"],
-        );
+        assert_mentions(authorization, &["/mars-1/dynamodb/", "x-amz-security-token"]);
     }
 }
 
@@ -132,9 +112,7 @@ async fn one_call_to_the_provider_serves_many_requests() {
 
 #[tokio::test]
 async fn an_expiring_key_is_replaced_without_a_failed_request() {
-    let cluster = three_nodes()
-        .credentials("old", "1")
-        .credentials("new", "2");
+    let cluster = three_nodes().credentials("old", "1").credentials("new", "2");
     let cluster = cluster.start().await.unwrap();
     let tap = Tap::on(&cluster);
     let calls = AtomicUsize::new(0);
@@ -147,17 +125,11 @@ async fn an_expiring_key_is_replaced_without_a_failed_request() {
     });
     let ways = Way::all(&builder.connect().await.unwrap());
     for way in &ways {
-        let signed_anew = |seen| {
-            header(&seen, "authorization")
-                .unwrap()
-                .contains("Credential=new/")
-        };
+        let signed_anew =
+            |seen| header(&seen, "authorization").unwrap().contains("Credential=new/");
         eventually(async || signed_anew(tap.see(way, &get()).await)).await;
     }
-    assert_mentions(
-        header(&tap.all("GetItem")[0], "authorization").unwrap(),
-        &["=old/"],
-    );
+    assert_mentions(header(&tap.all("GetItem")[0], "authorization").unwrap(), &["=old/"]);
 }
 
 #[tokio::test]
@@ -186,11 +158,7 @@ async fn a_provider_that_fails_blames_no_node_and_is_asked_again() {
 async fn a_provider_that_is_slow_blames_no_node() {
     let cluster = guarded().await;
     let builder = seeded(&cluster).credentials_provider(std::future::pending);
-    let alternator = builder
-        .deadline(Duration::from_millis(50))
-        .connect()
-        .await
-        .unwrap();
+    let alternator = builder.deadline(Duration::from_millis(50)).connect().await.unwrap();
     assert_no_node_is_blamed(&alternator, "before the deadline").await;
 }
 
@@ -202,8 +170,5 @@ fn keys_that_cannot_be_used_are_refused_by_name() {
     assert_refused(with(Credentials::new("a\r\nx: y", SECRET)), "credentials");
     assert_refused(with(good().session_token("a\nb")), "credentials");
     assert_refused(with(good()).region("a/b"), "region");
-    assert_refused(
-        with(good()).credentials_provider(std::future::pending),
-        "credentials_provider",
-    );
+    assert_refused(with(good()).credentials_provider(std::future::pending), "credentials_provider");
 }

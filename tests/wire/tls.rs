@@ -24,12 +24,7 @@ fn named_nodes(authority: &Authority) -> TestClusterBuilder {
 
 async fn addressed_nodes(authority: &Authority) -> TestCluster {
     let (certificate, key) = authority.issue("127.0.0.1");
-    three_nodes()
-        .localhost_only()
-        .tls(certificate, key)
-        .start()
-        .await
-        .unwrap()
+    three_nodes().localhost_only().tls(certificate, key).start().await.unwrap()
 }
 
 fn trusting(authority: &Authority) -> Tls {
@@ -38,17 +33,12 @@ fn trusting(authority: &Authority) -> Tls {
 
 fn ready_made(authority: &Authority) -> ClientConfig {
     let mut roots = RootCertStore::empty();
-    roots
-        .add(CertificateDer::from_pem_slice(authority.pem().as_bytes()).unwrap())
-        .unwrap();
+    roots.add(CertificateDer::from_pem_slice(authority.pem().as_bytes()).unwrap()).unwrap();
     #[allow(deprecated, reason = "loopback needs no post-quantum key exchange")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let builder =
         ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-    builder
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth()
+    builder.unwrap().with_root_certificates(roots).with_no_client_auth()
 }
 
 fn scratch_file(name: &str) -> PathBuf {
@@ -68,19 +58,10 @@ async fn assert_works(cluster: &TestCluster, tls: Tls) -> Alternator {
 /// Neither discovery nor a request gets through.
 async fn assert_fails(cluster: &TestCluster, tls: Tls, cause: &str) {
     let builder = seeded(cluster).tls(tls);
-    assert_mentions(
-        builder.clone().connect().await.unwrap_err(),
-        &[&cluster.seed(), cause],
-    );
+    assert_mentions(builder.clone().connect().await.unwrap_err(), &[&cluster.seed(), cause]);
     let fixed = builder.without_discovery().connect().await.unwrap();
-    assert_mentions(
-        get().call(&fixed).await.unwrap_err(),
-        &[&cluster.seed(), cause],
-    );
-    assert_eq!(
-        (cluster.counts().polls(), cluster.counts().requests()),
-        (0, 0)
-    );
+    assert_mentions(get().call(&fixed).await.unwrap_err(), &[&cluster.seed(), cause]);
+    assert_eq!((cluster.counts().polls(), cluster.counts().requests()), (0, 0));
 }
 
 #[tokio::test]
@@ -89,11 +70,7 @@ async fn a_private_authority_serves_discovery_and_requests() {
     let cluster = addressed_nodes(&ours).await;
     assert_fails(&cluster, Tls::new().ca_pem(other.pem()), "UnknownIssuer").await;
     let from_a_windows_file = format!("\u{feff}{}", ours.pem().replace('\n', "\r\n"));
-    assert_works(
-        &cluster,
-        Tls::new().ca_pem(from_a_windows_file).ca_pem(other.pem()),
-    )
-    .await;
+    assert_works(&cluster, Tls::new().ca_pem(from_a_windows_file).ca_pem(other.pem())).await;
     assert_works(&cluster, Tls::new().ca_pem(other.pem() + &ours.pem())).await;
 }
 
@@ -103,18 +80,8 @@ async fn a_server_name_stands_in_for_addresses_and_is_still_verified() {
     let cluster = named_nodes(&authority).start().await.unwrap();
     let by_address = Tls::new().ca_pem(authority.pem());
     assert_fails(&cluster, by_address.clone(), "not valid for name").await;
-    assert_fails(
-        &cluster,
-        by_address.server_name("other.test"),
-        "not valid for name",
-    )
-    .await;
-    assert_fails(
-        &cluster,
-        trusting(&Authority::named("other")),
-        "UnknownIssuer",
-    )
-    .await;
+    assert_fails(&cluster, by_address.server_name("other.test"), "not valid for name").await;
+    assert_fails(&cluster, trusting(&Authority::named("other")), "UnknownIssuer").await;
     assert_works(&cluster, trusting(&authority)).await;
 }
 
@@ -162,20 +129,12 @@ async fn the_key_log_gets_the_secrets_of_each_connection() {
     assert_works(&cluster, trusting(&authority).key_log_file(&path)).await;
     let log = fs::read_to_string(&path).unwrap();
     #[cfg(unix)]
-    assert_eq!(
-        std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o077,
-        0
-    );
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&fs::metadata(&path).unwrap()) & 0o077, 0);
     fs::remove_file(path).unwrap();
 
-    let sessions = log
-        .lines()
-        .filter_map(|line| line.strip_prefix("CLIENT_TRAFFIC_SECRET_0 "));
+    let sessions = log.lines().filter_map(|line| line.strip_prefix("CLIENT_TRAFFIC_SECRET_0 "));
     let sessions: Vec<_> = sessions.map(|rest| rest.split_once(' ').unwrap()).collect();
-    assert!(
-        sessions.len() >= 4,
-        "one for discovery, and one for each node"
-    );
+    assert!(sessions.len() >= 4, "one for discovery, and one for each node");
     for (client_random, secret) in sessions {
         assert!(client_random.len() == 64 && secret.bytes().all(|byte| byte.is_ascii_hexdigit()));
     }
@@ -193,16 +152,9 @@ async fn a_ready_made_configuration_is_used() {
 
 #[tokio::test]
 async fn verification_can_be_skipped() {
-    let cluster = named_nodes(&Authority::named("unknown"))
-        .start()
-        .await
-        .unwrap();
+    let cluster = named_nodes(&Authority::named("unknown")).start().await.unwrap();
     assert_works(&cluster, Tls::new().danger_skip_verification()).await;
-    assert_works(
-        &cluster,
-        Tls::new().system_roots(false).danger_skip_verification(),
-    )
-    .await;
+    assert_works(&cluster, Tls::new().system_roots(false).danger_skip_verification()).await;
 }
 
 #[tokio::test]
@@ -210,13 +162,7 @@ async fn a_plain_client_takes_the_same_settings() {
     let authority = Authority::named("ours");
     let cluster = named_nodes(&authority).start().await.unwrap();
     let builder = Client::builder(endpoints(&cluster)).tls(trusting(&authority));
-    let response = builder
-        .connect()
-        .await
-        .unwrap()
-        .send(get().request())
-        .await
-        .unwrap();
+    let response = builder.connect().await.unwrap().send(get().request()).await.unwrap();
     assert_eq!(response.status(), 200);
 }
 
@@ -227,16 +173,8 @@ async fn the_systems_roots_are_trusted_unless_an_authority_is_given() {
     if let Ok(seed) = env::var(SEED) {
         let builder = Alternator::builder().seed(seed);
         let other = Tls::new().ca_pem(Authority::named("other").pem());
-        get()
-            .call(&builder.clone().connect().await.unwrap())
-            .await
-            .unwrap();
-        builder
-            .clone()
-            .tls(other.clone().system_roots(true))
-            .connect()
-            .await
-            .unwrap();
+        get().call(&builder.clone().connect().await.unwrap()).await.unwrap();
+        builder.clone().tls(other.clone().system_roots(true)).connect().await.unwrap();
         return assert_mentions(
             builder.tls(other).connect().await.unwrap_err(),
             &["UnknownIssuer"],
@@ -254,11 +192,7 @@ async fn the_systems_roots_are_trusted_unless_an_authority_is_given() {
         .output()
         .unwrap();
     fs::remove_file(roots).unwrap();
-    assert!(
-        child.status.success(),
-        "{}",
-        String::from_utf8_lossy(&child.stdout)
-    );
+    assert!(child.status.success(), "{}", String::from_utf8_lossy(&child.stdout));
     assert_eq!(cluster.counts().requests(), 1);
 }
 
@@ -276,22 +210,10 @@ fn invalid_and_contradictory_settings_are_refused_by_name() {
         (Tls::new().ca_pem(&*key), "tls.ca_pem"),
         (Tls::new().system_roots(false), "tls"),
         (ours().server_name("https://db"), "tls.server_name"),
-        (
-            ours().client_certificate_pem(&*key, &*certificate),
-            identity,
-        ),
-        (
-            ours().client_certificate_pem(&*certificate, other_key),
-            identity,
-        ),
-        (
-            ours().key_log_file(env!("CARGO_TARGET_TMPDIR")),
-            "tls.key_log_file",
-        ),
-        (
-            ours().danger_skip_verification(),
-            "tls.danger_skip_verification",
-        ),
+        (ours().client_certificate_pem(&*key, &*certificate), identity),
+        (ours().client_certificate_pem(&*certificate, other_key), identity),
+        (ours().key_log_file(env!("CARGO_TARGET_TMPDIR")), "tls.key_log_file"),
+        (ours().danger_skip_verification(), "tls.danger_skip_verification"),
         (made().ca_pem(authority.pem()), "tls"),
         (made().system_roots(true), "tls"),
         (made().client_certificate_pem(certificate, key), "tls"),
@@ -300,10 +222,7 @@ fn invalid_and_contradictory_settings_are_refused_by_name() {
         (made().danger_skip_verification(), "tls"),
         (Tls::from_rustls(with_h2), "tls"),
     ] {
-        assert_refused(
-            Alternator::builder().seed("https://127.0.0.1").tls(tls),
-            setting,
-        );
+        assert_refused(Alternator::builder().seed("https://127.0.0.1").tls(tls), setting);
     }
     let plain = Alternator::builder().seed("127.0.0.1").tls(ours());
     assert_refused(plain.clone(), "tls");

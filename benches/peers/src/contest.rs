@@ -55,13 +55,7 @@ impl Contest {
         method: impl Into<String>,
         columns: &'static [&'static str],
     ) -> Self {
-        Self {
-            title,
-            method: method.into(),
-            columns,
-            entries: Vec::new(),
-            ratios: Vec::new(),
-        }
+        Self { title, method: method.into(), columns, entries: Vec::new(), ratios: Vec::new() }
     }
 
     pub fn enter(&mut self, name: impl Into<String>, contender: impl Contender + 'static) {
@@ -118,9 +112,7 @@ impl Contest {
         let mut entry = self.entries.swap_remove(self.position(name)?);
         self.entries.clear();
         entry.turn(WARM_UP)?;
-        let perf = profile
-            .map(|file| record(file, time, call_graph))
-            .transpose()?;
+        let perf = profile.map(|file| record(file, time, call_graph)).transpose()?;
         let rounds = (0..time.as_secs()).map(|_| entry.turn(Duration::from_secs(1)));
         entry.rounds = rounds.collect::<Result<_>>()?;
         if let Some(mut perf) = perf {
@@ -137,12 +129,7 @@ impl Contest {
             let mut row = vec![format!("`{}`", entry.name)];
             let column = |column| Samples::from_iter(entry.column(column)).to_string();
             row.extend((0..self.columns.len()).map(column));
-            row.push(
-                entry
-                    .contender
-                    .verify()
-                    .with_context(|| format!("`{}`", entry.name))?,
-            );
+            row.push(entry.contender.verify().with_context(|| format!("`{}`", entry.name))?);
             rows.push(row);
         }
         if rows.iter().all(|row| row[header.len() - 1].is_empty()) {
@@ -156,12 +143,7 @@ impl Contest {
     fn print_ratios(&self, report: &mut Report) -> Result<()> {
         let costs = |name| anyhow::Ok(self.entries[self.position(name)?].column(0));
         let mut rows = Vec::new();
-        for Ratio {
-            numerator,
-            denominator,
-            target,
-        } in &self.ratios
-        {
+        for Ratio { numerator, denominator, target } in &self.ratios {
             let pairs = costs(numerator)?.zip(costs(denominator)?);
             let ratios: Samples = pairs.map(|(above, below)| above / below).collect();
             let name = format!("`{numerator}` / `{denominator}`");
@@ -173,26 +155,17 @@ impl Contest {
     }
 
     fn position(&self, name: &str) -> Result<usize> {
-        let names: Vec<_> = self
-            .entries
-            .iter()
-            .map(|entry| entry.name.as_str())
-            .collect();
+        let names: Vec<_> = self.entries.iter().map(|entry| entry.name.as_str()).collect();
         match names.iter().position(|&entered| entered == name) {
             Some(position) => Ok(position),
-            None => bail!(
-                "there is no contender `{name}`; the group has {}",
-                names.join(", ")
-            ),
+            None => bail!("there is no contender `{name}`; the group has {}", names.join(", ")),
         }
     }
 }
 
 impl Entry {
     fn turn(&mut self, time: Duration) -> Result<Vec<f64>> {
-        self.contender
-            .turn(time)
-            .with_context(|| format!("`{}`", self.name))
+        self.contender.turn(time).with_context(|| format!("`{}`", self.name))
     }
 
     fn column(&self, column: usize) -> impl Iterator<Item = f64> {
@@ -203,13 +176,7 @@ impl Entry {
 /// Attaches perf to this process for `time`.
 fn record(file: &Path, time: Duration, call_graph: bool) -> Result<Child> {
     let mut perf = Command::new("perf");
-    perf.args([
-        "record",
-        "--pid",
-        &std::process::id().to_string(),
-        "--output",
-    ])
-    .arg(file);
+    perf.args(["record", "--pid", &std::process::id().to_string(), "--output"]).arg(file);
     if call_graph {
         perf.args(["--call-graph", "dwarf", "--freq", "499"]);
     }

@@ -23,30 +23,14 @@ impl Machine {
     /// Pins this thread to the client's core. Threads and processes that it starts inherit that.
     pub fn claim() -> Result<Self> {
         let allowed = sched_getaffinity(None)?;
-        let cores: Vec<_> = (0..CpuSet::MAX_CPU)
-            .filter(|&core| allowed.is_set(core))
-            .collect();
+        let cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
         let machine = match cores[..] {
-            [client, server] => Self {
-                client,
-                second: server,
-                server,
-            },
-            [client, second, .., server] => Self {
-                client,
-                second,
-                server,
-            },
+            [client, server] => Self { client, second: server, server },
+            [client, second, .., server] => Self { client, second, server },
             _ => bail!("the client and the server need a core each, and only one is available"),
         };
         let maximum = getrlimit(Resource::Nofile).maximum;
-        setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        )?;
+        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
         pin(&[machine.client]);
         Ok(machine)
     }
@@ -66,10 +50,7 @@ impl Machine {
     }
 
     pub fn two_thread_runtime(self) -> Result<Runtime> {
-        runtime_on(
-            Builder::new_multi_thread().worker_threads(2),
-            vec![self.client, self.second],
-        )
+        runtime_on(Builder::new_multi_thread().worker_threads(2), vec![self.client, self.second])
     }
 }
 
@@ -80,10 +61,7 @@ pub fn runtime() -> Result<Runtime> {
 
 /// A runtime whose own threads, the blocking ones too, keep to `cores`.
 pub fn runtime_on(builder: &mut Builder, cores: Vec<usize>) -> Result<Runtime> {
-    Ok(builder
-        .on_thread_start(move || pin(&cores))
-        .enable_all()
-        .build()?)
+    Ok(builder.on_thread_start(move || pin(&cores)).enable_all().build()?)
 }
 
 /// Keeps the calling thread to `cores`.
@@ -110,10 +88,7 @@ impl UndisturbedClock {
     pub fn start() -> Result<Self> {
         let path = "/proc/thread-self/schedstat";
         let statistics = File::open(path).with_context(|| format!("cannot read {path}"))?;
-        Ok(Self {
-            origin: Instant::now(),
-            statistics,
-        })
+        Ok(Self { origin: Instant::now(), statistics })
     }
 
     /// In nanoseconds, from no particular moment.

@@ -135,25 +135,14 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
     match &arguments.command {
         Some(Command::Serve(options)) => return server::serve(options).map(|()| ExitCode::SUCCESS),
         Some(Command::Weigh(fleet)) => return fleet.print_weight().map(|()| ExitCode::SUCCESS),
-        Some(Command::Alone {
-            group,
-            contender,
-            seconds,
-            perf,
-            call_graph,
-        }) => {
+        Some(Command::Alone { group, contender, seconds, perf, call_graph }) => {
             let time = Duration::from_secs(*seconds);
             let contest = group.contest(prepare()?)?;
             contest.run_alone(contender, time, perf.as_deref(), *call_graph)?;
             return Ok(ExitCode::SUCCESS);
         }
         Some(Command::Faults { seconds, plot }) => {
-            faults::run(
-                prepare()?,
-                Duration::from_secs(*seconds),
-                plot.as_deref(),
-                &mut report,
-            )?;
+            faults::run(prepare()?, Duration::from_secs(*seconds), plot.as_deref(), &mut report)?;
         }
         Some(Command::Soak { seconds }) => soak::run(prepare()?, *seconds, &mut report)?,
         None => compare(&arguments, &mut report)?,
@@ -163,35 +152,21 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
 }
 
 fn compare(arguments: &Arguments, report: &mut Report) -> Result<()> {
-    let Arguments {
-        groups,
-        rounds,
-        turn,
-        ..
-    } = arguments;
+    let Arguments { groups, rounds, turn, .. } = arguments;
     let machine = prepare()?;
     println!(
         "Contenders take turns of {turn} ms for {rounds} rounds. A figure is the median of the \
          rounds, with their quartiles in brackets. A ratio is taken within each round.\n"
     );
-    let groups = if groups.is_empty() {
-        Group::value_variants()
-    } else {
-        groups
-    };
+    let groups = if groups.is_empty() { Group::value_variants() } else { groups };
     groups.iter().try_for_each(|group| match group {
         Group::Memory => memory::run(machine, report),
-        _ => group
-            .contest(machine)?
-            .run(*rounds, Duration::from_millis(*turn), report),
+        _ => group.contest(machine)?.run(*rounds, Duration::from_millis(*turn), report),
     })
 }
 
 fn prepare() -> Result<Machine> {
-    ensure!(
-        !cfg!(debug_assertions),
-        "this is a debug build; use benches/peers/run"
-    );
+    ensure!(!cfg!(debug_assertions), "this is a debug build; use benches/peers/run");
     for name in ["http_proxy", "https_proxy", "all_proxy"] {
         let is_set = |name: &str| std::env::var_os(name).is_some();
         ensure!(

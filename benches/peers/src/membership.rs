@@ -59,9 +59,7 @@ fn wait_during_changes(machine: Machine) -> Result<impl Contender> {
     let mut fleet = Fleet::new(machine.second)?;
     Ok(move |time| {
         let changes = repeat(time, async || fleet.announcer.replace_a_node().await);
-        fleet
-            .runtime
-            .block_on(longest_pause(&fleet.balancer, changes))
+        fleet.runtime.block_on(longest_pause(&fleet.balancer, changes))
     })
 }
 
@@ -72,9 +70,7 @@ fn wait_without_changes(machine: Machine) -> Result<impl Contender> {
             tokio::time::sleep(time).await;
             Ok(())
         };
-        fleet
-            .runtime
-            .block_on(longest_pause(&fleet.balancer, nothing))
+        fleet.runtime.block_on(longest_pause(&fleet.balancer, nothing))
     })
 }
 
@@ -82,18 +78,14 @@ fn wait_without_changes(machine: Machine) -> Result<impl Contender> {
 fn wait_if_built_in_place(machine: Machine) -> Result<impl Contender> {
     let fleet = Fleet::new(machine.second)?;
     let mut lists = Lists::new()?;
-    let sandbox = Balancer::builder(lists.next())
-        .strategy(bounded_ring())
-        .sandbox(1)?;
+    let sandbox = Balancer::builder(lists.next()).strategy(bounded_ring()).sandbox(1)?;
     Ok(move |time| {
         let changes = repeat(time, async || {
             sandbox.set_members(lists.next());
             tokio::task::yield_now().await;
             Ok(())
         });
-        fleet
-            .runtime
-            .block_on(longest_pause(&fleet.balancer, changes))
+        fleet.runtime.block_on(longest_pause(&fleet.balancer, changes))
     })
 }
 
@@ -145,16 +137,8 @@ impl Fleet {
         let (sender, receiver) = watch::channel(lists.next());
         let builder = Balancer::builder(Announced(receiver)).strategy(bounded_ring());
         let balancer = runtime.block_on(builder.connect())?;
-        let announcer = Announcer {
-            lists,
-            sender,
-            membership: balancer.membership(),
-        };
-        Ok(Self {
-            balancer,
-            announcer,
-            runtime,
-        })
+        let announcer = Announcer { lists, sender, membership: balancer.membership() };
+        Ok(Self { balancer, announcer, runtime })
     }
 
     fn change(&mut self) -> Result<()> {
@@ -170,10 +154,7 @@ struct Lists {
 
 impl Lists {
     fn new() -> Result<Self> {
-        Ok(Self {
-            nodes: endpoints(NODES + 1)?,
-            first: 0,
-        })
+        Ok(Self { nodes: endpoints(NODES + 1)?, first: 0 })
     }
 
     fn next(&mut self) -> Vec<Endpoint> {
@@ -193,16 +174,9 @@ impl Announcer {
         let list = self.lists.next();
         let ends = [list[0].clone(), list[NODES - 1].clone()];
         self.sender.send(list)?;
-        let members = self
-            .membership
-            .changed()
-            .await
-            .context("the balancer has ended")?;
+        let members = self.membership.changed().await.context("the balancer has ended")?;
         let is_published = members.len() == NODES && ends.iter().all(|end| members.contains(end));
-        ensure!(
-            is_published,
-            "the balancer published another list than it was given"
-        );
+        ensure!(is_published, "the balancer published another list than it was given");
         Ok(())
     }
 }

@@ -16,45 +16,19 @@ use crate::workload::endpoints;
 pub fn run(machine: Machine, report: &mut Report) -> Result<()> {
     let server = Server::start(machine, Mode::Plain)?;
     let weigh = |nodes, keep_connections| {
-        Fleet {
-            nodes,
-            server: server.url(0),
-            keep_connections,
-        }
-        .weigh_apart()
+        Fleet { nodes, server: server.url(0), keep_connections }.weigh_apart()
     };
     let (thousand, ten_thousand) = (weigh(1000, false)?, weigh(10_000, false)?);
     let rows = [
-        (
-            "KiB a node at 100 nodes",
-            weigh(100, false)?,
-            Target::Under(16.0),
-        ),
+        ("KiB a node at 100 nodes", weigh(100, false)?, Target::Under(16.0)),
         ("KiB a node at 1,000 nodes", thousand, Target::Under(16.0)),
-        (
-            "KiB a node at 10,000 nodes",
-            ten_thousand,
-            Target::Under(16.0),
-        ),
+        ("KiB a node at 10,000 nodes", ten_thousand, Target::Under(16.0)),
         // Tables that double leave this much play in what is still linear growth.
-        (
-            "Memory a node at 10,000 nodes / at 1,000",
-            ten_thousand / thousand,
-            Target::AtMost(1.25),
-        ),
-        (
-            "KiB an idle connection",
-            weigh(1000, true)? - thousand,
-            Target::None,
-        ),
+        ("Memory a node at 10,000 nodes / at 1,000", ten_thousand / thousand, Target::AtMost(1.25)),
+        ("KiB an idle connection", weigh(1000, true)? - thousand, Target::None),
     ];
     let row = |(what, value, target): (&str, f64, Target)| {
-        vec![
-            what.to_owned(),
-            figure(value),
-            target.to_string(),
-            report.judge(what, value, target),
-        ]
+        vec![what.to_owned(), figure(value), target.to_string(), report.judge(what, value, target)]
     };
     heading(
         "Memory per node",
@@ -82,11 +56,7 @@ impl Fleet {
             .args(self.keep_connections.then_some("--keep-connections"))
             .stderr(Stdio::inherit())
             .output()?;
-        ensure!(
-            output.status.success(),
-            "{} nodes could not be weighed",
-            self.nodes
-        );
+        ensure!(output.status.success(), "{} nodes could not be weighed", self.nodes);
         Ok(str::from_utf8(&output.stdout)?.trim().parse()?)
     }
 
@@ -112,21 +82,10 @@ impl Fleet {
         let (nodes, server) = (endpoints(nodes)?, self.server.parse::<Endpoint>()?);
         let keys = key_for_each(&nodes);
         let builder = Client::builder(nodes).strategy(bounded_ring());
-        let client = builder
-            .translate_addresses(move |_| Some(server.clone()))
-            .connect()
-            .await?;
-        let path = if self.keep_connections {
-            "/"
-        } else {
-            CLOSING_PATH
-        };
+        let client = builder.translate_addresses(move |_| Some(server.clone())).connect().await?;
+        let path = if self.keep_connections { "/" } else { CLOSING_PATH };
         for key in keys {
-            let response = client
-                .send(Request::get(path).body("")?)
-                .key(key)
-                .buffered()
-                .await?;
+            let response = client.send(Request::get(path).body("")?).key(key).buffered().await?;
             ensure!(response.status().is_success(), "wrong reply: {response:?}");
         }
         Ok(client)
@@ -135,8 +94,5 @@ impl Fleet {
 
 /// A key that hashes to a node's first point, and so belongs to it.
 fn key_for_each(nodes: &[Endpoint]) -> Vec<String> {
-    nodes
-        .iter()
-        .map(|node| format!("{}-0", node.id()))
-        .collect()
+    nodes.iter().map(|node| format!("{}-0", node.id())).collect()
 }

@@ -25,11 +25,7 @@ const HELD: usize = 256;
 /// More than stay in the fastest cache, and of mixed lengths, as real keys are.
 pub static KEYS: LazyLock<Vec<String>> = LazyLock::new(|| {
     let mut random = fastrand::Rng::with_seed(1);
-    let key = |_| {
-        (0..random.usize(14..=18))
-            .map(|_| random.alphanumeric())
-            .collect()
-    };
+    let key = |_| (0..random.usize(14..=18)).map(|_| random.alphanumeric()).collect();
     (0..65_536).map(key).collect()
 });
 
@@ -60,10 +56,7 @@ pub fn pick() -> Result<Contest> {
     contest.enter("ketama-100", ketama_lookup(100));
     for (name, held) in [("pick", 0), ("held", HELD)] {
         for nodes in [100, 10, 1000] {
-            contest.enter(
-                format!("{name}-{nodes}"),
-                Picks::new(nodes, held, Timing::Cpu)?,
-            );
+            contest.enter(format!("{name}-{nodes}"), Picks::new(nodes, held, Timing::Cpu)?);
         }
     }
     contest.ratio("pick-100", "ketama-100", Target::AtMost(3.0));
@@ -96,9 +89,7 @@ pub fn bounded_ring() -> Ring {
 }
 
 pub fn buckets(nodes: usize) -> Vec<Bucket> {
-    addresses(nodes)
-        .map(|address| Bucket::new(address, 1))
-        .collect()
+    addresses(nodes).map(|address| Bucket::new(address, 1)).collect()
 }
 
 fn ketama_lookup(nodes: usize) -> impl Contender {
@@ -123,9 +114,7 @@ fn each_key<T>(look_up: impl Fn(&[u8]) -> T) -> impl Contender {
 fn batches(time: Duration, offset: usize) -> impl Iterator<Item = &'static [String]> {
     let mut all = KEYS.chunks(BATCH).cycle().skip(offset / BATCH);
     let end = Instant::now() + time;
-    all.next()
-        .into_iter()
-        .chain(all.take_while(move |_| Instant::now() < end))
+    all.next().into_iter().chain(all.take_while(move |_| Instant::now() < end))
 }
 
 #[derive(Clone, Copy)]
@@ -149,13 +138,7 @@ impl Picks {
         let runtime = machine::runtime()?;
         let builder = Balancer::builder(endpoints(nodes)?).strategy(bounded_ring());
         let balancer = runtime.block_on(builder.connect())?;
-        Ok(Self {
-            balancer,
-            runtime,
-            held,
-            timing,
-            total: 0,
-        })
+        Ok(Self { balancer, runtime, held, timing, total: 0 })
     }
 
     /// Picks on the runtime's thread, where the monitor runs between batches.
@@ -205,19 +188,9 @@ impl Contender for Picks {
             "the balancer counted {counted} of {} picks",
             self.total
         );
-        ensure!(
-            stats.nodes.iter().all(|node| node.requests > 0),
-            "a node was never picked"
-        );
-        ensure!(
-            stats.nodes.iter().any(|node| node.latency.is_some()),
-            "the monitor never ran"
-        );
-        let healthy = stats
-            .nodes
-            .iter()
-            .filter(|node| node.state == NodeState::Healthy)
-            .count();
+        ensure!(stats.nodes.iter().all(|node| node.requests > 0), "a node was never picked");
+        ensure!(stats.nodes.iter().any(|node| node.latency.is_some()), "the monitor never ran");
+        let healthy = stats.nodes.iter().filter(|node| node.state == NodeState::Healthy).count();
         let hops = stats.ring_hops as f64 / counted as f64;
         Ok(format!("{healthy} nodes healthy; {hops:.2} hops a pick"))
     }
@@ -232,11 +205,7 @@ struct Flight<'a> {
 
 impl<'a> Flight<'a> {
     fn new(picks: &'a Picks) -> Self {
-        Self {
-            picks,
-            leases: VecDeque::with_capacity(picks.held + 1),
-            count: 0,
-        }
+        Self { picks, leases: VecDeque::with_capacity(picks.held + 1), count: 0 }
     }
 
     fn pick_each(&mut self, keys: &[String]) -> Result<()> {
@@ -261,9 +230,7 @@ impl<'a> Flight<'a> {
 
     /// Leases that were kept until the next turn would make their nodes look hung.
     fn land(self) -> usize {
-        self.leases
-            .into_iter()
-            .for_each(|lease| lease.finish(Outcome::Success));
+        self.leases.into_iter().for_each(|lease| lease.finish(Outcome::Success));
         self.count
     }
 }

@@ -54,10 +54,7 @@ impl Report {
         match (missed, all) {
             (_, 0) => println!("These groups have no targets."),
             (0, _) => println!("Met {all} of {all} targets."),
-            _ => println!(
-                "Missed {missed} of {all} targets: {}.",
-                self.missed.join("; ")
-            ),
+            _ => println!("Missed {missed} of {all} targets: {}.", self.missed.join("; ")),
         }
         missed == 0
     }
@@ -75,16 +72,11 @@ pub fn table(header: &[&str], rows: &[Vec<String>]) {
     };
     let widths: Vec<_> = (0..header.len()).map(width).collect();
     let print = |cells: &[String]| {
-        cells
-            .iter()
-            .zip(&widths)
-            .for_each(|(cell, width)| print!("| {cell:width$} "));
+        cells.iter().zip(&widths).for_each(|(cell, width)| print!("| {cell:width$} "));
         println!("|");
     };
     print(&Vec::from_iter(header.iter().map(|&name| name.to_owned())));
-    print(&Vec::from_iter(
-        widths.iter().map(|&width| "-".repeat(width)),
-    ));
+    print(&Vec::from_iter(widths.iter().map(|&width| "-".repeat(width))));
     rows.iter().for_each(|row| print(row));
     println!();
 }

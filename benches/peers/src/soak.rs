@@ -20,11 +20,8 @@ const BURST: Duration = Duration::from_millis(100);
 /// What is watched, and how far its median may rise from the second quarter to the last. The
 /// number of connections follows the bursts. Over ten minutes, one task or descriptor left
 /// behind by each node would add 300.
-const GAUGES: [(&str, f64); 3] = [
-    ("Resident KiB", 1.05),
-    ("Tasks", 1.25),
-    ("File descriptors", 1.25),
-];
+const GAUGES: [(&str, f64); 3] =
+    [("Resident KiB", 1.05), ("Tasks", 1.25), ("File descriptors", 1.25)];
 
 pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     machine::forgo_huge_pages()?;
@@ -36,10 +33,8 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
         .token_aware()
         .track_hot_partitions();
     let cluster = runtime.block_on(builder.connect())?;
-    let mut load = Load::shared(Mixed(
-        Reads(cluster.clone()),
-        Writes(cluster.clone(), Shape::Small),
-    ));
+    let mut load =
+        Load::shared(Mixed(Reads(cluster.clone()), Writes(cluster.clone(), Shape::Small)));
 
     let progress = ProgressBar::new(seconds);
     let mut readings = Vec::with_capacity(seconds as usize);
@@ -48,9 +43,8 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     for second in 0..seconds {
         while start.elapsed().as_secs() <= second {
             let burst = load.run(&runtime, BURST);
-            requests += burst
-                .with_context(|| format!("a request failed after {second} s"))?
-                .requests;
+            requests +=
+                burst.with_context(|| format!("a request failed after {second} s"))?.requests;
         }
         readings.push([
             machine::resident_kib()?,
@@ -64,10 +58,7 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     progress.finish_and_clear();
 
     let replaced = server.take_ledger()?.replaced_nodes;
-    ensure!(
-        changes >= seconds / 2,
-        "the client followed {changes} of {replaced} replacements"
-    );
+    ensure!(changes >= seconds / 2, "the client followed {changes} of {replaced} replacements");
     let routing = cluster.token_routing(TABLE);
     ensure!(routing.is_active(), "token routing is {routing:?}");
     let method = format!(
@@ -96,16 +87,7 @@ fn print_gauges(readings: &[[f64; GAUGES.len()]], report: &mut Report) {
         rows.push(row);
     }
     table(
-        &[
-            "Gauge",
-            "First",
-            "Second",
-            "Third",
-            "Last",
-            "Last / second",
-            "Target",
-            "Result",
-        ],
+        &["Gauge", "First", "Second", "Third", "Last", "Last / second", "Target", "Result"],
         &rows,
     );
 }

@@ -39,33 +39,21 @@ impl Item {
             "email": {"S": format!("{key}@example.com")},
             "visits": {"N": number.to_string()},
         }});
-        Self {
-            number,
-            key,
-            request: request.to_string().into(),
-            reply: reply.to_string().into(),
-        }
+        Self { number, key, request: request.to_string().into(), reply: reply.to_string().into() }
     }
 }
 
 /// Names for a large fleet. Nothing listens there, and nothing dials them.
 pub fn addresses(count: usize) -> impl Iterator<Item = SocketAddr> {
     let first = Ipv4Addr::new(127, 200, 0, 1).to_bits();
-    (first..)
-        .take(count)
-        .map(|address| (Ipv4Addr::from_bits(address), 8000).into())
+    (first..).take(count).map(|address| (Ipv4Addr::from_bits(address), 8000).into())
 }
 
 pub fn endpoints(count: usize) -> Result<Vec<Endpoint>> {
-    addresses(count)
-        .map(|address| Ok(address.to_string().parse()?))
-        .collect()
+    addresses(count).map(|address| Ok(address.to_string().parse()?)).collect()
 }
 
-#[allow(
-    deprecated,
-    reason = "it is the library's provider, and no key exchange is measured"
-)]
+#[allow(deprecated, reason = "it is the library's provider, and no key exchange is measured")]
 pub fn ring_provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }

@@ -58,10 +58,7 @@ mod tests {
 
     #[test]
     fn debug_shows_no_secret() {
-        let shown = format!(
-            "{:#?}",
-            Credentials::new("role", "hush").session_token("hush")
-        );
+        let shown = format!("{:#?}", Credentials::new("role", "hush").session_token("hush"));
         assert!(shown.contains("role") && !shown.contains("hush"), "{shown}");
     }
 }

@@ -57,10 +57,7 @@ impl Keyring {
     /// Also returns the task that must run for the keyring to get any key.
     pub(crate) fn rotating(provider: Provider, region: String) -> (Self, impl Future<Output = ()>) {
         let rotation = Arc::new(Rotation::default());
-        (
-            Self::Rotating(Arc::clone(&rotation)),
-            rotation.serve(provider, region),
-        )
+        (Self::Rotating(Arc::clone(&rotation)), rotation.serve(provider, region))
     }
 
     /// Signs at once, unless there is no valid key at hand.
@@ -145,9 +142,7 @@ impl Issued {
         let credentials =
             answer.map_err(|_| format!("no answer within {PROVIDER_TIMEOUT:?}"))??;
         let expires_at = credentials.expires_at;
-        let left = expires_at
-            .map(|time| time.duration_since(SystemTime::now()))
-            .transpose();
+        let left = expires_at.map(|time| time.duration_since(SystemTime::now())).transpose();
         let left = left.map_err(|_| "the credentials that it gave have already expired")?;
         Ok(Self {
             signer: Signer::new(credentials, region)?,
@@ -195,17 +190,8 @@ mod tests {
 
     async fn key_used(keyring: &Keyring) -> Result<String, String> {
         let mut headers = HeaderMap::new();
-        keyring
-            .sign(&mut headers, b"")
-            .await
-            .map_err(|error| error.to_string())?;
-        Ok(headers["authorization"]
-            .to_str()
-            .unwrap()
-            .split(['=', '/'])
-            .nth(1)
-            .unwrap()
-            .into())
+        keyring.sign(&mut headers, b"").await.map_err(|error| error.to_string())?;
+        Ok(headers["authorization"].to_str().unwrap().split(['=', '/']).nth(1).unwrap().into())
     }
 
     #[tokio::test(start_paused = true)]

@@ -38,11 +38,7 @@ pub(crate) struct Signing {
 
 impl Signing {
     pub(crate) fn new(settings: SigningSettings, seed: &Endpoint) -> Result<Self, Error> {
-        let SigningSettings {
-            credentials,
-            provider,
-            region,
-        } = settings;
+        let SigningSettings { credentials, provider, region } = settings;
         require(
             credentials.is_none() || provider.is_none(),
             "credentials_provider",
@@ -50,9 +46,7 @@ impl Signing {
         )?;
         let region = region.unwrap_or_else(|| DEFAULT_REGION.to_owned());
         require(fits_in_scope(&region), "region", REGION_RULE)?;
-        let fixed = credentials
-            .map(|credentials| Keyring::fixed(credentials, &region))
-            .transpose();
+        let fixed = credentials.map(|credentials| Keyring::fixed(credentials, &region)).transpose();
         let fixed = fixed.map_err(|problem| Error::config("credentials", problem))?;
         // The SDK leaves a default port out of what it signs.
         let authority = seed.authority();
@@ -83,9 +77,7 @@ impl Signing {
     }
 
     fn keyring(&self, sender: Sender) -> Option<&Keyring> {
-        self.own
-            .get()
-            .or_else(|| self.borrowed.get().filter(|_| sender == Sender::Background))
+        self.own.get().or_else(|| self.borrowed.get().filter(|_| sender == Sender::Background))
     }
 
     /// Signs a DynamoDB request if there is a key. A wait for one comes off its deadline.
@@ -95,9 +87,8 @@ impl Signing {
         sender: Sender,
         dispatcher: &Dispatcher,
     ) -> Result<(), Error> {
-        let Some(keyring) = self
-            .keyring(sender)
-            .filter(|_| job.method == Method::POST && job.target == "/")
+        let Some(keyring) =
+            self.keyring(sender).filter(|_| job.method == Method::POST && job.target == "/")
         else {
             return Ok(());
         };
@@ -149,10 +140,8 @@ async fn wait_and_sign(
     dispatcher: &Dispatcher,
 ) -> Result<(), Error> {
     dispatcher.engine.check_open()?;
-    let (limit, started) = (
-        job.options.deadline.unwrap_or(dispatcher.settings.deadline),
-        Instant::now(),
-    );
+    let (limit, started) =
+        (job.options.deadline.unwrap_or(dispatcher.settings.deadline), Instant::now());
     let late = |_| {
         Error::new(
             ErrorKind::Credentials,

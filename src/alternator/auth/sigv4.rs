@@ -19,14 +19,8 @@ const DATE: HeaderName = HeaderName::from_static("x-amz-date");
 const SECURITY_TOKEN: HeaderName = HeaderName::from_static("x-amz-security-token");
 
 /// The headers that are signed when present, in the order that signing requires.
-static SIGNED: [HeaderName; 6] = [
-    CONTENT_ENCODING,
-    CONTENT_TYPE,
-    HOST,
-    DATE,
-    SECURITY_TOKEN,
-    TARGET,
-];
+static SIGNED: [HeaderName; 6] =
+    [CONTENT_ENCODING, CONTENT_TYPE, HOST, DATE, SECURITY_TOKEN, TARGET];
 
 pub(crate) struct Signer {
     credentials: Credentials,
@@ -55,28 +49,16 @@ impl Signer {
         if !fits_in_scope(region) {
             return Err(REGION_RULE);
         }
-        let token = credentials
-            .session_token
-            .as_deref()
-            .map(HeaderValue::from_str)
-            .transpose();
-        let session_token = token
-            .map_err(|_| "the session token cannot be sent in a header")?
-            .map(sensitive);
+        let token = credentials.session_token.as_deref().map(HeaderValue::from_str).transpose();
+        let session_token =
+            token.map_err(|_| "the session token cannot be sent in a header")?.map(sensitive);
         let latest = ArcSwap::from_pointee(Moment::new(&credentials, region, 0));
-        Ok(Self {
-            credentials,
-            session_token,
-            region: region.to_owned(),
-            latest,
-        })
+        Ok(Self { credentials, session_token, region: region.to_owned(), latest })
     }
 
     /// Adds the date and the signature to headers that already have their `Host`.
     pub(crate) fn sign(&self, headers: &mut HeaderMap, body: &[u8], now: SystemTime) {
-        let second = now
-            .duration_since(UNIX_EPOCH)
-            .map_or(0, |since| since.as_secs());
+        let second = now.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());
         let mut moment = self.latest.load();
         if moment.second != second {
             let fresh = Arc::new(Moment::new(&self.credentials, &self.region, second));
@@ -91,9 +73,7 @@ impl Signer {
         // One buffer holds the canonical request, then the string to sign, then the header.
         let mut text = Vec::with_capacity(384);
         text.extend_from_slice(b"POST\n/\n\n");
-        SIGNED
-            .iter()
-            .for_each(|name| push_header(&mut text, headers, name));
+        SIGNED.iter().for_each(|name| push_header(&mut text, headers, name));
         text.push(b'\n');
         push_names(&mut text, headers);
         text.push(b'\n');
@@ -118,22 +98,13 @@ impl Moment {
     fn new(credentials: &Credentials, region: &str, second: u64) -> Self {
         let (year, month, day) = civil_date(second / 86_400);
         let day = format!("{year:04}{month:02}{day:02}");
-        let date = format!(
-            "{day}T{:02}{:02}{:02}Z",
-            second / 3600 % 24,
-            second / 60 % 60,
-            second % 60
-        );
+        let date =
+            format!("{day}T{:02}{:02}{:02}Z", second / 3600 % 24, second / 60 % 60, second % 60);
         let parts = [&day, region, "dynamodb", "aws4_request"];
-        let secret = hmac::Key::new(
-            hmac::HMAC_SHA256,
-            format!("AWS4{}", credentials.secret).as_bytes(),
-        );
+        let secret =
+            hmac::Key::new(hmac::HMAC_SHA256, format!("AWS4{}", credentials.secret).as_bytes());
         let key = parts.iter().fold(secret, |key, part| {
-            hmac::Key::new(
-                hmac::HMAC_SHA256,
-                hmac::sign(&key, part.as_bytes()).as_ref(),
-            )
+            hmac::Key::new(hmac::HMAC_SHA256, hmac::sign(&key, part.as_bytes()).as_ref())
         });
         let (id, scope) = (&credentials.access_key_id, parts.join("/"));
         Self {
@@ -147,10 +118,7 @@ impl Moment {
 }
 
 pub(super) fn fits_in_scope(part: &str) -> bool {
-    !part.is_empty()
-        && part
-            .bytes()
-            .all(|byte| byte.is_ascii_graphic() && !b"/,".contains(&byte))
+    !part.is_empty() && part.bytes().all(|byte| byte.is_ascii_graphic() && !b"/,".contains(&byte))
 }
 
 /// The year, month and day that lie a number of days after 1970-01-01.
@@ -174,10 +142,7 @@ fn push_header(text: &mut Vec<u8>, headers: &HeaderMap, name: &HeaderName) {
         }
         text.push(if present { b',' } else { b':' });
         present = true;
-        let words = value
-            .as_bytes()
-            .split(|&byte| byte == b' ')
-            .filter(|word| !word.is_empty());
+        let words = value.as_bytes().split(|&byte| byte == b' ').filter(|word| !word.is_empty());
         push_joined(text, words, b' ');
     }
     if present {
@@ -201,11 +166,7 @@ fn push_joined<'a>(text: &mut Vec<u8>, parts: impl Iterator<Item = &'a [u8]>, se
 
 fn push_hex(text: &mut Vec<u8>, bytes: &[u8]) {
     let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
-    text.extend(
-        bytes
-            .iter()
-            .flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]),
-    );
+    text.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
 }
 
 fn printable(text: &[u8]) -> HeaderValue {
@@ -235,12 +196,7 @@ mod tests {
         body: &[u8],
         now: SystemTime,
     ) -> Vec<(String, String)> {
-        let Credentials {
-            access_key_id,
-            secret,
-            session_token,
-            ..
-        } = signer.credentials.clone();
+        let Credentials { access_key_id, secret, session_token, .. } = signer.credentials.clone();
         let identity = aws_credential_types::Credentials::new(
             access_key_id,
             secret,
@@ -255,21 +211,11 @@ mod tests {
             .name("dynamodb")
             .time(now)
             .settings(SigningSettings::default());
-        let headers = headers
-            .iter()
-            .map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
-        let request = SignableRequest::new(
-            "POST",
-            "http://localhost/",
-            headers,
-            SignableBody::Bytes(body),
-        );
+        let headers = headers.iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap()));
+        let request =
+            SignableRequest::new("POST", "http://localhost/", headers, SignableBody::Bytes(body));
         let signed = sign(request.unwrap(), &params.build().unwrap().into()).unwrap();
-        signed
-            .output()
-            .headers()
-            .map(|(name, value)| (name.into(), value.into()))
-            .collect()
+        signed.output().headers().map(|(name, value)| (name.into(), value.into())).collect()
     }
 
     proptest! {
@@ -312,41 +258,26 @@ mod tests {
     fn leap_days_fall_where_they_should() {
         assert_eq!(civil_date(0), (1970, 1, 1));
         assert_eq!(civil_date(11_016), (2000, 2, 29));
-        assert_eq!(
-            [civil_date(47_540), civil_date(47_541)],
-            [(2100, 2, 28), (2100, 3, 1)]
-        );
+        assert_eq!([civil_date(47_540), civil_date(47_541)], [(2100, 2, 28), (2100, 3, 1)]);
     }
 
     #[test]
     fn a_signature_takes_a_few_allocations_and_stays_out_of_debug() {
-        let signer = Signer::new(
-            Credentials::new("role", "secret").session_token("hush"),
-            "r",
-        )
-        .unwrap();
+        let signer =
+            Signer::new(Credentials::new("role", "secret").session_token("hush"), "r").unwrap();
         let (mut headers, now) = (HeaderMap::with_capacity(8), SystemTime::now());
         signer.sign(&mut headers, b"{}", now);
         let heap = allocation_counter::measure(|| signer.sign(&mut headers, b"{}", now));
         assert!(heap.count_total <= 2, "{}", heap.count_total);
         let shown = format!("{headers:?}");
-        assert!(
-            !shown.contains("hush") && !shown.contains("Signature"),
-            "{shown}"
-        );
+        assert!(!shown.contains("hush") && !shown.contains("Signature"), "{shown}");
     }
 
     #[test]
     fn parts_that_would_break_the_header_are_refused() {
         for id in ["", "a/b", "a,b", "a b", "a\r\nb", "é"] {
-            assert!(
-                Signer::new(Credentials::new(id, "s"), "r").is_err(),
-                "{id:?}"
-            );
-            assert!(
-                Signer::new(Credentials::new("id", "s"), id).is_err(),
-                "{id:?}"
-            );
+            assert!(Signer::new(Credentials::new(id, "s"), "r").is_err(), "{id:?}");
+            assert!(Signer::new(Credentials::new("id", "s"), id).is_err(), "{id:?}");
         }
         assert!(Signer::new(Credentials::new("id", "s").session_token("\n"), "r").is_err());
     }

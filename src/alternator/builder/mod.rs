@@ -45,8 +45,7 @@ impl AlternatorBuilder {
     /// Adds several [seeds](Self::seed).
     #[must_use]
     pub fn seeds(mut self, seeds: impl IntoIterator<Item = impl AsRef<str>>) -> Self {
-        self.seeds
-            .extend(seeds.into_iter().map(|seed| seed.as_ref().to_owned()));
+        self.seeds.extend(seeds.into_iter().map(|seed| seed.as_ref().to_owned()));
         self
     }
 
@@ -86,9 +85,7 @@ impl AlternatorBuilder {
     /// and hot partitions need no DescribeTable for it.
     #[must_use]
     pub fn partition_key(mut self, table: impl Into<String>, attribute: impl Into<String>) -> Self {
-        self.routing
-            .preset_keys
-            .insert(table.into(), attribute.into());
+        self.routing.preset_keys.insert(table.into(), attribute.into());
         self
     }
 

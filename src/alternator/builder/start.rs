@@ -44,12 +44,7 @@ impl AlternatorBuilder {
     /// If a setting is invalid, or no seed gives a list. The error then names each seed and what
     /// went wrong with it.
     pub async fn connect(self) -> Result<Alternator, Error> {
-        let Plan {
-            settings,
-            connector,
-            nodes,
-            layer,
-        } = self.plan()?;
+        let Plan { settings, connector, nodes, layer } = self.plan()?;
         Ok(layer.over(match nodes {
             Nodes::Fixed(nodes) => settings.connect(nodes, connector).await?,
             Nodes::Discovered(nodes) => settings.connect(nodes, connector).await?,
@@ -62,12 +57,7 @@ impl AlternatorBuilder {
     ///
     /// If a setting is invalid, or this is called outside a Tokio runtime.
     pub fn connect_lazy(self) -> Result<Alternator, Error> {
-        let Plan {
-            settings,
-            connector,
-            nodes,
-            layer,
-        } = self.plan()?;
+        let Plan { settings, connector, nodes, layer } = self.plan()?;
         Ok(layer.over(match nodes {
             Nodes::Fixed(nodes) => settings.connect_lazy(nodes, connector)?,
             Nodes::Discovered(nodes) => settings.connect_lazy(nodes, connector)?,
@@ -75,11 +65,8 @@ impl AlternatorBuilder {
     }
 
     fn plan(self) -> Result<Plan, Error> {
-        let lists: Result<Vec<_>, _> = self
-            .seeds
-            .iter()
-            .map(|list| Endpoint::parse_list(list))
-            .collect();
+        let lists: Result<Vec<_>, _> =
+            self.seeds.iter().map(|list| Endpoint::parse_list(list)).collect();
         let seeds = lists?.concat();
         require(!seeds.is_empty(), "seed", "at least one is needed")?;
         self.routing.validate()?;
@@ -94,23 +81,10 @@ impl AlternatorBuilder {
         settings.probe_path = Some("/".to_owned());
         settings.balancer.policy.indexer = layer.routing.indexer();
         let connector = settings.connector()?;
-        let zone = settings
-            .balancer
-            .policy
-            .zones
-            .as_ref()
-            .map(|zones| zones.local());
+        let zone = settings.balancer.policy.zones.as_ref().map(|zones| zones.local());
         let nodes = if self.skips_discovery {
-            require(
-                self.scope.is_none(),
-                "scope",
-                "it has no effect with `without_discovery`",
-            )?;
-            require(
-                zone.is_none(),
-                "zones",
-                "it has no effect with `without_discovery`",
-            )?;
+            require(self.scope.is_none(), "scope", "it has no effect with `without_discovery`")?;
+            require(zone.is_none(), "zones", "it has no effect with `without_discovery`")?;
             seeds.iter().try_for_each(|seed| connector.check(seed))?;
             // Named as discovery would name them, so that spelling does not move keys.
             Nodes::Fixed(
@@ -120,10 +94,8 @@ impl AlternatorBuilder {
                     .collect(),
             )
         } else {
-            let (scope, has_affinity) = (
-                self.scope.unwrap_or_default(),
-                layer.routing.affinity != Affinity::None,
-            );
+            let (scope, has_affinity) =
+                (self.scope.unwrap_or_default(), layer.routing.affinity != Affinity::None);
             let translation = settings.balancer.translation.clone();
             Nodes::Discovered(LocalNodes::new(
                 &seeds,
@@ -134,12 +106,7 @@ impl AlternatorBuilder {
                 translation,
             )?)
         };
-        Ok(Plan {
-            settings,
-            connector,
-            nodes,
-            layer,
-        })
+        Ok(Plan { settings, connector, nodes, layer })
     }
 }
 
@@ -157,11 +124,7 @@ impl Layer {
             dispatcher.engine.tasks.spawn(learning);
             router
         });
-        Alternator(Arc::new(Shared {
-            client,
-            courier,
-            router,
-        }))
+        Alternator(Arc::new(Shared { client, courier, router }))
     }
 }
 
@@ -179,40 +142,20 @@ mod tests {
         let key = |id| crate::Credentials::new(id, "secret");
         for (builder, name) in [
             (Alternator::builder(), "seed"),
-            (
-                seeded().without_discovery().scope(Scope::cluster()),
-                "scope",
-            ),
-            (
-                seeded().without_discovery().zones(Zones::prefer("a")),
-                "zones",
-            ),
+            (seeded().without_discovery().scope(Scope::cluster()), "scope"),
+            (seeded().without_discovery().zones(Zones::prefer("a")), "zones"),
             (seeded().placement(Placement::Official), "placement"),
             (seeded().partition_key("t", "id"), "partition_key"),
+            (seeded().token_aware().partition_key("no such name", "id"), "partition_key"),
+            (seeded().token_aware().partition_key("t", ""), "partition_key"),
+            (seeded().table_refresh_interval(Duration::from_secs(1)), "table_refresh_interval"),
             (
-                seeded().token_aware().partition_key("no such name", "id"),
-                "partition_key",
-            ),
-            (
-                seeded().token_aware().partition_key("t", ""),
-                "partition_key",
-            ),
-            (
-                seeded().table_refresh_interval(Duration::from_secs(1)),
-                "table_refresh_interval",
-            ),
-            (
-                seeded()
-                    .token_aware()
-                    .table_refresh_interval(Duration::ZERO),
+                seeded().token_aware().table_refresh_interval(Duration::ZERO),
                 "table_refresh_interval",
             ),
             (seeded().user_agent("a\nb"), "user_agent"),
             #[cfg(feature = "compression")]
-            (
-                seeded().compress_requests(crate::Compression::gzip().level(10)),
-                "compress_requests",
-            ),
+            (seeded().compress_requests(crate::Compression::gzip().level(10)), "compress_requests"),
             #[cfg(feature = "compression")]
             (
                 seeded().compress_responses(crate::Compression::gzip().level(1)),
@@ -222,9 +165,7 @@ mod tests {
             (seeded().credentials(key("a/b")), "credentials"),
             #[cfg(feature = "sigv4")]
             (
-                seeded()
-                    .credentials(key("a"))
-                    .credentials_provider(std::future::pending),
+                seeded().credentials(key("a")).credentials_provider(std::future::pending),
                 "credentials_provider",
             ),
             #[cfg(feature = "sigv4")]
@@ -232,10 +173,7 @@ mod tests {
         ] {
             let error = builder.plan().err().unwrap();
             assert_eq!(error.kind(), ErrorKind::Config);
-            assert!(
-                error.to_string().contains(&format!("setting `{name}`")),
-                "{error}"
-            );
+            assert!(error.to_string().contains(&format!("setting `{name}`")), "{error}");
         }
     }
 }

@@ -35,19 +35,12 @@ enum Codec {
 impl Compression {
     /// `Content-Encoding: gzip`.
     pub fn gzip() -> Self {
-        Self {
-            codec: Codec::Gzip,
-            level: 6,
-            threshold: 1024,
-        }
+        Self { codec: Codec::Gzip, level: 6, threshold: 1024 }
     }
 
     /// `Content-Encoding: deflate`, which is the zlib format.
     pub fn deflate() -> Self {
-        Self {
-            codec: Codec::Deflate,
-            ..Self::gzip()
-        }
+        Self { codec: Codec::Deflate, ..Self::gzip() }
     }
 
     /// The effort spent on a request, from 1 (fastest) to 9 (smallest). The default is 6.
@@ -59,10 +52,7 @@ impl Compression {
     /// The size in bytes below which a request is sent as it is. The default is 1,024.
     #[must_use]
     pub fn threshold(self, bytes: usize) -> Self {
-        Self {
-            threshold: bytes,
-            ..self
-        }
+        Self { threshold: bytes, ..self }
     }
 
     pub(super) fn for_requests(self) -> Result<Self, Error> {
@@ -76,16 +66,8 @@ impl Compression {
 
     /// The value of `Accept-Encoding`.
     pub(super) fn for_responses(self) -> Result<HeaderValue, Error> {
-        let is_plain = self
-            == Self {
-                codec: self.codec,
-                ..Self::gzip()
-            };
-        require(
-            is_plain,
-            "compress_responses",
-            "the server chooses the level and the threshold",
-        )?;
+        let is_plain = self == Self { codec: self.codec, ..Self::gzip() };
+        require(is_plain, "compress_responses", "the server chooses the level and the threshold")?;
         Ok(self.name())
     }
 
@@ -101,10 +83,8 @@ impl Compression {
         if body.len() < self.threshold {
             return None;
         }
-        let (output, level) = (
-            Vec::with_capacity(body.len() / 2),
-            flate2::Compression::new(self.level),
-        );
+        let (output, level) =
+            (Vec::with_capacity(body.len() / 2), flate2::Compression::new(self.level));
         let compressed = match self.codec {
             Codec::Gzip => {
                 let mut encoder = GzEncoder::new(output, level);
@@ -115,10 +95,7 @@ impl Compression {
                 encoder.write_all(body).and_then(|()| encoder.finish())
             }
         };
-        compressed
-            .ok()
-            .filter(|compressed| compressed.len() < body.len())
-            .map(Bytes::from)
+        compressed.ok().filter(|compressed| compressed.len() < body.len()).map(Bytes::from)
     }
 }
 
@@ -141,9 +118,7 @@ pub(crate) fn expand(
     let mut plain = Vec::with_capacity(limit.min(body.len().saturating_mul(4)));
     let most = (limit as u64).saturating_add(1);
     match &*encoding.as_bytes().to_ascii_lowercase() {
-        b"gzip" => MultiGzDecoder::new(body)
-            .take(most)
-            .read_to_end(&mut plain)?,
+        b"gzip" => MultiGzDecoder::new(body).take(most).read_to_end(&mut plain)?,
         b"deflate" => ZlibDecoder::new(body).take(most).read_to_end(&mut plain)?,
         b"identity" => body.take(most).read_to_end(&mut plain)?,
         _ => return Err(ExpandError::UnknownEncoding),
@@ -157,12 +132,7 @@ pub(crate) fn expand(
 /// The plain body of a request that its sender has compressed, if Alternator would accept it.
 pub(crate) fn expand_request(request: &Request<Bytes>) -> Option<Bytes> {
     const ALTERNATORS_LIMIT: usize = 16 << 20;
-    expand(
-        request.headers().get(CONTENT_ENCODING)?,
-        request.body(),
-        ALTERNATORS_LIMIT,
-    )
-    .ok()
+    expand(request.headers().get(CONTENT_ENCODING)?, request.body(), ALTERNATORS_LIMIT).ok()
 }
 
 #[cfg(test)]
@@ -188,25 +158,14 @@ mod tests {
         fastrand::Rng::with_seed(1).fill(&mut noise);
         assert!(Compression::gzip().compress(&noise).is_none());
         assert!(Compression::gzip().compress(&[b'a'; 1023]).is_none());
-        assert!(
-            Compression::gzip()
-                .threshold(100)
-                .compress(&[b'a'; 100])
-                .is_some()
-        );
+        assert!(Compression::gzip().threshold(100).compress(&[b'a'; 100]).is_some());
     }
 
     #[test]
     fn a_higher_level_gives_fewer_bytes() {
-        let text: String = (0..5000)
-            .map(|n| format!("item {} ", n * n % 1000))
-            .collect();
-        let [fast, small] = [1, 9].map(|it| {
-            Compression::gzip()
-                .level(it)
-                .compress(text.as_bytes())
-                .unwrap()
-        });
+        let text: String = (0..5000).map(|n| format!("item {} ", n * n % 1000)).collect();
+        let [fast, small] =
+            [1, 9].map(|it| Compression::gzip().level(it).compress(text.as_bytes()).unwrap());
         assert!(small.len() < fast.len());
     }
 

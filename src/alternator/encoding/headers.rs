@@ -31,8 +31,6 @@ impl Signed {
     }
 
     pub(super) fn covers(&self, name: &str) -> bool {
-        self.0
-            .split(';')
-            .any(|signed| signed.eq_ignore_ascii_case(name))
+        self.0.split(';').any(|signed| signed.eq_ignore_ascii_case(name))
     }
 }

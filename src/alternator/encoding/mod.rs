@@ -43,28 +43,14 @@ pub(super) struct Encoding {
 
 impl Encoding {
     pub(super) fn new(settings: &EncodingSettings) -> Result<Self, Error> {
-        let user_agent = settings
-            .user_agent
-            .as_deref()
-            .map(HeaderValue::from_str)
-            .transpose();
+        let user_agent = settings.user_agent.as_deref().map(HeaderValue::from_str).transpose();
         let user_agent =
             user_agent.map_err(|_| Error::config("user_agent", "it must be printable ASCII"))?;
-        let encoding = Self {
-            trim_headers: settings.trim_headers,
-            user_agent,
-            ..Self::default()
-        };
+        let encoding = Self { trim_headers: settings.trim_headers, user_agent, ..Self::default() };
         #[cfg(feature = "compression")]
         let encoding = Self {
-            requests: settings
-                .requests
-                .map(Compression::for_requests)
-                .transpose()?,
-            accepted: settings
-                .responses
-                .map(Compression::for_responses)
-                .transpose()?,
+            requests: settings.requests.map(Compression::for_requests).transpose()?,
+            accepted: settings.responses.map(Compression::for_responses).transpose()?,
             ..encoding
         };
         Ok(encoding)
@@ -96,10 +82,7 @@ impl Encoding {
         if self.user_agent.is_none() {
             headers.entry(USER_AGENT).or_insert(OUR_USER_AGENT);
         }
-        let accepted = self
-            .accepted
-            .as_ref()
-            .filter(|_| !headers.contains_key(ACCEPT_ENCODING));
+        let accepted = self.accepted.as_ref().filter(|_| !headers.contains_key(ACCEPT_ENCODING));
         accepted.is_some_and(|accepted| headers.insert(ACCEPT_ENCODING, accepted.clone()).is_none())
     }
 
@@ -107,18 +90,11 @@ impl Encoding {
         let signed = Signed::of(headers);
         if self.trim_headers {
             let is_needless = |name: &str| !is_read_by_alternator(name) && !signed.covers(name);
-            let needless: Vec<_> = headers
-                .keys()
-                .filter(|name| is_needless(name.as_str()))
-                .cloned()
-                .collect();
+            let needless: Vec<_> =
+                headers.keys().filter(|name| is_needless(name.as_str())).cloned().collect();
             needless.iter().for_each(|name| drop(headers.remove(name)));
         }
-        match self
-            .user_agent
-            .as_ref()
-            .filter(|_| !signed.covers("user-agent"))
-        {
+        match self.user_agent.as_ref().filter(|_| !signed.covers("user-agent")) {
             Some(agent) if agent.is_empty() => drop(headers.remove(USER_AGENT)),
             Some(agent) => drop(headers.insert(USER_AGENT, agent.clone())),
             None => {}
@@ -140,10 +116,7 @@ mod tests {
     }
 
     fn agent(text: &str) -> EncodingSettings {
-        EncodingSettings {
-            user_agent: Some(text.into()),
-            ..EncodingSettings::default()
-        }
+        EncodingSettings { user_agent: Some(text.into()), ..EncodingSettings::default() }
     }
 
     #[test]
@@ -158,13 +131,7 @@ mod tests {
             ("amz-sdk-request", "attempt=1"),
             ("content", "a prefix of a signed name"),
         ];
-        let kept = applied(
-            &EncodingSettings {
-                trim_headers: true,
-                ..agent("ours")
-            },
-            &given,
-        );
+        let kept = applied(&EncodingSettings { trim_headers: true, ..agent("ours") }, &given);
         assert_eq!(kept, applied(&EncodingSettings::default(), &given[..4]));
     }
 
@@ -175,11 +142,6 @@ mod tests {
         assert_eq!(applied(&default, &theirs)[USER_AGENT], "theirs");
         assert_eq!(applied(&default, &[])[USER_AGENT], OUR_USER_AGENT);
         assert!(applied(&agent(""), &theirs).is_empty());
-        assert!(
-            Encoding::new(&agent("a\r\nb: c"))
-                .unwrap_err()
-                .to_string()
-                .contains("user_agent")
-        );
+        assert!(Encoding::new(&agent("a\r\nb: c")).unwrap_err().to_string().contains("user_agent"));
     }
 }

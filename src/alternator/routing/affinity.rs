@@ -51,10 +51,9 @@ impl Affinity {
         match self {
             Self::None => false,
             Self::ReadModifyWrite => is_read_modify_write(operation, body),
-            Self::AnyWrite => matches!(
-                operation,
-                PutItem | UpdateItem | DeleteItem | BatchWriteItem
-            ),
+            Self::AnyWrite => {
+                matches!(operation, PutItem | UpdateItem | DeleteItem | BatchWriteItem)
+            }
         }
     }
 }

@@ -49,11 +49,7 @@ impl GoRandom {
             0 => 89_482_311,
             seed => seed.cast_unsigned(),
         };
-        Self {
-            seed,
-            drawn: 0,
-            history: Vec::new(),
-        }
+        Self { seed, drawn: 0, history: Vec::new() }
     }
 
     /// Go's `Intn`. `bound` is between 1 and 2³¹.

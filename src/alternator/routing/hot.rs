@@ -113,19 +113,10 @@ impl HotKeys {
         for shard in &self.shards {
             let shard = shard.lock();
             counters.extend_from_slice(&shard.counters);
-            total += shard
-                .ranks
-                .iter()
-                .map(|(_, estimate)| estimate)
-                .sum::<u64>();
+            total += shard.ranks.iter().map(|(_, estimate)| estimate).sum::<u64>();
         }
         counters.sort_by_key(|counter| Reverse(counter.requests));
-        let report = |Counter {
-                          key,
-                          binary,
-                          requests,
-                          throttled,
-                      }| HotPartition {
+        let report = |Counter { key, binary, requests, throttled }| HotPartition {
             table: table.to_owned(),
             key: if binary {
                 STANDARD.encode(key)
@@ -140,9 +131,7 @@ impl HotKeys {
     }
 
     pub(crate) fn clear(&self) {
-        self.shards
-            .iter()
-            .for_each(|shard| *shard.lock() = Shard::default());
+        self.shards.iter().for_each(|shard| *shard.lock() = Shard::default());
     }
 }
 
@@ -157,9 +146,7 @@ impl Shard {
             self.ranks.push((hash, 0));
             self.counters.push(Counter::default());
         }
-        let place = (0..self.ranks.len())
-            .min_by_key(|&place| self.ranks[place].1)
-            .unwrap_or(0);
+        let place = (0..self.ranks.len()).min_by_key(|&place| self.ranks[place].1).unwrap_or(0);
         self.ranks[place].0 = hash;
         let counter = &mut self.counters[place];
         (counter.requests, counter.throttled) = (0, 0);
@@ -177,10 +164,7 @@ mod tests {
     use super::*;
 
     fn key(text: String) -> PartitionKey<'static> {
-        PartitionKey {
-            kind: KeyType::String,
-            payload: text.into_bytes().into(),
-        }
+        PartitionKey { kind: KeyType::String, payload: text.into_bytes().into() }
     }
 
     #[test]
@@ -228,10 +212,7 @@ mod tests {
         (0..3).for_each(|_| hot.count_request(&secret));
         hot.count_throttled(&secret);
         let top = hot.top("t", 5);
-        assert_eq!(
-            (top[0].key(), top[0].requests(), top[0].throttled()),
-            ("secret", 3, 1)
-        );
+        assert_eq!((top[0].key(), top[0].requests(), top[0].throttled()), ("secret", 3, 1));
         assert!(!format!("{top:?}").contains("secret"));
         hot.clear();
         assert!(hot.top("t", 5).is_empty());

@@ -21,22 +21,13 @@ fn hash(bytes: &[u8], widen: impl Fn(u8) -> u64) -> i64 {
     let (blocks, tail) = bytes.as_chunks::<16>();
     for block in blocks {
         let block = u128::from_le_bytes(*block);
-        low = (low ^ scramble_low(block as u64))
-            .rotate_left(27)
-            .wrapping_add(high);
+        low = (low ^ scramble_low(block as u64)).rotate_left(27).wrapping_add(high);
         low = low.wrapping_mul(5).wrapping_add(0x52dc_e729);
-        high = (high ^ scramble_high((block >> 64) as u64))
-            .rotate_left(31)
-            .wrapping_add(low);
+        high = (high ^ scramble_high((block >> 64) as u64)).rotate_left(31).wrapping_add(low);
         high = high.wrapping_mul(5).wrapping_add(0x3849_5ab5);
     }
 
-    let word = |bytes: &[u8]| {
-        bytes
-            .iter()
-            .rev()
-            .fold(0, |word, &byte| word << 8 ^ widen(byte))
-    };
+    let word = |bytes: &[u8]| bytes.iter().rev().fold(0, |word, &byte| word << 8 ^ widen(byte));
     let (first, second) = tail.split_at(tail.len().min(8));
     low ^= scramble_low(word(first)) ^ bytes.len() as u64;
     high ^= scramble_high(word(second)) ^ bytes.len() as u64;

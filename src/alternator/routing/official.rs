@@ -40,10 +40,8 @@ mod tests {
         for row in keys {
             let hash = hash(&row.partition_key());
             assert_eq!(hash, row.official_hash, "{}", row.key);
-            let first: Vec<_> = order(hash, nodes.len() as u32)
-                .take(4)
-                .map(|at| sorted[at])
-                .collect();
+            let first: Vec<_> =
+                order(hash, nodes.len() as u32).take(4).map(|at| sorted[at]).collect();
             assert_eq!(first, row.official_order, "{}", row.key);
         }
     }
@@ -57,13 +55,7 @@ mod tests {
             (-1, [10, 4, 1, 2, 5, 9]),
             (i64::MAX, [10, 6, 7, 1, 9, 3]),
         ] {
-            assert_eq!(
-                order(seed, 10)
-                    .take(6)
-                    .map(|at| sorted[at])
-                    .collect::<Vec<_>>(),
-                expected
-            );
+            assert_eq!(order(seed, 10).take(6).map(|at| sorted[at]).collect::<Vec<_>>(), expected);
         }
     }
 

@@ -42,10 +42,7 @@ impl Roster {
         placement: Option<Placement>,
         token_aware: bool,
     ) -> Self {
-        let at_home = members
-            .iter()
-            .enumerate()
-            .filter(|(_, member)| member.rank().home);
+        let at_home = members.iter().enumerate().filter(|(_, member)| member.rank().home);
         let (home, endpoints): (Vec<_>, Vec<_>) =
             at_home.map(|(node, member)| (node, member.clone())).unzip();
         let ring = (placement == Some(Placement::Ring))
@@ -53,18 +50,11 @@ impl Roster {
         let mut addresses = Vec::new();
         for (node, member) in members.iter().enumerate().filter(|_| token_aware) {
             addresses.extend(
-                Address::aliases(member)
-                    .into_iter()
-                    .flatten()
-                    .map(|address| (address, node)),
+                Address::aliases(member).into_iter().flatten().map(|address| (address, node)),
             );
         }
         addresses.sort_unstable();
-        Self {
-            home,
-            ring,
-            addresses,
-        }
+        Self { home, ring, addresses }
     }
 
     pub(super) fn is_home(&self, node: usize) -> bool {
@@ -72,9 +62,7 @@ impl Roster {
     }
 
     pub(super) fn node_at(&self, address: Address) -> Option<usize> {
-        let found = self
-            .addresses
-            .binary_search_by_key(&address, |&(address, _)| address);
+        let found = self.addresses.binary_search_by_key(&address, |&(address, _)| address);
         found.ok().map(|at| self.addresses[at].1)
     }
 
@@ -88,10 +76,9 @@ impl Roster {
         self.home.iter().find(|&&node| usable(node))?;
         let accept = |position: usize| Some(self.home[position]).filter(|&node| usable(node));
         match hash {
-            KeyHash::Ring(hash) => self
-                .ring
-                .as_ref()
-                .and_then(|ring| ring.walk(ring.locate(hash)).find_map(accept)),
+            KeyHash::Ring(hash) => {
+                self.ring.as_ref().and_then(|ring| ring.walk(ring.locate(hash)).find_map(accept))
+            }
             KeyHash::Official(hash) => {
                 official::order(hash, self.home.len() as u32).find_map(accept)
             }
@@ -106,18 +93,15 @@ mod tests {
     use crate::alternator::wire::KeyType;
 
     fn roster(nodes: u8) -> (Roster, Vec<Endpoint>) {
-        let members: Vec<_> = (1..=nodes)
-            .map(|last| format!("127.0.0.{last}").parse().unwrap())
-            .collect();
+        let members: Vec<_> =
+            (1..=nodes).map(|last| format!("127.0.0.{last}").parse().unwrap()).collect();
         (Roster::new(&members, Some(Placement::Ring), false), members)
     }
 
     fn hashes() -> impl Iterator<Item = (String, KeyHash)> {
         (0..2000).map(|n| format!("user-{n}")).map(|text| {
-            let key = PartitionKey {
-                kind: KeyType::String,
-                payload: text.clone().into_bytes().into(),
-            };
+            let key =
+                PartitionKey { kind: KeyType::String, payload: text.clone().into_bytes().into() };
             (text, KeyHash::new(&key, Placement::Ring))
         })
     }
@@ -127,10 +111,7 @@ mod tests {
         let (roster, members) = roster(5);
         let ring = HashRing::new(&members, 100);
         for (text, hash) in hashes() {
-            assert_eq!(
-                roster.coordinator(hash, |_| true),
-                ring.owner(format!("\x01{text}"))
-            );
+            assert_eq!(roster.coordinator(hash, |_| true), ring.owner(format!("\x01{text}")));
         }
     }
 
@@ -139,10 +120,8 @@ mod tests {
         let ((four, _), (five, _)) = (roster(4), roster(5));
         let mut moved = 0;
         for (_, hash) in hashes() {
-            let (before, after) = (
-                four.coordinator(hash, |_| true),
-                five.coordinator(hash, |_| true),
-            );
+            let (before, after) =
+                (four.coordinator(hash, |_| true), five.coordinator(hash, |_| true));
             assert!(after == before || after == Some(4));
             assert_eq!(five.coordinator(hash, |node| node != 4), before);
             moved += usize::from(after != before);
@@ -157,14 +136,10 @@ mod tests {
         members.sort_by(|a, b| a.id().cmp(b.id()));
         let roster = Roster::new(&members, Some(Placement::Official), false);
         for row in keys {
-            let (hash, mut tried) = (
-                KeyHash::new(&row.partition_key(), Placement::Official),
-                Vec::new(),
-            );
+            let (hash, mut tried) =
+                (KeyHash::new(&row.partition_key(), Placement::Official), Vec::new());
             for expected in row.official_order {
-                let node = roster
-                    .coordinator(hash, |node| !tried.contains(&node))
-                    .unwrap();
+                let node = roster.coordinator(hash, |node| !tried.contains(&node)).unwrap();
                 assert_eq!(members[node].id(), nodes[expected]);
                 tried.push(node);
             }

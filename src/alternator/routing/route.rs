@@ -61,10 +61,8 @@ impl Preference for Route {
                 elect_coordinator(all, roster, context)
             }
             Partitions::Batch(all) => {
-                let mut votes: Vec<_> = all
-                    .iter()
-                    .flat_map(|partition| partition.replicas(roster))
-                    .collect();
+                let mut votes: Vec<_> =
+                    all.iter().flat_map(|partition| partition.replicas(roster)).collect();
                 nearest(tally(&mut votes), context)
             }
         }
@@ -73,10 +71,7 @@ impl Preference for Route {
 
 impl Partition {
     fn replicas(&self, roster: &Roster) -> impl Iterator<Item = usize> {
-        let addresses = self
-            .token
-            .iter()
-            .flat_map(|(token, map)| map.replicas(*token));
+        let addresses = self.token.iter().flat_map(|(token, map)| map.replicas(*token));
         addresses.filter_map(|address| roster.node_at(address))
     }
 
@@ -85,13 +80,9 @@ impl Partition {
         let replica = self.token.as_ref().and_then(|(token, map)| {
             // A hash of both spreads keys over the replicas, and moves few when one goes.
             let ranked = map.replicas(*token).filter_map(|address| {
-                let node = roster
-                    .node_at(address)
-                    .filter(|&node| roster.is_home(node) && usable(node))?;
-                Some((
-                    hash_key(&(address.0 ^ token.cast_unsigned()).to_le_bytes()),
-                    node,
-                ))
+                let node =
+                    roster.node_at(address).filter(|&node| roster.is_home(node) && usable(node))?;
+                Some((hash_key(&(address.0 ^ token.cast_unsigned()).to_le_bytes()), node))
             });
             ranked.max().map(|(_, node)| node)
         });
@@ -106,16 +97,8 @@ fn nearest(
     context: &mut PickContext<'_>,
 ) -> Option<usize> {
     let ranked = candidates.filter_map(|(node, votes)| {
-        let tier = context
-            .tier_in_scope(node)
-            .filter(|_| context.is_usable(node))?;
-        Some((
-            tier,
-            !context.is_local(node),
-            Reverse(votes),
-            context.random(),
-            node,
-        ))
+        let tier = context.tier_in_scope(node).filter(|_| context.is_usable(node))?;
+        Some((tier, !context.is_local(node), Reverse(votes), context.random(), node))
     });
     ranked.min().map(|(.., node)| node)
 }
@@ -134,16 +117,12 @@ fn elect_coordinator(
             .filter_map(|partition| partition.coordinator(roster, stands))
             .collect();
         let usable = tally(&mut votes).filter(|&(node, _)| context.is_usable(node));
-        usable
-            .min_by_key(|&(node, votes)| (Reverse(votes), node))
-            .map(|(node, _)| node)
+        usable.min_by_key(|&(node, votes)| (Reverse(votes), node)).map(|(node, _)| node)
     })
 }
 
 /// Each node that has a vote, with its count.
 fn tally(votes: &mut [usize]) -> impl Iterator<Item = (usize, usize)> {
     votes.sort_unstable();
-    votes
-        .chunk_by(PartialEq::eq)
-        .map(|same| (same[0], same.len()))
+    votes.chunk_by(PartialEq::eq).map(|same| (same[0], same.len()))
 }

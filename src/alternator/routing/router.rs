@@ -38,22 +38,14 @@ impl RoutingSettings {
             "placement",
             "it has no effect without `affinity`",
         )?;
-        require(
-            self.reads_keys() || self.preset_keys.is_empty(),
-            "partition_key",
-            NEEDS_KEYS,
-        )?;
+        require(self.reads_keys() || self.preset_keys.is_empty(), "partition_key", NEEDS_KEYS)?;
         for (table, key) in &self.preset_keys {
             require(
                 is_user_table(table),
                 "partition_key",
                 &format!("{table:?} is not a table's name"),
             )?;
-            require(
-                !key.is_empty(),
-                "partition_key",
-                "the attribute's name is empty",
-            )?;
+            require(!key.is_empty(), "partition_key", "the attribute's name is empty")?;
         }
         self.refresh_interval.map_or(Ok(()), |interval| {
             require(self.reads_keys(), "table_refresh_interval", NEEDS_KEYS)?;
@@ -62,10 +54,8 @@ impl RoutingSettings {
     }
 
     pub(crate) fn indexer(&self) -> Option<Indexer> {
-        let (placement, token_aware) = (
-            (self.affinity != Affinity::None).then_some(self.placement),
-            self.token_aware,
-        );
+        let (placement, token_aware) =
+            ((self.affinity != Affinity::None).then_some(self.placement), self.token_aware);
         let indexer: Indexer =
             Arc::new(move |members| Box::new(Roster::new(members, placement, token_aware)));
         (placement.is_some() || token_aware).then_some(indexer)
@@ -92,21 +82,14 @@ impl Router {
         }
         let (tables, arrivals) = Tables::new(std::mem::take(&mut settings.preset_keys));
         let tables = Arc::new(tables);
-        let interval = settings
-            .refresh_interval
-            .unwrap_or(DEFAULT_REFRESH_INTERVAL);
+        let interval = settings.refresh_interval.unwrap_or(DEFAULT_REFRESH_INTERVAL);
         let learner = Learner::new(source, Arc::clone(&tables), settings.token_aware, interval);
         (Self { settings, tables }, learner.run(arrivals))
     }
 
     pub(crate) fn route(&self, operation: Operation, body: &[u8]) -> Option<Route> {
-        let RoutingSettings {
-            affinity,
-            placement,
-            token_aware,
-            hot_partitions,
-            ..
-        } = self.settings;
+        let RoutingSettings { affinity, placement, token_aware, hot_partitions, .. } =
+            self.settings;
         let has_affinity = affinity.covers(operation, body);
         // Other clients know nothing of replicas, and the official placement is to agree with them.
         let wants_replica = token_aware && !(has_affinity && placement == Placement::Official);
@@ -145,8 +128,7 @@ impl Router {
             return;
         }
         for_each_access(operation, body, |access| {
-            self.tables
-                .peek(access.table, |table| table.doubted.notify_one());
+            self.tables.peek(access.table, |table| table.doubted.notify_one());
         });
     }
 
@@ -167,28 +149,16 @@ impl Router {
             .as_ref()
             .and_then(|known| known.maps.as_ref())
         {
-            Some(maps) => Some(TokenRouting::Active {
-                ranges: maps.table.ranges(),
-            }),
-            None => table
-                .trouble
-                .lock()
-                .clone()
-                .map(|reason| TokenRouting::Unavailable { reason }),
+            Some(maps) => Some(TokenRouting::Active { ranges: maps.table.ranges() }),
+            None => table.trouble.lock().clone().map(|reason| TokenRouting::Unavailable { reason }),
         };
-        self.tables
-            .peek(table.as_bytes(), state)
-            .flatten()
-            .unwrap_or(TokenRouting::Learning)
+        self.tables.peek(table.as_bytes(), state).flatten().unwrap_or(TokenRouting::Learning)
     }
 
     pub(crate) fn hot_partitions(&self, per_table: usize) -> Vec<HotPartition> {
         let mut tables = self.tables.all();
         tables.sort_by(|a, b| a.name.cmp(&b.name));
-        tables
-            .iter()
-            .flat_map(|table| table.hot.top(&table.name, per_table))
-            .collect()
+        tables.iter().flat_map(|table| table.hot.top(&table.name, per_table)).collect()
     }
 
     pub(crate) fn reset_hot_partitions(&self) {

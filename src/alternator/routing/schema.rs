@@ -57,10 +57,7 @@ struct KeyPart {
 
 impl Schema {
     pub(super) async fn describe(source: &impl Source, table: &str) -> Result<Self, Trouble> {
-        match source
-            .call("DescribeTable", &json!({"TableName": table}), &mut None)
-            .await
-        {
+        match source.call("DescribeTable", &json!({"TableName": table}), &mut None).await {
             Ok(reply) => Self::read(&reply),
             Err(error) if RefusalKind::of(&error) == RefusalKind::NoSuchTable => {
                 Err(Trouble::NoSuchTable)
@@ -73,17 +70,12 @@ impl Schema {
         let Reply { table } = parse(reply, "DescribeTable's reply")?;
         let indexes = |indexes: Option<Vec<Index>>| indexes.into_iter().flatten().take(MAX_INDEXES);
         let global = |index: Index| {
-            Some(GlobalIndex {
-                name: index.index_name,
-                key: partition_key(index.key_schema)?,
-            })
+            Some(GlobalIndex { name: index.index_name, key: partition_key(index.key_schema)? })
         };
         Ok(Self {
             id: table.table_id,
             key: partition_key(table.key_schema).ok_or(Trouble::Format("the table's KeySchema"))?,
-            global_indexes: indexes(table.global_secondary_indexes)
-                .filter_map(global)
-                .collect(),
+            global_indexes: indexes(table.global_secondary_indexes).filter_map(global).collect(),
             local_indexes: indexes(table.local_secondary_indexes)
                 .map(|index| index.index_name)
                 .collect(),
@@ -94,10 +86,7 @@ impl Schema {
 /// `None` unless the partition key is exactly one attribute.
 fn partition_key(parts: Vec<KeyPart>) -> Option<String> {
     let mut hashed = parts.into_iter().filter(|part| part.key_type == "HASH");
-    hashed
-        .next()
-        .filter(|_| hashed.next().is_none())
-        .map(|part| part.attribute_name)
+    hashed.next().filter(|_| hashed.next().is_none()).map(|part| part.attribute_name)
 }
 
 #[cfg(test)]
@@ -119,25 +108,16 @@ mod tests {
         let expected = Schema {
             id: Some("7".into()),
             key: "p".into(),
-            global_indexes: vec![GlobalIndex {
-                name: "global".into(),
-                key: "g".into(),
-            }],
+            global_indexes: vec![GlobalIndex { name: "global".into(), key: "g".into() }],
             local_indexes: vec!["local".into()],
         };
-        assert_eq!(
-            Schema::read(reply.to_string().as_bytes()).unwrap(),
-            expected
-        );
+        assert_eq!(Schema::read(reply.to_string().as_bytes()).unwrap(), expected);
     }
 
     #[test]
     fn a_reply_without_a_key_is_an_unknown_format() {
         for reply in ["", "{}", r#"{"Table": {"KeySchema": []}}"#] {
-            assert!(
-                matches!(Schema::read(reply.as_bytes()), Err(Trouble::Format(_))),
-                "{reply}"
-            );
+            assert!(matches!(Schema::read(reply.as_bytes()), Err(Trouble::Format(_))), "{reply}");
         }
     }
 }

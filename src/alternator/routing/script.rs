@@ -29,11 +29,7 @@ impl Script {
         answer: impl Fn(&str, &Value) -> Answer + Send + Sync + 'static,
     ) -> Arc<Self> {
         let members = watch::Sender::new(Endpoint::parse_list("127.0.0.1,127.0.0.2").unwrap());
-        Arc::new(Self {
-            answer: Mutex::new(Box::new(answer)),
-            calls: Mutex::default(),
-            members,
-        })
+        Arc::new(Self { answer: Mutex::new(Box::new(answer)), calls: Mutex::default(), members })
     }
 
     pub(super) fn rewrite(&self, answer: impl Fn(&str, &Value) -> Answer + Send + Sync + 'static) {
@@ -41,11 +37,7 @@ impl Script {
     }
 
     pub(super) fn calls_to(&self, table: &str) -> usize {
-        self.calls
-            .lock()
-            .iter()
-            .filter(|(called, _)| called == table)
-            .count()
+        self.calls.lock().iter().filter(|(called, _)| called == table).count()
     }
 }
 
@@ -56,21 +48,11 @@ impl Source for Arc<Script> {
         request: &Value,
         node: &mut Option<Endpoint>,
     ) -> Result<Bytes, Error> {
-        let table = request["TableName"]
-            .as_str()
-            .unwrap()
-            .rsplit('.')
-            .next()
-            .unwrap();
+        let table = request["TableName"].as_str().unwrap().rsplit('.').next().unwrap();
         self.calls.lock().push((table.into(), node.is_some()));
         *node = self.members.borrow().first().cloned();
         let refusal = |code: &str| {
-            ServiceError::new(
-                StatusCode::BAD_REQUEST,
-                code.into(),
-                String::new(),
-                Bytes::new(),
-            )
+            ServiceError::new(StatusCode::BAD_REQUEST, code.into(), String::new(), Bytes::new())
         };
         let reply =
             (self.answer.lock())(table, request).map_err(|code| Error::service(refusal(code)))?;
@@ -90,12 +72,7 @@ impl Source for Arc<Script> {
 /// One page of a system table.
 pub(super) fn page<const N: usize>(columns: [&str; N], rows: &[[&str; N]]) -> Value {
     let row = |cells: &[&str; N]| {
-        Value::from_iter(
-            columns
-                .iter()
-                .zip(cells)
-                .map(|(name, text)| (*name, json!({"S": text}))),
-        )
+        Value::from_iter(columns.iter().zip(cells).map(|(name, text)| (*name, json!({"S": text}))))
     };
     json!({"Items": rows.iter().map(row).collect::<Value>()})
 }
@@ -107,14 +84,10 @@ pub(super) fn two_nodes(table: &str) -> Answer {
             ["host_id", "rpc_address", "broadcast_address"],
             &[["a", "127.0.0.1", "127.9.0.1"]],
         ),
-        "peers" => page(
-            ["host_id", "rpc_address", "peer"],
-            &[["b", "127.0.0.2", "127.9.0.2"]],
-        ),
-        "tablets" => page(
-            ["last_token", "replicas"],
-            &[["-1", "a:0"], ["9223372036854775807", "b:3"]],
-        ),
+        "peers" => page(["host_id", "rpc_address", "peer"], &[["b", "127.0.0.2", "127.9.0.2"]]),
+        "tablets" => {
+            page(["last_token", "replicas"], &[["-1", "a:0"], ["9223372036854775807", "b:3"]])
+        }
         "token_ring" => page([], &[]),
         _ => description("1", "id"),
     })

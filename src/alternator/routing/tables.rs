@@ -52,22 +52,12 @@ impl Tables {
     ) -> (Self, mpsc::UnboundedReceiver<Arc<Table>>) {
         let (arrivals, arrived) = mpsc::unbounded_channel();
         let preset = |(name, key): (String, String)| {
-            let table = Arc::new(Table {
-                name,
-                preset_key: Some(key),
-                ..Table::default()
-            });
+            let table = Arc::new(Table { name, preset_key: Some(key), ..Table::default() });
             let _ = arrivals.send(Arc::clone(&table));
             (table.name.as_bytes().into(), table)
         };
         let by_name = ArcSwap::from_pointee(preset_keys.into_iter().map(preset).collect());
-        (
-            Self {
-                by_name,
-                arrivals: Mutex::new(arrivals),
-            },
-            arrived,
-        )
+        (Self { by_name, arrivals: Mutex::new(arrivals) }, arrived)
     }
 
     /// Runs `read` on a table that is already known.
@@ -107,11 +97,8 @@ impl Tables {
         let arrivals = self.arrivals.lock();
         let known = self.by_name.load();
         if known.len() < MAX_TABLES && !known.contains_key(name) {
-            let table = Arc::new(Table {
-                name: text.to_owned(),
-                used: true.into(),
-                ..Table::default()
-            });
+            let table =
+                Arc::new(Table { name: text.to_owned(), used: true.into(), ..Table::default() });
             let mut known = HashMap::clone(&known);
             known.insert(name.into(), Arc::clone(&table));
             self.by_name.store(Arc::new(known));
@@ -124,9 +111,7 @@ impl Tables {
 /// Whether Alternator would accept the name, which also makes it safe in a log.
 pub(super) fn is_user_table(name: &str) -> bool {
     (1..=MAX_NAME_BYTES).contains(&name.len())
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
         && !name.starts_with(".scylla.alternator.")
 }
 
@@ -151,21 +136,16 @@ impl Knowledge {
     /// The name of the partition key of the table or one of its indexes, and its map if known.
     pub(super) fn layout(&self, index: Option<&[u8]>) -> Option<(&str, Option<&Arc<TokenMap>>)> {
         let Self { schema, maps } = self;
-        match index.filter(|&index| {
-            !schema
-                .local_indexes
-                .iter()
-                .any(|local| local.as_bytes() == index)
-        }) {
+        match index
+            .filter(|&index| !schema.local_indexes.iter().any(|local| local.as_bytes() == index))
+        {
             None => Some((&schema.key, maps.as_ref().map(|maps| &maps.table))),
             Some(index) => {
                 let at = schema
                     .global_indexes
                     .iter()
                     .position(|global| global.name.as_bytes() == index)?;
-                let map = maps
-                    .as_ref()
-                    .and_then(|maps| maps.global_indexes.get(at)?.as_ref());
+                let map = maps.as_ref().and_then(|maps| maps.global_indexes.get(at)?.as_ref());
                 Some((&schema.global_indexes[at].key, map))
             }
         }

@@ -16,32 +16,22 @@ use crate::error::BoxError;
 pub(super) fn provider_of(components: &RuntimeComponents) -> Option<Provider> {
     let resolver = components.identity_resolver(SCHEME_ID)?;
     // Several components hold the balancer, which would then keep itself alive.
-    let mut detached = components
-        .to_builder()
-        .with_http_client(None::<SharedHttpClient>);
+    let mut detached = components.to_builder().with_http_client(None::<SharedHttpClient>);
     detached.set_interceptors(std::iter::empty());
     let components = detached.build().ok()?;
-    Some(Arc::new(move || {
-        resolve(resolver.clone(), components.clone()).boxed()
-    }))
+    Some(Arc::new(move || resolve(resolver.clone(), components.clone()).boxed()))
 }
 
 async fn resolve(
     resolver: SharedIdentityResolver,
     components: RuntimeComponents,
 ) -> Result<Credentials, BoxError> {
-    let identity = resolver
-        .resolve_identity(&components, &ConfigBag::base())
-        .await?;
-    let key: &aws_credential_types::Credentials = identity
-        .data()
-        .ok_or("the SDK's identity is not an access key")?;
+    let identity = resolver.resolve_identity(&components, &ConfigBag::base()).await?;
+    let key: &aws_credential_types::Credentials =
+        identity.data().ok_or("the SDK's identity is not an access key")?;
     let mut credentials = Credentials::new(key.access_key_id(), key.secret_access_key());
     if let Some(token) = key.session_token() {
         credentials = credentials.session_token(token);
     }
-    Ok(key
-        .expiry()
-        .into_iter()
-        .fold(credentials, Credentials::expires_at))
+    Ok(key.expiry().into_iter().fold(credentials, Credentials::expires_at))
 }

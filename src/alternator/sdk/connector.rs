@@ -39,11 +39,8 @@ struct Connector {
 
 impl BalancedHttp {
     pub(super) fn new(cluster: &Alternator, may_have_credentials: bool) -> Self {
-        let connector = Connector {
-            cluster: cluster.clone(),
-            connect_timeout: None,
-            read_timeout: None,
-        };
+        let connector =
+            Connector { cluster: cluster.clone(), connect_timeout: None, read_timeout: None };
         Self {
             cluster: cluster.clone(),
             lends_credentials: may_have_credentials && cluster.0.router.is_some(),
@@ -60,15 +57,12 @@ impl HttpClient for BalancedHttp {
     ) -> SharedHttpConnector {
         let courier = &self.cluster.0.courier;
         if self.lends_credentials {
-            courier
-                .signing
-                .borrow(|| provider_of(components), &courier.dispatcher);
+            courier.signing.borrow(|| provider_of(components), &courier.dispatcher);
         }
         // Both the SDK's limits and ours hold, so only a shorter one changes anything.
         let ours = &courier.dispatcher.settings;
-        let connect_timeout = settings
-            .connect_timeout()
-            .filter(|&limit| limit < ours.connect_timeout);
+        let connect_timeout =
+            settings.connect_timeout().filter(|&limit| limit < ours.connect_timeout);
         let read_timeout = settings
             .read_timeout()
             .filter(|&limit| ours.attempt_timeout.is_none_or(|ours| limit < ours));
@@ -87,13 +81,10 @@ impl HttpConnector for Connector {
     fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
         let connector = self.clone();
         HttpConnectorFuture::new(async move {
-            connector
-                .exchange(request)
-                .await
-                .map_err(|error| match error.kind() {
-                    ErrorKind::Timeout => ConnectorError::timeout(error.into()),
-                    _ => ConnectorError::other(error.into(), None),
-                })
+            connector.exchange(request).await.map_err(|error| match error.kind() {
+                ErrorKind::Timeout => ConnectorError::timeout(error.into()),
+                _ => ConnectorError::other(error.into(), None),
+            })
         })
     }
 }
@@ -114,11 +105,8 @@ impl Connector {
             reply.head.extensions.insert(refusal);
         }
         let unreadable = |error| {
-            Error::new(
-                ErrorKind::InvalidResponse,
-                "the SDK cannot take the response's headers",
-            )
-            .with_source(error)
+            Error::new(ErrorKind::InvalidResponse, "the SDK cannot take the response's headers")
+                .with_source(error)
         };
         reply
             .into_buffered()
@@ -130,11 +118,8 @@ impl Connector {
 
 fn from_sdk(request: HttpRequest) -> Result<Request<Bytes>, Error> {
     let invalid = |error| {
-        Error::new(
-            ErrorKind::InvalidRequest,
-            "the SDK's request cannot be converted",
-        )
-        .with_source(error)
+        Error::new(ErrorKind::InvalidRequest, "the SDK's request cannot be converted")
+            .with_source(error)
     };
     let (mut head, body) = request.try_into_http1x().map_err(invalid)?.into_parts();
     let is_placeholder = |value: &str| {
@@ -142,10 +127,7 @@ fn from_sdk(request: HttpRequest) -> Result<Request<Bytes>, Error> {
             .strip_prefix("AWS4-HMAC-SHA256 Credential=")
             .is_some_and(|rest| rest.starts_with(PLACEHOLDER_KEY))
     };
-    if head
-        .headers
-        .get(AUTHORIZATION)
-        .is_some_and(|value| value.to_str().is_ok_and(is_placeholder))
+    if head.headers.get(AUTHORIZATION).is_some_and(|value| value.to_str().is_ok_and(is_placeholder))
     {
         head.headers.remove(AUTHORIZATION);
         head.headers.remove("x-amz-date");
@@ -159,10 +141,8 @@ fn from_sdk(request: HttpRequest) -> Result<Request<Bytes>, Error> {
 
 /// Whether the SDK has sent this request before. A shared configuration cannot forbid that.
 fn is_retry(headers: &HeaderMap) -> bool {
-    let pairs = headers
-        .get("amz-sdk-request")
-        .and_then(|value| value.to_str().ok())
-        .unwrap_or_default();
+    let pairs =
+        headers.get("amz-sdk-request").and_then(|value| value.to_str().ok()).unwrap_or_default();
     pairs
         .split(';')
         .filter_map(|pair| pair.trim().strip_prefix("attempt="))

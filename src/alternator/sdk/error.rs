@@ -15,9 +15,7 @@ impl Error {
     /// SDK's own. See [`Alternator::sdk_client`](crate::Alternator::sdk_client) for an example.
     pub fn from_sdk<E: StdError + 'static>(error: &SdkError<E, HttpResponse>) -> Self {
         let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
-        let ours = error
-            .raw_response()
-            .and_then(|response| response.extension::<Self>());
+        let ours = error.raw_response().and_then(|response| response.extension::<Self>());
         if let Some(ours) = ours.or_else(|| causes.find_map(|cause| cause.downcast_ref())) {
             return ours.clone();
         }

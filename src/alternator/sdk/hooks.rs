@@ -103,24 +103,16 @@ impl Intercept for BeforeSigning {
         let request = context.request_mut();
         if self.0.trims_headers() {
             let names = request.headers().iter_bytes().map(|(name, _)| name);
-            let needless: Vec<_> = names
-                .filter(|name| !is_read_by_alternator(name))
-                .map(str::to_owned)
-                .collect();
-            needless
-                .iter()
-                .for_each(|name| drop(request.headers_mut().remove(name)));
+            let needless: Vec<_> =
+                names.filter(|name| !is_read_by_alternator(name)).map(str::to_owned).collect();
+            needless.iter().for_each(|name| drop(request.headers_mut().remove(name)));
         }
         if !request.headers().contains_key(CONTENT_ENCODING)
-            && let Some((encoding, compressed)) = request
-                .body()
-                .bytes()
-                .and_then(|body| self.0.compress(body))
+            && let Some((encoding, compressed)) =
+                request.body().bytes().and_then(|body| self.0.compress(body))
         {
             request.headers_mut().insert(CONTENT_ENCODING, encoding);
-            request
-                .headers_mut()
-                .insert(CONTENT_LENGTH, compressed.len().to_string());
+            request.headers_mut().insert(CONTENT_LENGTH, compressed.len().to_string());
             let plain = std::mem::replace(request.body_mut(), compressed.into());
             request.add_extension(PlainBody(into_bytes(plain)?));
         }

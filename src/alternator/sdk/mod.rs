@@ -105,25 +105,13 @@ impl Alternator {
         };
         config
             .to_builder()
-            .behavior_version(
-                config
-                    .behavior_version()
-                    .unwrap_or_else(BehaviorVersion::latest),
-            )
-            .region(
-                config
-                    .region()
-                    .cloned()
-                    .unwrap_or_else(|| self.sdk_region()),
-            )
+            .behavior_version(config.behavior_version().unwrap_or_else(BehaviorVersion::latest))
+            .region(config.region().cloned().unwrap_or_else(|| self.sdk_region()))
             .credentials_provider(config.credentials_provider().unwrap_or_else(placeholder))
             .endpoint_url(self.0.courier.signing.url())
             .use_fips(false)
             .use_dual_stack(false)
-            .http_client(BalancedHttp::new(
-                self,
-                config.credentials_provider().is_some(),
-            ))
+            .http_client(BalancedHttp::new(self, config.credentials_provider().is_some()))
             .retry_config(RetryConfig::disabled())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
             .build()

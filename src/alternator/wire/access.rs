@@ -37,16 +37,10 @@ impl<'a> Access<'a> {
         let name = name.as_bytes();
         PartitionKey::read(match self.source {
             Source::Attributes(attributes) => attributes.required(name)?,
-            Source::Expression {
-                condition,
-                names,
-                values,
-            } => {
+            Source::Expression { condition, names, values } => {
                 let means_key = |written: &[u8]| match written {
                     [b'#', ..] => {
-                        names
-                            .and_then(|names| names.get(written)?.string())
-                            .as_deref()
+                        names.and_then(|names| names.get(written)?.string()).as_deref()
                             == Some(name)
                     }
                     plain => plain == name,
@@ -56,10 +50,7 @@ impl<'a> Access<'a> {
             }
             Source::Conditions(conditions) => {
                 let condition = conditions.get(name)?;
-                condition
-                    .get(b"ComparisonOperator")?
-                    .string()
-                    .filter(|it| **it == *b"EQ")?;
+                condition.get(b"ComparisonOperator")?.string().filter(|it| **it == *b"EQ")?;
                 condition.get(b"AttributeValueList")?.elements().next()?
             }
         })
@@ -108,23 +99,12 @@ fn query(body: Json<'_>, visit: &mut impl FnMut(Access<'_>)) -> Option<()> {
         b"ExpressionAttributeValues",
         b"KeyConditions",
     ]);
-    let (index, condition) = (
-        index.and_then(Json::string),
-        condition.and_then(Json::string),
-    );
+    let (index, condition) = (index.and_then(Json::string), condition.and_then(Json::string));
     let source = match &condition {
-        Some(condition) => Source::Expression {
-            condition,
-            names,
-            values: values?,
-        },
+        Some(condition) => Source::Expression { condition, names, values: values? },
         None => Source::Conditions(legacy?),
     };
-    visit(Access {
-        table: &table?.string()?,
-        index: index.as_deref(),
-        source,
-    });
+    visit(Access { table: &table?.string()?, index: index.as_deref(), source });
     Some(())
 }
 
@@ -139,11 +119,7 @@ fn batch<'a>(
         let table = table.bytes()?;
         for attributes in entries_of(requests)?.elements().filter_map(attributes_of) {
             room = room.checked_sub(1)?;
-            visit(Access {
-                table: &table,
-                index: None,
-                source: Source::Attributes(attributes),
-            });
+            visit(Access { table: &table, index: None, source: Source::Attributes(attributes) });
         }
     }
     Some(())
@@ -152,11 +128,7 @@ fn batch<'a>(
 /// The `Item` of a `PutRequest`, or the `Key` of a `DeleteRequest`.
 fn written_attributes(entry: Json<'_>) -> Option<Json<'_>> {
     let (kind, request) = entry.members().find(|(_, request)| !request.is_blank())?;
-    request.get(if kind.is(b"PutRequest") {
-        b"Item"
-    } else {
-        b"Key"
-    })
+    request.get(if kind.is(b"PutRequest") { b"Item" } else { b"Key" })
 }
 
 /// Whether ScyllaDB's own clients take a write to read the item first. This is wider than the
@@ -173,22 +145,19 @@ pub(crate) fn is_read_modify_write(operation: Operation, body: &[u8]) -> bool {
                 || returned.and_then(Json::string).as_deref() == Some(b"ALL_OLD")
         }
         Operation::UpdateItem => {
-            body.members()
-                .any(|(name, value)| match name.bytes().as_deref() {
-                    Some(b"UpdateExpression" | b"ConditionExpression" | b"Expected") => {
-                        !value.is_blank()
-                    }
-                    Some(b"ReturnValues") => {
-                        matches!(
-                            value.string().as_deref(),
-                            Some(b"ALL_OLD" | b"UPDATED_OLD" | b"ALL_NEW")
-                        )
-                    }
-                    Some(b"AttributeUpdates") => {
-                        !value.is_blank() && !is_constant_legacy_update(value)
-                    }
-                    _ => false,
-                })
+            body.members().any(|(name, value)| match name.bytes().as_deref() {
+                Some(b"UpdateExpression" | b"ConditionExpression" | b"Expected") => {
+                    !value.is_blank()
+                }
+                Some(b"ReturnValues") => {
+                    matches!(
+                        value.string().as_deref(),
+                        Some(b"ALL_OLD" | b"UPDATED_OLD" | b"ALL_NEW")
+                    )
+                }
+                Some(b"AttributeUpdates") => !value.is_blank() && !is_constant_legacy_update(value),
+                _ => false,
+            })
         }
         _ => false,
     }
@@ -205,15 +174,11 @@ mod tests {
     /// Each access as `table/index/key`, given that the key is called `id`.
     fn accesses(operation: Operation, body: &Value) -> Vec<String> {
         let mut found = Vec::new();
-        for_each_access(
-            operation,
-            &serde_json::to_vec_pretty(body).unwrap(),
-            |access| {
-                let key = access.key("id").map(|key| key.payload).unwrap_or_default();
-                let parts = [access.table, access.index.unwrap_or_default(), &key];
-                found.push(String::from_utf8(parts.join(&b'/')).unwrap());
-            },
-        );
+        for_each_access(operation, &serde_json::to_vec_pretty(body).unwrap(), |access| {
+            let key = access.key("id").map(|key| key.payload).unwrap_or_default();
+            let parts = [access.table, access.index.unwrap_or_default(), &key];
+            found.push(String::from_utf8(parts.join(&b'/')).unwrap());
+        });
         found
     }
 
@@ -224,15 +189,8 @@ mod tests {
             accesses(Operation::PutItem, &json!({"Item": item, "TableName": "t"})),
             ["t//k"]
         );
-        for operation in [
-            Operation::GetItem,
-            Operation::UpdateItem,
-            Operation::DeleteItem,
-        ] {
-            assert_eq!(
-                accesses(operation, &json!({"Key": item, "TableName": "t"})),
-                ["t//k"]
-            );
+        for operation in [Operation::GetItem, Operation::UpdateItem, Operation::DeleteItem] {
+            assert_eq!(accesses(operation, &json!({"Key": item, "TableName": "t"})), ["t//k"]);
         }
     }
 
@@ -242,14 +200,8 @@ mod tests {
         let list = json!([{"N": "7"}]);
         let legacy = |test| json!({"id": {"ComparisonOperator": test, "AttributeValueList": list}});
         for (mut query, expected) in [
-            (
-                json!({"KeyConditionExpression": "s = :s AND id = :k"}),
-                "t//7",
-            ),
-            (
-                json!({"KeyConditionExpression": "#s=:s and (:k=#k)", "IndexName": "i"}),
-                "t/i/7",
-            ),
+            (json!({"KeyConditionExpression": "s = :s AND id = :k"}), "t//7"),
+            (json!({"KeyConditionExpression": "#s=:s and (:k=#k)", "IndexName": "i"}), "t/i/7"),
             (json!({"KeyConditions": legacy("EQ")}), "t//7"),
             (json!({"KeyConditions": legacy("GT")}), "t//"),
             (json!({"KeyConditionExpression": "id >= :k"}), "t//"),
@@ -268,16 +220,10 @@ mod tests {
             "t": [{"PutRequest": {"Item": key("a")}}, {"DeleteRequest": {"Key": key("b")}}],
             "u": [{"DeleteRequest": null, "PutRequest": {"Item": key("c")}}],
         }});
-        assert_eq!(
-            accesses(Operation::BatchWriteItem, &writes),
-            ["t//a", "t//b", "u//c"]
-        );
+        assert_eq!(accesses(Operation::BatchWriteItem, &writes), ["t//a", "t//b", "u//c"]);
         let reads =
             json!({"RequestItems": {"t": {"ConsistentRead": true, "Keys": vec![key("a"); 150]}}});
-        assert_eq!(
-            accesses(Operation::BatchGetItem, &reads),
-            ["t//a"; MAX_BATCH_ITEMS]
-        );
+        assert_eq!(accesses(Operation::BatchGetItem, &reads), ["t//a"; MAX_BATCH_ITEMS]);
     }
 
     #[test]
@@ -304,25 +250,13 @@ mod tests {
                 false,
             ),
             (PutItem, json!({"Item": {"Expected": {"S": "x"}}}), false),
-            (
-                DeleteItem,
-                json!({"Expected": {"a": {"Exists": false}}}),
-                true,
-            ),
+            (DeleteItem, json!({"Expected": {"a": {"Exists": false}}}), true),
             (DeleteItem, json!({"ReturnValues": "ALL_OLD"}), true),
             (UpdateItem, json!({"UpdateExpression": "SET a = :v"}), true),
             (UpdateItem, json!({"ReturnValues": "ALL_NEW"}), true),
             (UpdateItem, json!({"ReturnValues": "UPDATED_NEW"}), false),
-            (
-                UpdateItem,
-                legacy(json!({"Action": "ADD", "Value": {"N": "1"}})),
-                true,
-            ),
-            (
-                UpdateItem,
-                legacy(json!({"Action": "DELETE", "Value": {"NS": ["1"]}})),
-                true,
-            ),
+            (UpdateItem, legacy(json!({"Action": "ADD", "Value": {"N": "1"}})), true),
+            (UpdateItem, legacy(json!({"Action": "DELETE", "Value": {"NS": ["1"]}})), true),
             (UpdateItem, legacy(json!({"Action": "DELETE"})), false),
             (BatchWriteItem, json!({}), false),
             (GetItem, json!({"ConditionExpression": "a = :v"}), false),

@@ -22,11 +22,7 @@ fn tokens(mut text: &[u8]) -> impl Iterator<Item = Token<'_>> {
         }
         let word;
         (word, text) = text.split_at(1 + rest.iter().take_while(|byte| in_word(byte)).count());
-        Some(if first == b':' {
-            Token::Supplied(word)
-        } else {
-            Token::Word(word)
-        })
+        Some(if first == b':' { Token::Supplied(word) } else { Token::Word(word) })
     })
 }
 
@@ -145,13 +141,11 @@ mod tests {
                 text.last().is_some_and(joins) && word.as_bytes().first().is_some_and(joins);
             let spaces = random.usize(usize::from(needed)..3);
             text.extend((0..spaces).map(|_| b" \t\r\n"[random.usize(..4)]));
-            text.extend(word.bytes().map(|it| {
-                if random.bool() {
-                    it.to_ascii_lowercase()
-                } else {
-                    it
-                }
-            }));
+            text.extend(word.bytes().map(
+                |it| {
+                    if random.bool() { it.to_ascii_lowercase() } else { it }
+                },
+            ));
         }
         text
     }

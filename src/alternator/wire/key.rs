@@ -33,10 +33,7 @@ impl<'a> PartitionKey<'a> {
         let (kind, payload) = match &*tag.bytes()? {
             b"S" => (KeyType::String, value.string()?),
             b"N" => (KeyType::Number, value.string()?),
-            b"B" => (
-                KeyType::Binary,
-                STANDARD.decode(value.string()?).ok()?.into(),
-            ),
+            b"B" => (KeyType::Binary, STANDARD.decode(value.string()?).ok()?.into()),
             _ => return None,
         };
         (payload.len() <= MAX_KEY_BYTES).then_some(Self { kind, payload })
@@ -85,14 +82,7 @@ mod tests {
     #[test]
     fn what_the_server_would_refuse_is_no_key() {
         let long = format!(r#"{{"S":"{}"}}"#, "x".repeat(MAX_KEY_BYTES + 1));
-        for attribute in [
-            r#"{"BOOL": true}"#,
-            r#"{"N": 1}"#,
-            r#"{"B": "!"}"#,
-            "{}",
-            "7",
-            &long,
-        ] {
+        for attribute in [r#"{"BOOL": true}"#, r#"{"N": 1}"#, r#"{"B": "!"}"#, "{}", "7", &long] {
             assert!(hashed(attribute).is_none());
         }
     }

@@ -44,11 +44,7 @@ impl Operation {
             b"BatchGetItem" => Self::BatchGetItem,
             b"BatchWriteItem" => Self::BatchWriteItem,
             b"CreateTable" | b"UpdateTable" | b"DeleteTable" => Self::TableChange,
-            _ if OTHER_READS
-                .iter()
-                .chain(&STREAM_READS)
-                .any(|read| read.as_bytes() == name) =>
-            {
+            _ if OTHER_READS.iter().chain(&STREAM_READS).any(|read| read.as_bytes() == name) => {
                 Self::OtherRead
             }
             _ => Self::Other,
@@ -56,10 +52,7 @@ impl Operation {
     }
 
     pub(crate) fn is_read(self) -> bool {
-        matches!(
-            self,
-            Self::GetItem | Self::Query | Self::BatchGetItem | Self::OtherRead
-        )
+        matches!(self, Self::GetItem | Self::Query | Self::BatchGetItem | Self::OtherRead)
     }
 
     /// How far the time that it takes depends on the request rather than on the node.
@@ -72,12 +65,7 @@ impl Operation {
     }
 }
 
-const STREAM_READS: [&str; 4] = [
-    "DescribeStream",
-    "GetRecords",
-    "GetShardIterator",
-    "ListStreams",
-];
+const STREAM_READS: [&str; 4] = ["DescribeStream", "GetRecords", "GetShardIterator", "ListStreams"];
 
 const OTHER_READS: [&str; 23] = [
     "Scan",
@@ -117,11 +105,7 @@ pub(crate) fn target_of(name: &str) -> Option<HeaderValue> {
             return None;
         }
         _ => {
-            let service = if STREAM_READS.contains(&name) {
-                "DynamoDBStreams"
-            } else {
-                "DynamoDB"
-            };
+            let service = if STREAM_READS.contains(&name) { "DynamoDBStreams" } else { "DynamoDB" };
             return HeaderValue::try_from(format!("{service}_20120810.{name}")).ok();
         }
     };
@@ -138,37 +122,17 @@ mod tests {
 
     #[test]
     fn only_known_reads_are_reads() {
-        for name in [
-            "GetItem",
-            "Query",
-            "Scan",
-            "BatchGetItem",
-            "ListTables",
-            "GetRecords",
-        ] {
+        for name in ["GetItem", "Query", "Scan", "BatchGetItem", "ListTables", "GetRecords"] {
             assert!(round_trip(name).is_read(), "{name}");
         }
-        for name in [
-            "PutItem",
-            "CreateTable",
-            "ExecuteStatement",
-            "DescribeAndDelete",
-            "getitem",
-        ] {
+        for name in ["PutItem", "CreateTable", "ExecuteStatement", "DescribeAndDelete", "getitem"] {
             assert!(!round_trip(name).is_read(), "{name}");
         }
     }
 
     #[test]
     fn only_single_item_operations_are_expected_to_be_quick() {
-        for name in [
-            "Scan",
-            "Query",
-            "BatchWriteItem",
-            "CreateTable",
-            "GetRecords",
-            "Novel",
-        ] {
+        for name in ["Scan", "Query", "BatchWriteItem", "CreateTable", "GetRecords", "Novel"] {
             assert_ne!(round_trip(name).pace(), Pace::Brief, "{name}");
         }
         for name in ["GetItem", "PutItem", "UpdateItem", "DeleteItem"] {
@@ -187,10 +151,7 @@ mod tests {
 
     #[test]
     fn targets_name_the_service_and_hold_only_a_name() {
-        assert_eq!(
-            target_of("GetRecords").unwrap(),
-            "DynamoDBStreams_20120810.GetRecords"
-        );
+        assert_eq!(target_of("GetRecords").unwrap(), "DynamoDBStreams_20120810.GetRecords");
         assert_eq!(target_of("Scan").unwrap(), "DynamoDB_20120810.Scan");
         for name in ["", "Get Item", "Scan\r\nHost: x", "DynamoDB_20120810.Scan"] {
             assert!(target_of(name).is_none(), "{name:?}");

@@ -58,9 +58,7 @@ impl Refusal {
 
 impl RefusalKind {
     pub(crate) fn of(error: &Error) -> Self {
-        error.service_error().map_or(Self::Other, |reply| {
-            Self::new(reply.code(), reply.message())
-        })
+        error.service_error().map_or(Self::Other, |reply| Self::new(reply.code(), reply.message()))
     }
 
     fn new(name: &str, message: &str) -> Self {
@@ -100,31 +98,17 @@ mod tests {
             refusal("RequestLimitExceeded", "too many in-flight requests").kind(),
             RefusalKind::Shed
         );
-        assert_eq!(
-            refusal("RequestLimitExceeded", partition).kind(),
-            RefusalKind::Throttled
-        );
-        assert_eq!(
-            refusal("LimitExceededException", "").kind(),
-            RefusalKind::Other
-        );
+        assert_eq!(refusal("RequestLimitExceeded", partition).kind(), RefusalKind::Throttled);
+        assert_eq!(refusal("LimitExceededException", "").kind(), RefusalKind::Other);
         let write = refusal("InternalServerError", partition);
-        assert_eq!(
-            (write.kind(), write.is_about_load()),
-            (RefusalKind::Other, true)
-        );
+        assert_eq!((write.kind(), write.is_about_load()), (RefusalKind::Other, true));
     }
 
     #[test]
     fn other_spellings_are_read_and_other_bodies_are_not() {
         let read = Refusal::read(br#"{"Message": "m", "__type": "Bare"}"#).unwrap();
         assert_eq!((&*read.name, &*read.message), ("Bare", "m"));
-        for body in [
-            "",
-            "<html>",
-            r#"{"__type": 7}"#,
-            r#"{"Item": {"__type": "x"}}"#,
-        ] {
+        for body in ["", "<html>", r#"{"__type": 7}"#, r#"{"Item": {"__type": "x"}}"#] {
             assert_eq!(Refusal::read(body.as_bytes()), None);
         }
     }

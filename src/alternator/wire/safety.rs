@@ -36,14 +36,9 @@ fn is_repeatable(parameter: Text<'_>, value: Json<'_>) -> bool {
     if value.is_blank() || HARMLESS.iter().any(|harmless| parameter.is(harmless)) {
         true
     } else if parameter.is(b"ReturnValues") {
-        matches!(
-            value.string().as_deref(),
-            Some(b"NONE" | b"ALL_NEW" | b"UPDATED_NEW")
-        )
+        matches!(value.string().as_deref(), Some(b"NONE" | b"ALL_NEW" | b"UPDATED_NEW"))
     } else if parameter.is(b"UpdateExpression") {
-        value
-            .string()
-            .is_some_and(|expression| is_constant_update(&expression))
+        value.string().is_some_and(|expression| is_constant_update(&expression))
     } else {
         parameter.is(b"AttributeUpdates") && is_constant_legacy_update(value)
     }
@@ -102,26 +97,14 @@ mod tests {
     #[test]
     fn writes_that_depend_on_what_is_stored_are_not() {
         for (operation, parameters) in [
-            (
-                "PutItem",
-                r#""ConditionExpression": "attribute_not_exists(a)""#,
-            ),
+            ("PutItem", r#""ConditionExpression": "attribute_not_exists(a)""#),
             ("PutItem", r#""\u0043onditionExpression": "a = :v""#),
             ("PutItem", r#""Expected": {"a": {"Exists": false}}"#),
             ("DeleteItem", r#""ReturnValues": "ALL_OLD""#),
             ("UpdateItem", r#""ReturnValues": "UPDATED_OLD""#),
-            (
-                "UpdateItem",
-                r#""UpdateExpression": "SET a = :v \u0041DD n :v""#,
-            ),
-            (
-                "UpdateItem",
-                r#""UpdateExpression": "SET a = :v", "UpdateExpression": "ADD n :v""#,
-            ),
-            (
-                "UpdateItem",
-                r#""AttributeUpdates": {"a": {"Value": {"N": "1"}, "Action": "ADD"}}"#,
-            ),
+            ("UpdateItem", r#""UpdateExpression": "SET a = :v \u0041DD n :v""#),
+            ("UpdateItem", r#""UpdateExpression": "SET a = :v", "UpdateExpression": "ADD n :v""#),
+            ("UpdateItem", r#""AttributeUpdates": {"a": {"Value": {"N": "1"}, "Action": "ADD"}}"#),
             (
                 "UpdateItem",
                 r#""AttributeUpdates": {"a": {"Action": "DELETE", "Value": {"SS": ["x"]}}}"#,

@@ -23,10 +23,7 @@ pub struct FadeIn {
 
 impl Default for FadeIn {
     fn default() -> Self {
-        Self {
-            duration: Duration::from_secs(30),
-            exponent: 2.5,
-        }
+        Self { duration: Duration::from_secs(30), exponent: 2.5 }
     }
 }
 
@@ -66,8 +63,7 @@ impl FadeIn {
             let progress = (age as f64 / nanos(self.duration) as f64).min(1.0);
             let node = record.node();
             // A share never shrinks, or keys would move twice.
-            node.share
-                .set(progress.powf(self.exponent).max(node.share.get()));
+            node.share.set(progress.powf(self.exponent).max(node.share.get()));
             if progress >= 1.0 {
                 node.settled_at.store(now, Relaxed);
             }

@@ -54,10 +54,7 @@ enum Phase {
     },
 }
 
-const HEALTHY: Phase = Phase::Healthy {
-    failing: 0.0,
-    slow: 0.0,
-};
+const HEALTHY: Phase = Phase::Healthy { failing: 0.0, slow: 0.0 };
 
 pub(super) struct Health {
     phase: Phase,
@@ -176,16 +173,9 @@ impl Health {
         };
         let activity = vitals.activity;
         let excess = |bad: u32, of: u32, allowance: f64| f64::from(bad) - f64::from(of) * allowance;
-        let failures = excess(
-            activity.faults,
-            vitals.judged(),
-            FAILURE_ALLOWANCE + 1.5 * norms.failure_rate,
-        );
-        let delays = excess(
-            activity.slow,
-            activity.timed,
-            SLOW_ALLOWANCE + norms.slow_rate,
-        );
+        let failures =
+            excess(activity.faults, vitals.judged(), FAILURE_ALLOWANCE + 1.5 * norms.failure_rate);
+        let delays = excess(activity.slow, activity.timed, SLOW_ALLOWANCE + norms.slow_rate);
         *failing = (*failing + failures).max(0.0);
         *slow = (*slow + delays.min(SLOWNESS_PER_TICK)).clamp(0.0, CONVICTION);
         if *failing >= CONVICTION {
@@ -204,12 +194,7 @@ impl Health {
         norms: &Norms,
         now: Nanos,
     ) -> Option<Symptom> {
-        let Phase::Trial {
-            symptom,
-            to_pass,
-            since,
-        } = self.phase
-        else {
+        let Phase::Trial { symptom, to_pass, since } = self.phase else {
             return None;
         };
         let activity = vitals.activity;
@@ -241,11 +226,7 @@ impl Health {
         if self.probing || now.saturating_sub(self.last_probe) < self.probe_gap.max(first_gap) {
             return false;
         }
-        self.probe_gap = self
-            .probe_gap
-            .saturating_mul(2)
-            .max(first_gap)
-            .min(LONGEST_PROBE_GAP);
+        self.probe_gap = self.probe_gap.saturating_mul(2).max(first_gap).min(LONGEST_PROBE_GAP);
         (self.probing, self.last_probe) = (true, now);
         true
     }
@@ -261,19 +242,11 @@ impl Health {
 
     fn sideline(&mut self, node: &Node, symptom: Symptom, until: Nanos) {
         (self.phase, self.probe_gap) = (Phase::Ejected { symptom, until }, 0);
-        node.set_gate(if symptom == Symptom::Hung {
-            Gate::Hung
-        } else {
-            Gate::Closed
-        });
+        node.set_gate(if symptom == Symptom::Hung { Gate::Hung } else { Gate::Closed });
     }
 
     fn offer_trial(&mut self, node: &Node, symptom: Option<Symptom>, to_pass: u32, now: Nanos) {
-        self.phase = Phase::Trial {
-            symptom,
-            to_pass,
-            since: now,
-        };
+        self.phase = Phase::Trial { symptom, to_pass, since: now };
         node.forget_unanswered();
         node.set_gate(Gate::OneRead);
     }

@@ -143,9 +143,8 @@ impl Monitor {
             .map(|record| (identity(record.node().endpoint()), record))
             .collect();
         for member in members {
-            let mut record = old
-                .remove(&identity(member))
-                .unwrap_or_else(|| self.admit(member, fades_in, now));
+            let mut record =
+                old.remove(&identity(member)).unwrap_or_else(|| self.admit(member, fades_in, now));
             record.seat.rank = member.rank();
             self.records.push(record);
         }
@@ -153,20 +152,10 @@ impl Monitor {
         if let Some(zones) = &mut self.zones {
             zones.count_zones(members);
         }
-        self.grudges
-            .retain(|_, (_, left_at)| now.saturating_sub(*left_at) < GRUDGE);
-        let departed = old
-            .into_values()
-            .map(|record| self.dismiss(record, now))
-            .collect();
+        self.grudges.retain(|_, (_, left_at)| now.saturating_sub(*left_at) < GRUDGE);
+        let departed = old.into_values().map(|record| self.dismiss(record, now)).collect();
         self.publish_rotation(now, 0);
-        (
-            self.records
-                .iter()
-                .map(|record| record.seat.clone())
-                .collect(),
-            departed,
-        )
+        (self.records.iter().map(|record| record.seat.clone()).collect(), departed)
     }
 
     fn admit(&mut self, member: &Endpoint, fades_in: bool, now: Nanos) -> Record {
@@ -182,17 +171,9 @@ impl Monitor {
             node.settled_at.store(UNSETTLED, Relaxed);
             node.share.set(0.0);
         }
-        let is_local = self
-            .zones
-            .as_ref()
-            .is_some_and(|zones| zones.is_local(member));
+        let is_local = self.zones.as_ref().is_some_and(|zones| zones.is_local(member));
         Record {
-            seat: Seat {
-                node,
-                rank: member.rank(),
-                is_local,
-                past_shares: Arc::default(),
-            },
+            seat: Seat { node, rank: member.rank(), is_local, past_shares: Arc::default() },
             vitals: Vitals::default(),
             health,
             window: Window::default(),
@@ -205,8 +186,7 @@ impl Monitor {
         let node = record.seat.node;
         node.set_excluded(true);
         if record.health.state().symptom().is_some() {
-            self.grudges
-                .insert(node.endpoint().id_hash(), (record.health, now));
+            self.grudges.insert(node.endpoint().id_hash(), (record.health, now));
         }
         node
     }
@@ -226,12 +206,7 @@ impl Monitor {
         let mut norms = Norms::of(&self.records, self.probes);
         self.gauges.slow_after.store(norms.slow_after(), Relaxed);
         for index in 0..self.records.len() {
-            let Record {
-                seat,
-                vitals,
-                health,
-                ..
-            } = &mut self.records[index];
+            let Record { seat, vitals, health, .. } = &mut self.records[index];
             let was_out = health.state().symptom().is_some();
             let wants_probe = health.review(&seat.node, vitals, &mut norms, now);
             let symptom = health.state().symptom();
@@ -243,19 +218,10 @@ impl Monitor {
             }
         }
         self.publish_rotation(now, elapsed);
-        occupancy::publish(
-            &mut self.records,
-            &mut self.window_clock,
-            &self.gauges,
-            &norms,
-            now,
-        );
+        occupancy::publish(&mut self.records, &mut self.window_clock, &self.gauges, &norms, now);
 
         if self.records.iter().any(Record::is_refuge) {
-            let stranded = self
-                .records
-                .iter()
-                .filter(|record| record.strands_requests(&norms));
+            let stranded = self.records.iter().filter(|record| record.strands_requests(&norms));
             chores.stranded.extend(stranded.map(Record::node).cloned());
         }
         chores
@@ -271,28 +237,16 @@ impl Monitor {
                 .iter()
                 .chain(before)
                 .filter(|peer| peer.is_refuge() && !std::ptr::eq(*peer, suspect));
-            let (silent, lively): (Vec<_>, Vec<_>) = peers
-                .take(WITNESSES)
-                .partition(|peer| peer.vitals.is_silent());
-            witnesses.extend(
-                lively
-                    .into_iter()
-                    .chain(silent)
-                    .map(|peer| Arc::clone(peer.node())),
-            );
+            let (silent, lively): (Vec<_>, Vec<_>) =
+                peers.take(WITNESSES).partition(|peer| peer.vitals.is_silent());
+            witnesses.extend(lively.into_iter().chain(silent).map(|peer| Arc::clone(peer.node())));
         }
-        Probe {
-            node: Arc::clone(suspect.node()),
-            witnesses,
-        }
+        Probe { node: Arc::clone(suspect.node()), witnesses }
     }
 
     /// Works out which nodes take ordinary traffic, and how much.
     fn publish_rotation(&mut self, now: Nanos, elapsed: Nanos) {
-        let healthy = self
-            .records
-            .iter()
-            .filter(|record| record.health.is_healthy());
+        let healthy = self.records.iter().filter(|record| record.health.is_healthy());
         let tiers = healthy.map(|record| record.seat.rank.tier);
         let tier = tiers
             .filter(|&tier| tier != Rank::OUT_OF_SCOPE)
@@ -306,11 +260,9 @@ impl Monitor {
             fade_in.publish(&mut self.records, now);
         }
         self.gauges.tier.store(tier, Relaxed);
-        self.gauges.capacity.set(
-            in_rotation(&self.records)
-                .map(|record| record.node().share.get())
-                .sum(),
-        );
+        self.gauges
+            .capacity
+            .set(in_rotation(&self.records).map(|record| record.node().share.get()).sum());
         if let Some(zones) = &mut self.zones {
             zones.publish(&self.records, &self.gauges, elapsed);
         }
@@ -318,10 +270,8 @@ impl Monitor {
 
     fn record_of(&mut self, node: &Node) -> Option<&mut Record> {
         let id = node.endpoint().id();
-        let index = self
-            .records
-            .binary_search_by(|record| record.node().endpoint().id().cmp(id))
-            .ok()?;
+        let index =
+            self.records.binary_search_by(|record| record.node().endpoint().id().cmp(id)).ok()?;
         Some(&mut self.records[index]).filter(|record| std::ptr::eq(&**record.node(), node))
     }
 
@@ -347,11 +297,7 @@ impl Monitor {
             },
             requests: record.vitals.requests(record.node()),
             failures: record.node().failures.load(Relaxed),
-            latency: record
-                .vitals
-                .latency
-                .get()
-                .map(|nanos| Duration::from_nanos(nanos as u64)),
+            latency: record.vitals.latency.get().map(|nanos| Duration::from_nanos(nanos as u64)),
         };
         self.records.iter().map(report).collect()
     }

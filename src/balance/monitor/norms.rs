@@ -33,14 +33,9 @@ impl Norms {
             Some(*values.select_nth_unstable_by(rank, f64::total_cmp).1)
         };
         let serving = peers.clone().count();
-        let keeping_up = peers
-            .clone()
-            .filter(|peer| peer.backlog() < 2 && !peer.last_answer_was_slow)
-            .count();
-        let behind = peers
-            .clone()
-            .filter(|peer| peer.backlog() >= 2 && peer.is_silent())
-            .count();
+        let keeping_up =
+            peers.clone().filter(|peer| peer.backlog() < 2 && !peer.last_answer_was_slow).count();
+        let behind = peers.clone().filter(|peer| peer.backlog() >= 2 && peer.is_silent()).count();
         let sidelined = records
             .iter()
             .filter(|record| record.health.state().symptom() == Some(Symptom::Slow))
@@ -74,8 +69,7 @@ impl Norms {
     /// An answer is slow when it is late both in proportion and by a margin that callers feel.
     pub(super) fn slow_after(&self) -> Nanos {
         self.latency.map_or(Nanos::MAX, |usual| {
-            self.latency_times(4)
-                .max(usual.saturating_add(15 * MILLISECOND))
+            self.latency_times(4).max(usual.saturating_add(15 * MILLISECOND))
         })
     }
 
@@ -86,8 +80,7 @@ impl Norms {
 
     /// Silence that is too long for a node with a backlog, or on trial.
     pub(super) fn patience(&self) -> Nanos {
-        self.latency
-            .map_or(SECOND, |_| self.latency_times(6).max(30 * MILLISECOND))
+        self.latency.map_or(SECOND, |_| self.latency_times(6).max(30 * MILLISECOND))
     }
 
     /// Whether requests hang at a node, even though probes may not.

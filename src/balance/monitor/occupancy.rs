@@ -47,9 +47,7 @@ impl Bucket {
 /// Counts in full from 2, and not at all up to 1.5. Zones and chance differ by that much, and
 /// occupancy has already grown with it.
 fn latency_ratio(measured: f64) -> f64 {
-    measured
-        .min(2.0 * (measured - 1.0))
-        .clamp(1.0, MAX_LATENCY_RATIO)
+    measured.min(2.0 * (measured - 1.0)).clamp(1.0, MAX_LATENCY_RATIO)
 }
 
 /// Says which bucket is being filled. All windows turn together.
@@ -86,9 +84,8 @@ pub(super) fn publish(
         current.requests += f64::from(activity.replies);
     }
 
-    let span = ((BUCKETS as Nanos - 1) * BUCKET_TIME + (now - bucket * BUCKET_TIME))
-        .min(now)
-        .max(1) as f64;
+    let span = ((BUCKETS as Nanos - 1) * BUCKET_TIME + (now - bucket * BUCKET_TIME)).min(now).max(1)
+        as f64;
     let fleet = add(in_rotation(records).map(|record| record.window.sum()));
     let capacity = gauges.capacity.get().max(1.0);
     let mean_in_flight = gauges.in_flight.total() / capacity;
@@ -106,12 +103,8 @@ pub(super) fn publish(
         node.occupancy.set(own.occupancy(span));
         node.latency_ratio.set(ratio);
         // Only while it keeps replying: a node that is shunned could never work the charge off.
-        let failure_rate = record
-            .vitals
-            .failure_rate
-            .get()
-            .filter(|&rate| rate > 0.01 && own.requests > 0.0);
-        node.handicap
-            .set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
+        let failure_rate =
+            record.vitals.failure_rate.get().filter(|&rate| rate > 0.01 && own.requests > 0.0);
+        node.handicap.set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
     }
 }

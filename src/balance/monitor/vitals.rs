@@ -58,28 +58,20 @@ impl Vitals {
             let goes_on = activity.replies == 0 && owes(before) && owes(activity);
             *age = if goes_on { *age + elapsed } else { 0 };
         };
-        age(&mut self.silence, |it| {
-            it.in_flight > 0 || it.unanswered > 0
-        });
+        age(&mut self.silence, |it| it.in_flight > 0 || it.unanswered > 0);
         age(&mut self.backlog_age, |it| it.backlog() > 0);
         age(&mut self.pile_age, |it| it.backlog() >= PILE);
-        age(&mut self.brief_age, |it| {
-            it.backlog() > 0 && it.owes_brief_reply
-        });
+        age(&mut self.brief_age, |it| it.backlog() > 0 && it.owes_brief_reply);
         self.activity = activity;
         self.started += u64::from(activity.started);
 
-        self.latency
-            .add(activity.latency_sum as f64, activity.timed);
+        self.latency.add(activity.latency_sum as f64, activity.timed);
         self.slow_rate.add(activity.slow.into(), activity.timed);
         self.failure_rate.add(activity.faults.into(), self.judged());
         if activity.timed > 0 {
             self.last_answer_was_slow = 2 * activity.slow > activity.timed;
         }
-        let mask = (activity.started / TIMED_PER_TICK)
-            .min(SPARSEST_TIMING)
-            .next_power_of_two()
-            - 1;
+        let mask = (activity.started / TIMED_PER_TICK).min(SPARSEST_TIMING).next_power_of_two() - 1;
         if node.timing_mask.load(Relaxed) != mask {
             node.timing_mask.store(mask, Relaxed);
         }

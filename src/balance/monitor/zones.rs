@@ -35,11 +35,7 @@ pub struct Zones {
 impl Zones {
     /// Prefers the nodes whose [zone](Endpoint::zone) is `local`. For Alternator, name a rack.
     pub fn prefer(local: impl Into<String>) -> Self {
-        Self {
-            local: local.into(),
-            ramp: Duration::from_secs(60),
-            latency_margin: 0.35,
-        }
+        Self { local: local.into(), ramp: Duration::from_secs(60), latency_margin: 0.35 }
     }
 
     /// How much time under traffic the ramp takes. The default is a minute.
@@ -61,11 +57,7 @@ impl Zones {
     }
 
     pub(crate) fn validate(&self) -> Result<(), Error> {
-        require(
-            !self.local.is_empty(),
-            "zones",
-            "the local zone's name is empty",
-        )?;
+        require(!self.local.is_empty(), "zones", "the local zone's name is empty")?;
         require_period(self.ramp, "zones.ramp")?;
         let margin = self.latency_margin;
         require(
@@ -121,20 +113,13 @@ impl ZoneRamp {
         let zones: Option<HashSet<_>> = members.iter().map(Endpoint::zone).collect();
         self.zone_count = zones.map(|zones| zones.len());
         if !members.is_empty() && !members.iter().any(|member| self.is_local(member)) {
-            tracing::warn!(
-                zone = self.settings.local(),
-                "no node is in the preferred zone"
-            );
+            tracing::warn!(zone = self.settings.local(), "no node is in the preferred zone");
         }
     }
 
     pub(super) fn publish(&mut self, records: &[Record], gauges: &Gauges, elapsed: Nanos) {
         let has_traffic = in_rotation(records).any(|record| record.vitals.activity.started > 0);
-        self.quiet_for = if has_traffic {
-            0
-        } else {
-            self.quiet_for.saturating_add(elapsed)
-        };
+        self.quiet_for = if has_traffic { 0 } else { self.quiet_for.saturating_add(elapsed) };
         if elapsed > 0 && self.quiet_for < LONGEST_GAP {
             self.measure(records, elapsed);
             self.advance(elapsed);
@@ -143,10 +128,7 @@ impl ZoneRamp {
         let local_fraction =
             local.map(|record| record.node().share.get()).sum::<f64>() / gauges.capacity.get();
         let (share, weight) = if local_fraction > 0.0 {
-            let share = self
-                .progress
-                .powf(EXPONENT)
-                .min(self.ceiling(local_fraction));
+            let share = self.progress.powf(EXPONENT).min(self.ceiling(local_fraction));
             let share = share.clamp(PROBE_SHARE, 1.0 - PROBE_SHARE);
             (share, share / local_fraction + (1.0 - share))
         } else {
@@ -163,11 +145,7 @@ impl ZoneRamp {
         }
         // A node that fades in is slow for its cold cache, not for its zone.
         for record in in_rotation(records).filter(|record| record.is_settled()) {
-            let side = if record.seat.is_local {
-                &mut self.local
-            } else {
-                &mut self.remote
-            };
+            let side = if record.seat.is_local { &mut self.local } else { &mut self.remote };
             side.sum += record.vitals.activity.latency_sum as f64;
             side.count += f64::from(record.vitals.activity.timed);
         }
@@ -188,13 +166,7 @@ impl ZoneRamp {
 
     /// The share at which local nodes reach their burden, if callers are spread evenly over zones.
     fn ceiling(&self, local_fraction: f64) -> f64 {
-        let crowding = self
-            .zone_count
-            .map_or(1.0, |zones| 1.0 / (zones as f64 * local_fraction));
-        if crowding > MAX_BURDEN {
-            (MAX_BURDEN - 1.0) / (crowding - 1.0)
-        } else {
-            1.0
-        }
+        let crowding = self.zone_count.map_or(1.0, |zones| 1.0 / (zones as f64 * local_fraction));
+        if crowding > MAX_BURDEN { (MAX_BURDEN - 1.0) / (crowding - 1.0) } else { 1.0 }
     }
 }

@@ -51,16 +51,8 @@ impl HashRing {
             starts[bucket] += starts[bucket - 1];
         }
         Self {
-            hashes: points
-                .iter()
-                .map(|point| point.0)
-                .chain([u64::MAX; SCAN])
-                .collect(),
-            owners: points
-                .iter()
-                .chain(points.first())
-                .map(|point| point.1)
-                .collect(),
+            hashes: points.iter().map(|point| point.0).chain([u64::MAX; SCAN]).collect(),
+            owners: points.iter().chain(points.first()).map(|point| point.1).collect(),
             starts: starts.into(),
             shift,
         }
@@ -78,10 +70,7 @@ impl HashRing {
     pub(crate) fn locate(&self, hash: u64) -> usize {
         let mut point = self.starts[(hash >> self.shift) as usize] as usize;
         loop {
-            let below = self.hashes[point..point + SCAN]
-                .iter()
-                .filter(|&&at| at < hash)
-                .count();
+            let below = self.hashes[point..point + SCAN].iter().filter(|&&at| at < hash).count();
             point += below;
             if below < SCAN {
                 return point;
@@ -103,8 +92,6 @@ impl HashRing {
 
 impl fmt::Debug for HashRing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("HashRing")
-            .field("points", &(self.hashes.len() - SCAN))
-            .finish()
+        f.debug_struct("HashRing").field("points", &(self.hashes.len() - SCAN)).finish()
     }
 }

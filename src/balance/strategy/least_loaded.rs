@@ -24,8 +24,6 @@ impl Picker for LeastLoaded {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let first = context.any_eligible()?;
         let second = context.draw_eligible(Some(first));
-        second
-            .filter(|&second| context.load(second) < context.load(first))
-            .or(Some(first))
+        second.filter(|&second| context.load(second) < context.load(first)).or(Some(first))
     }
 }

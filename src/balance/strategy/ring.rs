@@ -81,34 +81,24 @@ impl Strategy for Ring {
         let bound = match (self.balance_factor, self.load_signal) {
             (None, _) => Bound::None,
             (Some(factor), LoadSignal::InFlight) => Bound::InFlight { factor },
-            (Some(factor), LoadSignal::Occupancy) => Bound::Occupancy {
-                factor,
-                max_hops: self.max_hops.unwrap_or(10).min(MAX_HOPS),
-            },
+            (Some(factor), LoadSignal::Occupancy) => {
+                Bound::Occupancy { factor, max_hops: self.max_hops.unwrap_or(10).min(MAX_HOPS) }
+            }
         };
-        Box::new(RingPicker {
-            ring: self.layout(nodes),
-            bound,
-        })
+        Box::new(RingPicker { ring: self.layout(nodes), bound })
     }
 
     fn validate(&self) -> Result<(), BoxError> {
         let by_occupancy = self.load_signal == LoadSignal::Occupancy;
         let problem = if !(1..=MAX_VIRTUAL_NODES).contains(&self.virtual_nodes) {
             "`virtual_nodes` must be from 1 to 10,000"
-        } else if self
-            .balance_factor
-            .is_some_and(|factor| !factor.is_finite() || factor < 1.0)
-        {
+        } else if self.balance_factor.is_some_and(|factor| !factor.is_finite() || factor < 1.0) {
             "`balance_factor` must be a finite number of at least 1"
         } else if by_occupancy && self.balance_factor.is_none() {
             "`load_signal` has no effect without a `balance_factor`"
         } else if self.max_hops.is_some() && !by_occupancy {
             "`max_hops` has no effect without `LoadSignal::Occupancy`"
-        } else if self
-            .max_hops
-            .is_some_and(|hops| !(1..=MAX_HOPS).contains(&hops))
-        {
+        } else if self.max_hops.is_some_and(|hops| !(1..=MAX_HOPS).contains(&hops)) {
             "`max_hops` must be from 1 to 32"
         } else {
             return Ok(());
@@ -131,9 +121,7 @@ struct RingPicker {
 
 impl Picker for RingPicker {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
-        let point = self
-            .ring
-            .locate(context.key_hash().unwrap_or_else(|| context.random()));
+        let point = self.ring.locate(context.key_hash().unwrap_or_else(|| context.random()));
         let owner = self.ring.owner_at(point)?;
         if context.is_eligible(owner) && self.fits(context, owner) {
             return Some(owner);

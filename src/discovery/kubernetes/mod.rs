@@ -54,10 +54,7 @@ impl Kubernetes {
             client,
             service: service.into(),
             selection: Selection::default(),
-            debounce: Debounce {
-                quiet: Duration::from_secs(2),
-                max_wait: Duration::from_secs(5),
-            },
+            debounce: Debounce { quiet: Duration::from_secs(2), max_wait: Duration::from_secs(5) },
             view: None,
         }
     }
@@ -115,11 +112,7 @@ impl Kubernetes {
         require(is_label(&self.namespace), "namespace", rule)?;
         let Debounce { quiet, max_wait } = self.debounce;
         let rule = "`quiet` must be at most `max_wait`, and that at most an hour";
-        require(
-            quiet <= max_wait && max_wait <= LONGEST_WAIT,
-            "debounce",
-            rule,
-        )?;
+        require(quiet <= max_wait && max_wait <= LONGEST_WAIT, "debounce", rule)?;
         self.selection.validate()
     }
 
@@ -159,9 +152,7 @@ impl Discover for Kubernetes {
 
     fn warnings(&self) -> Vec<String> {
         let warnings = self.view.iter().flat_map(View::warnings);
-        warnings
-            .map(|warning| self.about_service(warning))
-            .collect()
+        warnings.map(|warning| self.about_service(warning)).collect()
     }
 }
 

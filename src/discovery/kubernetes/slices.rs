@@ -43,15 +43,8 @@ pub(super) struct Listing {
 
 impl Selection {
     pub(super) fn validate(&self) -> Result<(), Error> {
-        require(
-            self.port != Port::Number(0),
-            "target_port",
-            "it must not be zero",
-        )?;
-        let is_known = matches!(
-            self.scheme.as_deref(),
-            None | Some("http" | "https" | "h2c")
-        );
+        require(self.port != Port::Number(0), "target_port", "it must not be zero")?;
+        let is_known = matches!(self.scheme.as_deref(), None | Some("http" | "https" | "h2c"));
         require(is_known, "scheme", "it must be http, https or h2c")
     }
 
@@ -67,9 +60,8 @@ impl Selection {
 
     fn add(&self, entry: &Entry, slice: &EndpointSlice, read: &mut Slice) -> Result<(), String> {
         let address = entry.addresses.first().map_or("", String::as_str);
-        let ip: IpAddr = address
-            .parse()
-            .map_err(|_| format!("{address:?} is not an IP address"))?;
+        let ip: IpAddr =
+            address.parse().map_err(|_| format!("{address:?} is not an IP address"))?;
         let conditions = entry.conditions.clone().unwrap_or_default();
         if conditions.terminating == Some(true) {
             read.terminating.push(ip);
@@ -96,9 +88,8 @@ impl Selection {
     }
 
     fn scheme_and_port(&self, ports: &[EndpointPort]) -> Result<(&str, i32), String> {
-        let tcp = ports
-            .iter()
-            .filter(|port| matches!(port.protocol.as_deref(), None | Some("TCP")));
+        let tcp =
+            ports.iter().filter(|port| matches!(port.protocol.as_deref(), None | Some("TCP")));
         let mut candidates = tcp.clone().filter(|port| match &self.port {
             Port::Only => true,
             Port::Named(name) => name_of(port) == name,
@@ -136,10 +127,8 @@ impl Selection {
         // A dual-stack service lists each pod twice, and a pod must be on the ring once.
         let has_preferred = families.contains(&self.prefers_ipv6);
         // Slices are updated one by one, so another may still call a terminating pod ready.
-        let terminating: HashSet<_> = slices
-            .values()
-            .flat_map(|slice| &slice.terminating)
-            .collect();
+        let terminating: HashSet<_> =
+            slices.values().flat_map(|slice| &slice.terminating).collect();
         let nodes: BTreeMap<_, _> = slices
             .values()
             .flat_map(|slice| &slice.ready)

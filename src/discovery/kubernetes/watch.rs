@@ -45,10 +45,7 @@ pub(super) fn updates(
         opened: None,
         pause: SHORTEST_PAUSE,
     };
-    stream::unfold(watch, |mut watch| async {
-        Some((watch.next().await, watch))
-    })
-    .boxed()
+    stream::unfold(watch, |mut watch| async { Some((watch.next().await, watch)) }).boxed()
 }
 
 struct Watch {
@@ -125,9 +122,7 @@ impl Watch {
         }
         self.opened = Some(Instant::now());
         timeout(REQUEST_TIMEOUT, self.open()).await.map_err(|_| {
-            Break::Failed(format!(
-                "the API server gave no answer within {REQUEST_TIMEOUT:?}"
-            ))
+            Break::Failed(format!("the API server gave no answer within {REQUEST_TIMEOUT:?}"))
         })?
     }
 
@@ -140,15 +135,9 @@ impl Watch {
             self.version = list.metadata.resource_version;
             listed = Some(Update::Listed(list.items));
         }
-        let params = WatchParams::default()
-            .labels(&self.selector)
-            .timeout(WATCH_SECONDS);
+        let params = WatchParams::default().labels(&self.selector).timeout(WATCH_SECONDS);
         let version = self.version.as_deref().unwrap_or("0");
-        let events = self
-            .api
-            .watch(&params, version)
-            .await
-            .map_err(cannot("watch"))?;
+        let events = self.api.watch(&params, version).await.map_err(cannot("watch"))?;
         self.events = Some(events.boxed());
         Ok(listed)
     }

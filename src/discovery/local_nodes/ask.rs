@@ -48,9 +48,7 @@ impl Question {
         let mut problems = Vec::new();
         loop {
             asked.extend(
-                waiting
-                    .next()
-                    .map(|contact| contact.answer(&self.filter, &self.connector)),
+                waiting.next().map(|contact| contact.answer(&self.filter, &self.connector)),
             );
             tokio::select! {
                 biased;
@@ -69,18 +67,12 @@ impl Question {
 
 impl Contact {
     pub(super) fn new(address: Endpoint, seed: &Endpoint) -> Self {
-        Self {
-            address,
-            seed: seed.clone(),
-            connection: None,
-        }
+        Self { address, seed: seed.clone(), connection: None }
     }
 
     async fn answer(mut self, filter: &Filter, connector: &Connector) -> Answer {
-        let listing = self
-            .fetch(filter, connector)
-            .await
-            .and_then(|body| listing::parse(&body, &self.seed));
+        let listing =
+            self.fetch(filter, connector).await.and_then(|body| listing::parse(&body, &self.seed));
         match listing {
             // A node always lists itself, unless it is not ready to serve.
             Ok(listing) if listing.nodes.is_empty() && filter.is_empty() => {
@@ -93,10 +85,7 @@ impl Contact {
 
     async fn fetch(&mut self, filter: &Filter, connector: &Connector) -> Result<Bytes, String> {
         let dialer = connector.dialer(&self.address);
-        let kept = self
-            .connection
-            .take()
-            .and_then(|mut kept| kept.is_ready(true).then_some(kept));
+        let kept = self.connection.take().and_then(|mut kept| kept.is_ready(true).then_some(kept));
         let connection = self.connection.insert(match kept {
             Some(kept) => kept,
             None => dialer
@@ -104,26 +93,20 @@ impl Contact {
                 .await
                 .map_err(|error| format!("cannot connect: {error}"))?,
         });
-        let request = Request::get(filter.path())
-            .header(HOST, dialer.host())
-            .body(Full::default());
+        let request = Request::get(filter.path()).header(HOST, dialer.host()).body(Full::default());
         let request = request.map_err(|error| error.to_string())?;
         let exchange = async {
-            let response = connection
-                .send(request)
-                .await
-                .map_err(|failure| describe(&failure.error))?;
+            let response =
+                connection.send(request).await.map_err(|failure| describe(&failure.error))?;
             match response.status() {
                 StatusCode::OK => connection
                     .read(response.into_body(), MAX_REPLY_BYTES)
                     .await
                     .map_err(|error| describe(&error)),
-                status if status.is_redirection() => Err(format!(
-                    "/localnodes answered {status}; redirects are not followed"
-                )),
-                status => Err(format!(
-                    "/localnodes answered {status}; is this Alternator's port?"
-                )),
+                status if status.is_redirection() => {
+                    Err(format!("/localnodes answered {status}; redirects are not followed"))
+                }
+                status => Err(format!("/localnodes answered {status}; is this Alternator's port?")),
             }
         };
         timeout(REPLY_TIMEOUT, exchange)

@@ -31,19 +31,14 @@ pub(super) fn parse(body: &[u8], seed: &Endpoint) -> Result<Listing, String> {
     }
     let (mut nodes, mut unusable) = (Vec::new(), Vec::new());
     for entry in entries {
-        match serde_json::from_str::<String>(entry.get())
-            .ok()
-            .and_then(|text| seed.sibling(&text))
+        match serde_json::from_str::<String>(entry.get()).ok().and_then(|text| seed.sibling(&text))
         {
             Some(node) => nodes.push(node),
             None => unusable.push(entry.get()),
         }
     }
     // The least, so that the warning does not change with the order of the list.
-    let example = unusable
-        .iter()
-        .min()
-        .map(|entry| quote(entry.trim_matches('"')));
+    let example = unusable.iter().min().map(|entry| quote(entry.trim_matches('"')));
     let warning = example.map(|example| {
         format!(
             "skipped {} listed entries that are not addresses, such as {example}",
@@ -57,8 +52,5 @@ pub(super) fn parse(body: &[u8], seed: &Endpoint) -> Result<Listing, String> {
 }
 
 fn quote(text: &str) -> String {
-    format!(
-        "{:?}",
-        text.chars().take(MAX_QUOTED_CHARS).collect::<String>()
-    )
+    format!("{:?}", text.chars().take(MAX_QUOTED_CHARS).collect::<String>())
 }

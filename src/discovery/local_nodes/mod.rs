@@ -57,9 +57,7 @@ impl LocalNodes {
         translation: Translation,
     ) -> Result<Self, Error> {
         require(!seeds.is_empty(), "seed", "at least one is needed")?;
-        let same_scheme = seeds
-            .iter()
-            .all(|seed| seed.transport() == seeds[0].transport());
+        let same_scheme = seeds.iter().all(|seed| seed.transport() == seeds[0].transport());
         require(same_scheme, "seed", "some are http:// and some https://")?;
         seeds.iter().try_for_each(|seed| connector.check(seed))?;
         scope.validate()?;
@@ -77,8 +75,7 @@ impl LocalNodes {
     fn start(&mut self, index: usize) {
         let question = self.question(index);
         self.queries[index].is_running = true;
-        self.running
-            .push(Box::pin(async move { (index, question.ask().await) }));
+        self.running.push(Box::pin(async move { (index, question.ask().await) }));
     }
 
     /// Asks the last responder first, then a few known nodes, the seeds, and more known nodes.
@@ -86,19 +83,13 @@ impl LocalNodes {
         let responder = self.queries[index].responder.take();
         let responder = responder.filter(|_| fastrand::u32(..LOYALTY) > 0);
         let query = &self.queries[index];
-        let sources = self
-            .queries
-            .iter()
-            .filter(|other| query.may_ask_nodes_of(other));
+        let sources = self.queries.iter().filter(|other| query.may_ask_nodes_of(other));
         let mut known = fastrand::choose_multiple(sources.flat_map(|other| &other.known), CONTACTS);
         fastrand::shuffle(&mut known);
         let (early, late) = known.split_at(known.len().min(CONTACTS_BEFORE_SEEDS));
 
         let node = |&node: &&Endpoint| Contact::new(self.translation.apply(node.clone()), node);
-        let seeds = query
-            .seeds
-            .iter()
-            .map(|seed| Contact::new(seed.clone(), seed));
+        let seeds = query.seeds.iter().map(|seed| Contact::new(seed.clone(), seed));
         let mut addresses = HashSet::new();
         let contacts = responder
             .into_iter()
@@ -109,11 +100,7 @@ impl LocalNodes {
         Question {
             contacts: contacts.collect(),
             filter: query.filter.clone(),
-            head_start: if known.is_empty() {
-                Duration::ZERO
-            } else {
-                HEAD_START
-            },
+            head_start: if known.is_empty() { Duration::ZERO } else { HEAD_START },
             connector: self.connector.clone(),
         }
     }
@@ -152,20 +139,11 @@ impl LocalNodes {
                 continue;
             };
             for node in query.nodes() {
-                let (_, best) = members
-                    .entry(node.id())
-                    .or_insert_with(|| (node.clone(), rank));
-                *best = Rank {
-                    tier: best.tier.min(rank.tier),
-                    home: best.home || rank.home,
-                };
+                let (_, best) = members.entry(node.id()).or_insert_with(|| (node.clone(), rank));
+                *best = Rank { tier: best.tier.min(rank.tier), home: best.home || rank.home };
             }
         }
-        for query in self
-            .queries
-            .iter()
-            .filter(|query| query.purpose == Purpose::Zone)
-        {
+        for query in self.queries.iter().filter(|query| query.purpose == Purpose::Zone) {
             for node in query.nodes() {
                 if let (Some((member, _)), Some(rack)) =
                     (members.get_mut(node.id()), &query.filter.rack)
@@ -174,10 +152,7 @@ impl LocalNodes {
                 }
             }
         }
-        members
-            .into_values()
-            .map(|(node, rank)| node.with_rank(rank))
-            .collect()
+        members.into_values().map(|(node, rank)| node.with_rank(rank)).collect()
     }
 
     /// Polls until there is a list to report. Slower queries go on, and end up in `changed`.

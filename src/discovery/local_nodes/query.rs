@@ -108,12 +108,7 @@ impl Query {
             return;
         }
         let ours: HashSet<_> = self.known.iter().map(Endpoint::url).collect();
-        if twin
-            .known
-            .iter()
-            .chain(&twin.seeds)
-            .any(|node| ours.contains(node.url()))
-        {
+        if twin.known.iter().chain(&twin.seeds).any(|node| ours.contains(node.url())) {
             self.seeds.append(&mut twin.seeds);
             *twin = Self::new(twin.purpose, Filter::default(), &[]);
         }
@@ -127,17 +122,12 @@ impl Query {
     pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
         let finding = match (self.purpose, self.nodes.as_deref()) {
             (Purpose::FilterCheck, Some([_, ..])) => Some(FILTERS_IGNORED.to_owned()),
-            (Purpose::Members(_) | Purpose::Zone, Some([])) => Some(format!(
-                "{} matches no live node; check the spelling",
-                self.filter
-            )),
+            (Purpose::Members(_) | Purpose::Zone, Some([])) => {
+                Some(format!("{} matches no live node; check the spelling", self.filter))
+            }
             _ => None,
         };
-        self.problem
-            .iter()
-            .chain(&self.warning)
-            .cloned()
-            .chain(finding)
+        self.problem.iter().chain(&self.warning).cloned().chain(finding)
     }
 }
 
@@ -150,19 +140,12 @@ pub(super) fn plan(
 ) -> Vec<Query> {
     let mut queries = Vec::new();
     for (tier, link) in (0..).zip(&scope.chain) {
-        let purpose = Purpose::Members(Rank {
-            tier,
-            home: tier == 0,
-        });
+        let purpose = Purpose::Members(Rank { tier, home: tier == 0 });
         for filter in link {
             if filter.is_empty() {
-                let per_seed = seeds
-                    .chunks(1)
-                    .map(|seed| Query::new(purpose, Filter::default(), seed));
-                queries.extend(per_seed.map(|query| Query {
-                    follows_seeds: true,
-                    ..query
-                }));
+                let per_seed =
+                    seeds.chunks(1).map(|seed| Query::new(purpose, Filter::default(), seed));
+                queries.extend(per_seed.map(|query| Query { follows_seeds: true, ..query }));
             } else {
                 queries.push(Query::new(purpose, filter.clone(), seeds));
             }
@@ -174,15 +157,8 @@ pub(super) fn plan(
         rack: rack.map(str::to_owned),
     };
     if first.rack.is_some() {
-        let out_of_scope = Purpose::Members(Rank {
-            tier: Rank::OUT_OF_SCOPE,
-            home: true,
-        });
-        let purpose = if whole_datacenter {
-            out_of_scope
-        } else {
-            Purpose::Contacts
-        };
+        let out_of_scope = Purpose::Members(Rank { tier: Rank::OUT_OF_SCOPE, home: true });
+        let purpose = if whole_datacenter { out_of_scope } else { Purpose::Contacts };
         queries.push(Query::new(purpose, in_first_datacenter(None), seeds));
     }
     if zone.is_some() {

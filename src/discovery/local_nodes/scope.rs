@@ -34,9 +34,7 @@ impl Scope {
     ///
     /// A node lists only its own datacenter, so give a seed in each one that should be used.
     pub fn cluster() -> Self {
-        Self {
-            chain: vec![vec![Filter::default()]],
-        }
+        Self { chain: vec![vec![Filter::default()]] }
     }
 
     /// One datacenter. The seeds may be anywhere in the cluster.
@@ -46,13 +44,9 @@ impl Scope {
 
     /// Several datacenters, as equals.
     pub fn datacenters(names: impl IntoIterator<Item = impl Into<String>>) -> Self {
-        let filters = names.into_iter().map(|name| Filter {
-            datacenter: Some(name.into()),
-            rack: None,
-        });
-        Self {
-            chain: vec![filters.collect()],
-        }
+        let filters =
+            names.into_iter().map(|name| Filter { datacenter: Some(name.into()), rack: None });
+        Self { chain: vec![filters.collect()] }
     }
 
     /// One rack of a datacenter.
@@ -67,12 +61,7 @@ impl Scope {
 
     /// One rack of the datacenter that the seeds are in.
     pub fn local_rack(rack: impl Into<String>) -> Self {
-        Self {
-            chain: vec![vec![Filter {
-                datacenter: None,
-                rack: Some(rack.into()),
-            }]],
-        }
+        Self { chain: vec![vec![Filter { datacenter: None, rack: Some(rack.into()) }]] }
     }
 
     /// Falls back to `wider` while this scope is empty or all of its nodes are unhealthy.
@@ -84,11 +73,7 @@ impl Scope {
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {
-        require(
-            self.chain.len() <= MAX_CHAIN,
-            "scope",
-            "a chain has at most 16 links",
-        )?;
+        require(self.chain.len() <= MAX_CHAIN, "scope", "a chain has at most 16 links")?;
         require(
             self.chain.iter().all(|link| !link.is_empty()),
             "scope",
@@ -123,9 +108,8 @@ impl Filter {
     pub(super) fn path(&self) -> String {
         let mut path = String::from("/localnodes");
         let parameters = [("dc", &self.datacenter), ("rack", &self.rack)];
-        let present = parameters
-            .into_iter()
-            .filter_map(|(name, value)| Some((name, value.as_ref()?)));
+        let present =
+            parameters.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?)));
         for ((name, value), separator) in present.zip(['?', '&']) {
             path.extend([separator].into_iter().chain(name.chars()).chain(['=']));
             for byte in value.bytes() {

@@ -20,17 +20,13 @@ pub(super) fn decode(encoding: &[u8], body: &[u8]) -> ApiResult<Bytes> {
         b"gzip" => read_all(MultiGzDecoder::new(body).take(limit)),
         b"deflate" => read_all(ZlibDecoder::new(body).take(limit)),
         _ => {
-            return Err(ApiError::internal(
-                "Content-Encoding must be gzip or deflate",
-            ));
+            return Err(ApiError::internal("Content-Encoding must be gzip or deflate"));
         }
     };
     match decoded {
         Ok(body) if body.len() > MAX_BODY => Err(ApiError::too_large()),
         Ok(body) => Ok(body),
-        Err(error) => Err(ApiError::internal(format!(
-            "cannot decompress the request: {error}"
-        ))),
+        Err(error) => Err(ApiError::internal(format!("cannot decompress the request: {error}"))),
     }
 }
 
@@ -59,12 +55,7 @@ pub(super) fn encode(request: &HeaderMap, mut response: Response) -> Response {
 
 /// The encoding with the highest quality above zero; gzip on a tie.
 fn preferred(request: &HeaderMap) -> Option<&'static str> {
-    let accepted = request
-        .get(ACCEPT_ENCODING)?
-        .to_str()
-        .ok()?
-        .replace(' ', "")
-        .to_lowercase();
+    let accepted = request.get(ACCEPT_ENCODING)?.to_str().ok()?.replace(' ', "").to_lowercase();
     let stated = |encoding: &str| {
         accepted.split(',').find_map(|entry| {
             let (name, quality) = entry.split_once(";q=").unwrap_or((entry, "1"));
@@ -72,11 +63,7 @@ fn preferred(request: &HeaderMap) -> Option<&'static str> {
         })
     };
     let quality = |encoding| stated(encoding).or_else(|| stated("*")).unwrap_or(0.0);
-    let best = if quality("deflate") > quality("gzip") {
-        "deflate"
-    } else {
-        "gzip"
-    };
+    let best = if quality("deflate") > quality("gzip") { "deflate" } else { "gzip" };
     (quality(best) > 0.0 && quality(best) >= stated("identity").unwrap_or(0.0)).then_some(best)
 }
 

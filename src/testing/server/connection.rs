@@ -105,10 +105,7 @@ impl Connection {
         self: Arc<Self>,
         request: Request<Incoming>,
     ) -> io::Result<http::Response<Full<bytes::Bytes>>> {
-        let response = self
-            .reply_to(request)
-            .await
-            .ok_or(io::ErrorKind::ConnectionAborted)?;
+        let response = self.reply_to(request).await.ok_or(io::ErrorKind::ConnectionAborted)?;
         Ok(response.map(Full::new))
     }
 

@@ -27,8 +27,7 @@ pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome
     // how a careless retry comes to apply a write twice.
     let (reply, outcome) = oneshot::channel();
     let node = at.clone();
-    at.node
-        .spawn(async move { drop(reply.send(process(&node, head, body).await)) });
+    at.node.spawn(async move { drop(reply.send(process(&node, head, body).await)) });
     outcome.await.unwrap_or(Outcome::Disconnect)
 }
 
@@ -37,13 +36,7 @@ async fn process(at: &TestNode, head: Parts, raw_body: Bytes) -> Outcome {
     let authenticated = authenticate(at, &head, &raw_body);
     let body = decoded.clone().unwrap_or_default();
     let json = serde_json::from_slice(&body).unwrap_or(Value::Null);
-    let request = DataRequest {
-        node: at.index(),
-        headers: head.headers,
-        raw_body,
-        body,
-        json,
-    };
+    let request = DataRequest { node: at.index(), headers: head.headers, raw_body, body, json };
     let run = async {
         authenticated.and(decoded)?;
         execute(at, &request).await
@@ -57,11 +50,7 @@ async fn process(at: &TestNode, head: Parts, raw_body: Bytes) -> Outcome {
 
     let holds = |fault: &Option<Fault>| matches!(fault, Some(Fault::Hung | Fault::Stalled));
     let mut faults = at.node.fault.subscribe();
-    let node_fault = faults
-        .wait_for(|fault| !holds(fault))
-        .await
-        .ok()
-        .and_then(|fault| *fault);
+    let node_fault = faults.wait_for(|fault| !holds(fault)).await.ok().and_then(|fault| *fault);
 
     let timeout = || Outcome::Reply(failure(ApiError::internal("Operation timed out")));
     for fault in [node_fault, own_fault].into_iter().flatten() {
@@ -103,16 +92,8 @@ fn count(at: &TestNode, request: &DataRequest) {
     let placement = &at.cluster.placement;
     if !placement.tokens.is_empty() {
         let nodes = at.cluster.nodes();
-        for (view, key) in at
-            .cluster
-            .store
-            .partitions(request.operation(), &request.json)
-        {
-            match placement
-                .tokens
-                .get(key)
-                .map(|&token| placement.replicas(&nodes, &view, token))
-            {
+        for (view, key) in at.cluster.store.partitions(request.operation(), &request.json) {
+            match placement.tokens.get(key).map(|&token| placement.replicas(&nodes, &view, token)) {
                 Some(replicas) if replicas.contains(&at.index()) => hits += 1,
                 Some(_) => misses += 1,
                 None => {}
@@ -160,9 +141,7 @@ fn decode(headers: &HeaderMap, body: &Bytes) -> ApiResult<Bytes> {
         #[cfg(feature = "compression")]
         Some(encoding) => super::compression::decode(encoding.as_bytes(), body),
         #[cfg(not(feature = "compression"))]
-        Some(_) => Err(ApiError::internal(
-            "Content-Encoding needs the feature `compression`",
-        )),
+        Some(_) => Err(ApiError::internal("Content-Encoding needs the feature `compression`")),
     }
 }
 

@@ -48,11 +48,7 @@ pub(super) async fn send(
     let mut response = Response::new(body);
     *response.status_mut() = head.status;
     *response.headers_mut() = head.headers;
-    for hop_by_hop in [
-        CONNECTION.as_str(),
-        TRANSFER_ENCODING.as_str(),
-        "keep-alive",
-    ] {
+    for hop_by_hop in [CONNECTION.as_str(), TRANSFER_ENCODING.as_str(), "keep-alive"] {
         response.headers_mut().remove(hop_by_hop);
     }
     Ok(response)

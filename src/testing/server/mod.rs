@@ -48,15 +48,9 @@ pub(super) struct Protocol {
 impl Protocol {
     pub fn check(&self) -> io::Result<()> {
         if self.system_page_size == Some(0) {
-            return Err(invalid_input(
-                "the system tables' page size must be at least 1",
-            ));
+            return Err(invalid_input("the system tables' page size must be at least 1"));
         }
-        self.upstream
-            .as_deref()
-            .map(forward::address)
-            .transpose()
-            .map(drop)
+        self.upstream.as_deref().map(forward::address).transpose().map(drop)
     }
 
     pub fn scheme(&self) -> &'static str {
@@ -71,8 +65,6 @@ impl Protocol {
 fn response(content_type: &'static str, body: String) -> Response {
     let mut response = Response::new(body.into());
     let content_type = http::HeaderValue::from_static(content_type);
-    response
-        .headers_mut()
-        .insert(http::header::CONTENT_TYPE, content_type);
+    response.headers_mut().insert(http::header::CONTENT_TYPE, content_type);
     response
 }

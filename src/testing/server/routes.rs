@@ -19,23 +19,11 @@ pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome
         _ => {}
     }
     // The sender lives as long as the node.
-    drop(
-        at.node
-            .fault
-            .subscribe()
-            .wait_for(|fault| *fault != Some(Fault::Hung))
-            .await,
-    );
+    drop(at.node.fault.subscribe().wait_for(|fault| *fault != Some(Fault::Hung)).await);
     Outcome::Reply(match route {
         (&Method::GET, "/") => {
-            let host = request
-                .headers()
-                .get(HOST)
-                .and_then(|host| host.to_str().ok());
-            response(
-                "text/plain",
-                format!("healthy: {}", host.unwrap_or_default()),
-            )
+            let host = request.headers().get(HOST).and_then(|host| host.to_str().ok());
+            response("text/plain", format!("healthy: {}", host.unwrap_or_default()))
         }
         (&Method::GET, "/localnodes") => local_nodes(at, request.uri().query().unwrap_or_default()),
         _ => {
@@ -48,11 +36,7 @@ pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome
 }
 
 fn local_nodes(at: &TestNode, query: &str) -> Response {
-    let query = if at.cluster.protocol.ignore_filters {
-        ""
-    } else {
-        query
-    };
+    let query = if at.cluster.protocol.ignore_filters { "" } else { query };
     let datacenter = parameter(query, "dc").unwrap_or_else(|| at.datacenter().to_owned());
     let rack = parameter(query, "rack");
     let mut listed: Vec<_> = (at.cluster.nodes().iter())
@@ -68,17 +52,12 @@ fn local_nodes(at: &TestNode, query: &str) -> Response {
 
 /// A query parameter, decoded. An empty one counts as absent.
 fn parameter(query: &str, name: &str) -> Option<String> {
-    let value = query
-        .split('&')
-        .find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
+    let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
     let value = value.replace('+', " ");
     let mut pieces = value.split('%');
     let mut decoded = pieces.next()?.as_bytes().to_vec();
     for piece in pieces {
-        match piece
-            .get(..2)
-            .and_then(|hex| u8::from_str_radix(hex, 16).ok())
-        {
+        match piece.get(..2).and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
             Some(byte) => decoded.extend([byte].into_iter().chain(piece.bytes().skip(2))),
             None => decoded.extend("%".bytes().chain(piece.bytes())),
         }

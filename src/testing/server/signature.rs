@@ -26,20 +26,12 @@ pub(super) fn verify(
 
     header(head, "host").ok_or_else(|| invalid("the Host header is missing"))?;
     let authorization = header(head, "authorization").ok_or_else(|| {
-        ApiError::new(
-            "MissingAuthenticationTokenException",
-            "the Authorization header is missing",
-        )
+        ApiError::new("MissingAuthenticationTokenException", "the Authorization header is missing")
     })?;
     let claim = Claim::parse(&authorization)
         .ok_or_else(|| invalid("the Authorization header is not a SigV4 signature"))?;
     let timestamp = header(head, "x-amz-date")
-        .filter(|_| {
-            claim
-                .signed_headers
-                .split(';')
-                .any(|name| name == "x-amz-date")
-        })
+        .filter(|_| claim.signed_headers.split(';').any(|name| name == "x-amz-date"))
         .ok_or_else(|| invalid("X-Amz-Date must be present and signed"))?;
     let signed_at =
         parse_timestamp(&timestamp).ok_or_else(|| invalid("X-Amz-Date is malformed"))?;
@@ -52,21 +44,13 @@ pub(super) fn verify(
         return Err(invalid("the credential's date differs from X-Amz-Date"));
     }
 
-    let secret = secrets
-        .get(claim.key_id)
-        .ok_or_else(|| unrecognized("unknown access key"))?;
+    let secret = secrets.get(claim.key_id).ok_or_else(|| unrecognized("unknown access key"))?;
     let request = canonical_request(head, claim.signed_headers, body);
-    let text = format!(
-        "{ALGORITHM}\n{timestamp}\n{}\n{}",
-        claim.scope,
-        sha256(request.as_bytes())
-    );
+    let text = format!("{ALGORITHM}\n{timestamp}\n{}\n{}", claim.scope, sha256(request.as_bytes()));
     // The key is derived through the scope's four parts, and then signs the text.
     let steps = claim.scope.split('/').chain([text.as_str()]);
     let signature = steps.fold(format!("AWS4{secret}").into_bytes(), |key, step| {
-        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), step.as_bytes())
-            .as_ref()
-            .to_vec()
+        hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, &key), step.as_bytes()).as_ref().to_vec()
     });
     if hex(&signature) != claim.signature {
         return Err(unrecognized("wrong signature"));
@@ -86,11 +70,7 @@ struct Claim<'a> {
 impl<'a> Claim<'a> {
     fn parse(authorization: &'a str) -> Option<Self> {
         let fields = authorization.strip_prefix(ALGORITHM)?;
-        let field = |name| {
-            fields
-                .split([' ', ','])
-                .find_map(|field| field.strip_prefix(name))
-        };
+        let field = |name| fields.split([' ', ',']).find_map(|field| field.strip_prefix(name));
         let (key_id, scope) = field("Credential=")?.split_once('/')?;
         (scope.split('/').count() == 4 && scope.ends_with("/aws4_request")).then_some(Self {
             key_id,
@@ -108,10 +88,7 @@ fn canonical_request(head: &Parts, signed_headers: &str, body: &[u8]) -> String 
         .map(|name| format!("{name}:{}\n", header(head, name).unwrap_or_default()))
         .collect();
     let (method, path, query) = (&head.method, head.uri.path(), query.join("&"));
-    format!(
-        "{method}\n{path}\n{query}\n{headers}\n{signed_headers}\n{}",
-        sha256(body)
-    )
+    format!("{method}\n{path}\n{query}\n{headers}\n{signed_headers}\n{}", sha256(body))
 }
 
 /// A header's canonical value: runs of spaces collapsed, repeats joined by commas.
@@ -133,27 +110,9 @@ fn parse_timestamp(text: &str) -> Option<SystemTime> {
     let (year, month, day) = (date / 10_000, date / 100 % 100, date % 100);
     let leap =
         |year: u64| year.is_multiple_of(4) && !year.is_multiple_of(100) || year.is_multiple_of(400);
-    let months = [
-        31,
-        28 + u64::from(leap(year)),
-        31,
-        30,
-        31,
-        30,
-        31,
-        31,
-        30,
-        31,
-        30,
-        31,
-    ];
-    let days = (1970..year)
-        .map(|year| 365 + u64::from(leap(year)))
-        .sum::<u64>()
-        + months
-            .get(..(month as usize).checked_sub(1)?)?
-            .iter()
-            .sum::<u64>()
+    let months = [31, 28 + u64::from(leap(year)), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
+    let days = (1970..year).map(|year| 365 + u64::from(leap(year))).sum::<u64>()
+        + months.get(..(month as usize).checked_sub(1)?)?.iter().sum::<u64>()
         + day.checked_sub(1)?;
     let seconds = time / 10_000 * 3600 + time / 100 % 100 * 60 + time % 100;
     UNIX_EPOCH.checked_add(Duration::from_secs(days * 86_400 + seconds))

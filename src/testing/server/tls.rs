@@ -26,16 +26,11 @@ impl Settings {
     pub fn acceptor(&self) -> io::Result<Option<TlsAcceptor>> {
         let Some((chain, key)) = &self.identity else {
             return match self.client_authority {
-                Some(_) => Err(invalid_input(
-                    "client certificates need TLS to be configured",
-                )),
+                Some(_) => Err(invalid_input("client certificates need TLS to be configured")),
                 None => Ok(None),
             };
         };
-        #[allow(
-            deprecated,
-            reason = "a loopback test server needs no post-quantum key exchange"
-        )]
+        #[allow(deprecated, reason = "a loopback test server needs no post-quantum key exchange")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let verifier = match &self.client_authority {
             None => WebPkiClientVerifier::no_client_auth(),
@@ -54,9 +49,7 @@ impl Settings {
         let config = ServerConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
             .and_then(|config| {
-                config
-                    .with_client_cert_verifier(verifier)
-                    .with_single_cert(chain, key)
+                config.with_client_cert_verifier(verifier).with_single_cert(chain, key)
             })
             .map_err(|error| unusable("certificate or key", error))?;
         Ok(Some(Arc::new(config).into()))
@@ -64,12 +57,8 @@ impl Settings {
 }
 
 fn certificates(pem: &[u8], role: &str) -> io::Result<Vec<CertificateDer<'static>>> {
-    let parsed = CertificateDer::pem_slice_iter(pem)
-        .collect::<Result<Vec<_>, _>>()
-        .ok();
-    parsed
-        .filter(|all| !all.is_empty())
-        .ok_or_else(|| unusable(role, "no PEM certificate found"))
+    let parsed = CertificateDer::pem_slice_iter(pem).collect::<Result<Vec<_>, _>>().ok();
+    parsed.filter(|all| !all.is_empty()).ok_or_else(|| unusable(role, "no PEM certificate found"))
 }
 
 fn unusable(role: &str, cause: impl Display) -> io::Error {

@@ -20,9 +20,7 @@ impl<'a> Expressions<'a> {
         };
         let name = |path: &[&'a str]| match path {
             [name] => self.name(name),
-            _ => Err(ApiError::unsupported(
-                "projections other than top-level names",
-            )),
+            _ => Err(ApiError::unsupported("projections other than top-level names")),
         };
         words.split(|&word| word == ",").map(name).collect()
     }
@@ -37,21 +35,13 @@ impl<'a> Expressions<'a> {
             [value, "=", name] | [name, "=", value] if value.starts_with(':') => {
                 Ok((self.name(name)?, self.value(value)?))
             }
-            _ => Err(ApiError::unsupported(format!(
-                "a {parameter} other than `a = :v AND ...`"
-            ))),
+            _ => Err(ApiError::unsupported(format!("a {parameter} other than `a = :v AND ...`"))),
         };
-        words
-            .split(|word| word.eq_ignore_ascii_case("AND"))
-            .map(equality)
-            .collect()
+        words.split(|word| word.eq_ignore_ascii_case("AND")).map(equality).collect()
     }
 
     pub fn condition_holds(self, item: Option<&Item>) -> ApiResult<bool> {
-        let exists = |name| {
-            self.name(name)
-                .map(|name| item.is_some_and(|i| i.contains_key(name)))
-        };
+        let exists = |name| self.name(name).map(|name| item.is_some_and(|i| i.contains_key(name)));
         match self.words("ConditionExpression")?.as_deref() {
             None => Ok(true),
             Some(&["attribute_exists", "(", name, ")"]) => exists(name),
@@ -103,18 +93,12 @@ impl<'a> Expressions<'a> {
         while let Some(first) = rest.chars().next() {
             let body = &rest[first.len_utf8()..];
             let is_word = in_name(first) || "#:".contains(first);
-            let after = if is_word {
-                body.trim_start_matches(in_name)
-            } else {
-                body
-            };
+            let after = if is_word { body.trim_start_matches(in_name) } else { body };
             words.push(&rest[..rest.len() - after.len()]);
             rest = after.trim_start();
         }
         if words.is_empty() {
-            return Err(ApiError::validation(format!(
-                "{parameter} must not be empty"
-            )));
+            return Err(ApiError::validation(format!("{parameter} must not be empty")));
         }
         Ok(Some(words))
     }
@@ -139,20 +123,13 @@ fn in_name(c: char) -> bool {
 
 /// An item with only the named attributes, or with all if none is named.
 pub(super) fn project(item: &Item, names: &[&str]) -> Value {
-    let kept = item
-        .iter()
-        .filter(|(name, _)| names.is_empty() || names.contains(&name.as_str()));
-    Value::Object(
-        kept.map(|(name, value)| (name.clone(), value.clone()))
-            .collect(),
-    )
+    let kept = item.iter().filter(|(name, _)| names.is_empty() || names.contains(&name.as_str()));
+    Value::Object(kept.map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 
 fn add(current: Option<&Value>, amount: &Value) -> ApiResult {
     let current = current.map_or(Some("0"), |current| current["N"].as_str());
-    let sum = current
-        .zip(amount["N"].as_str())
-        .and_then(|(a, b)| add_decimals(a, b));
+    let sum = current.zip(amount["N"].as_str()).and_then(|(a, b)| add_decimals(a, b));
     let unsupported =
         || ApiError::unsupported("ADD of anything but plain numbers of up to 38 digits");
     sum.map(|sum| json!({"N": sum})).ok_or_else(unsupported)
@@ -167,10 +144,5 @@ fn add_decimals(a: &str, b: &str) -> Option<String> {
     let sum = scaled(a).ok()?.checked_add(scaled(b).ok()?)?;
     let (sign, size) = (if sum < 0 { "-" } else { "" }, sum.unsigned_abs());
     let padded = format!("{sign}{}.{:0scale$}", size / unit, size % unit);
-    Some(
-        padded
-            .trim_end_matches('0')
-            .trim_end_matches('.')
-            .to_owned(),
-    )
+    Some(padded.trim_end_matches('0').trim_end_matches('.').to_owned())
 }

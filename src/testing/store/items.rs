@@ -19,13 +19,7 @@ pub(super) fn get(table: &Table, request: &Value) -> ApiResult {
 pub(super) fn put(table: &mut Table, request: &Value) -> ApiResult {
     allow_only(request, &["Item", "ConditionExpression", "ReturnValues"])?;
     let key = table.key_of(&request["Item"])?;
-    write(
-        table,
-        request,
-        key,
-        request["Item"].as_object().cloned(),
-        &[],
-    )
+    write(table, request, key, request["Item"].as_object().cloned(), &[])
 }
 
 pub(super) fn delete(table: &mut Table, request: &Value) -> ApiResult {
@@ -35,27 +29,12 @@ pub(super) fn delete(table: &mut Table, request: &Value) -> ApiResult {
 }
 
 pub(super) fn update(table: &mut Table, request: &Value) -> ApiResult {
-    allow_only(
-        request,
-        &[
-            "Key",
-            "UpdateExpression",
-            "ConditionExpression",
-            "ReturnValues",
-        ],
-    )?;
+    allow_only(request, &["Key", "UpdateExpression", "ConditionExpression", "ReturnValues"])?;
     let key = table.key(&request["Key"])?;
-    let mut item = table
-        .items
-        .get(&key)
-        .or(request["Key"].as_object())
-        .cloned()
-        .unwrap_or_default();
+    let mut item =
+        table.items.get(&key).or(request["Key"].as_object()).cloned().unwrap_or_default();
     let updated = Expressions(request).update(&mut item)?;
-    if let Some(name) = updated
-        .iter()
-        .find(|&&name| request["Key"].get(name).is_some())
-    {
+    if let Some(name) = updated.iter().find(|&&name| request["Key"].get(name).is_some()) {
         return Err(ApiError::validation(format!(
             "cannot update {name}, which is part of the key"
         )));
@@ -80,10 +59,7 @@ fn write(
         "UPDATED_NEW" if !updated.is_empty() => (new.as_ref(), updated),
         other => return Err(ApiError::unsupported(format!("ReturnValues {other} here"))),
     };
-    let reply = source.map_or(
-        json!({}),
-        |item| json!({"Attributes": project(item, names)}),
-    );
+    let reply = source.map_or(json!({}), |item| json!({"Attributes": project(item, names)}));
     if !Expressions(request).condition_holds(old)? {
         let message = "The conditional request failed";
         return Err(ApiError::new("ConditionalCheckFailedException", message));
@@ -116,9 +92,7 @@ pub(super) fn batch(request: &Value) -> impl Iterator<Item = (&str, &Value)> {
 fn check_batch(request: &Value) -> ApiResult<()> {
     allow_only(request, &["RequestItems"])?;
     let first = batch(request).next();
-    first
-        .map(drop)
-        .ok_or_else(|| ApiError::validation("RequestItems must name a table"))
+    first.map(drop).ok_or_else(|| ApiError::validation("RequestItems must name a table"))
 }
 
 pub(super) fn batch_get(tables: &mut Tables, request: &Value) -> ApiResult {
@@ -130,12 +104,7 @@ pub(super) fn batch_get(tables: &mut Tables, request: &Value) -> ApiResult {
         let table = tables.named(name)?;
         let mut found = Vec::new();
         for key in elements(&reads["Keys"]) {
-            found.extend(
-                table
-                    .items
-                    .get(&table.key(key)?)
-                    .map(|item| project(item, &projection)),
-            );
+            found.extend(table.items.get(&table.key(key)?).map(|item| project(item, &projection)));
         }
         responses.insert(name.to_owned(), found.into());
     }

@@ -48,10 +48,9 @@ impl Store {
             "Query" | "Scan" => items::select(tables.of(request)?, operation, request),
             "BatchGetItem" => items::batch_get(tables, request),
             "BatchWriteItem" => items::batch_write(tables, request),
-            "" => Err(ApiError::new(
-                "UnknownOperationException",
-                "X-Amz-Target names no operation",
-            )),
+            "" => {
+                Err(ApiError::new("UnknownOperationException", "X-Amz-Target names no operation"))
+            }
             _ => Err(ApiError::unsupported(format!("the operation {operation}"))),
         }
     }
@@ -59,45 +58,27 @@ impl Store {
     pub fn item(&self, table: &str, key: &Value) -> Option<Value> {
         let mut tables = self.tables.lock();
         let table = tables.named(table).ok()?;
-        table
-            .items
-            .get(&table.key(key).ok()?)
-            .cloned()
-            .map(Value::Object)
+        table.items.get(&table.key(key).ok()?).cloned().map(Value::Object)
     }
 
     /// Every table, each followed by its indexes.
     pub fn views(&self) -> Vec<View> {
-        self.tables
-            .lock()
-            .0
-            .values()
-            .flat_map(Table::views)
-            .collect()
+        self.tables.lock().0.values().flat_map(Table::views).collect()
     }
 
     /// The partitions that a request touches, as the view's name and the key's value.
     pub fn partitions<'a>(&self, operation: &str, request: &'a Value) -> Vec<(String, &'a Value)> {
         let tables = self.tables.lock();
-        let layout = |table: &str| {
-            tables
-                .0
-                .get(table)?
-                .layout(request["IndexName"].as_str())
-                .ok()
-        };
+        let layout = |table: &str| tables.0.get(table)?.layout(request["IndexName"].as_str()).ok();
         let of_item = |table: &str, item: &'a Value| {
             let layout = layout(table)?;
             Some((layout.view.clone(), item.get(layout.partition_key())?))
         };
         let of_query = |table: &str| {
             let layout = layout(table)?;
-            let condition = Expressions(request)
-                .equalities("KeyConditionExpression")
-                .ok()?;
-            let (_, key) = condition
-                .into_iter()
-                .find(|(name, _)| *name == layout.partition_key())?;
+            let condition = Expressions(request).equalities("KeyConditionExpression").ok()?;
+            let (_, key) =
+                condition.into_iter().find(|(name, _)| *name == layout.partition_key())?;
             Some((layout.view.clone(), key))
         };
         let table = request["TableName"].as_str().unwrap_or_default();
@@ -128,9 +109,7 @@ struct Tables(BTreeMap<String, Table>);
 
 impl Tables {
     fn named(&mut self, name: &str) -> ApiResult<&mut Table> {
-        self.0
-            .get_mut(name)
-            .ok_or_else(|| ApiError::not_found(format!("Table: {name}")))
+        self.0.get_mut(name).ok_or_else(|| ApiError::not_found(format!("Table: {name}")))
     }
 
     fn of(&mut self, request: &Value) -> ApiResult<&mut Table> {
@@ -159,20 +138,11 @@ impl Tables {
 
 pub(super) fn random_uuid() -> String {
     let hex = format!("{:032x}", fastrand::u128(..));
-    format!(
-        "{}-{}-4{}-8{}-{}",
-        &hex[..8],
-        &hex[8..12],
-        &hex[13..16],
-        &hex[17..20],
-        &hex[20..]
-    )
+    format!("{}-{}-4{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
 }
 
 fn text<'a>(object: &'a Value, field: &str) -> ApiResult<&'a str> {
-    object[field]
-        .as_str()
-        .ok_or_else(|| ApiError::validation(format!("{field} must be a string")))
+    object[field].as_str().ok_or_else(|| ApiError::validation(format!("{field} must be a string")))
 }
 
 /// The elements of an array; none if it is absent.
@@ -190,11 +160,7 @@ fn allow_only(request: &Value, parameters: &[&str]) -> ApiResult<()> {
         "ReturnConsumedCapacity",
         "ReturnItemCollectionMetrics",
     ];
-    let mut given = request
-        .as_object()
-        .into_iter()
-        .flat_map(Map::keys)
-        .map(String::as_str);
+    let mut given = request.as_object().into_iter().flat_map(Map::keys).map(String::as_str);
     match given.find(|name| !parameters.contains(name) && !HARMLESS.contains(name)) {
         Some(name) => Err(ApiError::unsupported(format!("the parameter {name} here"))),
         None => Ok(()),

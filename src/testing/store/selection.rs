@@ -79,10 +79,7 @@ impl<'a> Selection<'a> {
     pub fn page<'r>(&self, rows: impl IntoIterator<Item = &'r Item>, page_size: usize) -> Value {
         let mut rows: Vec<_> = (rows.into_iter())
             .filter(|row| satisfies(row, &self.key_condition))
-            .filter(|row| {
-                self.after
-                    .is_none_or(|after| self.compare(row, after).is_gt())
-            })
+            .filter(|row| self.after.is_none_or(|after| self.compare(row, after).is_gt()))
             .collect();
         rows.sort_by(|a, b| self.compare(a, b));
         let limit = self.limit.min(page_size);
@@ -99,14 +96,12 @@ impl<'a> Selection<'a> {
     }
 
     fn compare(&self, a: &Item, b: &Item) -> Ordering {
-        self.key.iter().fold(Ordering::Equal, |order, column| {
-            order.then_with(|| column.compare(a, b))
-        })
+        self.key
+            .iter()
+            .fold(Ordering::Equal, |order, column| order.then_with(|| column.compare(a, b)))
     }
 }
 
 fn satisfies(row: &Item, equalities: &[Equality<'_>]) -> bool {
-    equalities
-        .iter()
-        .all(|&(name, value)| row.get(name) == Some(value))
+    equalities.iter().all(|&(name, value)| row.get(name) == Some(value))
 }

@@ -46,11 +46,7 @@ impl Layout {
                 ))),
             }
         });
-        Ok(Self {
-            view,
-            id: random_uuid(),
-            key: typed.collect::<ApiResult<_>>()?,
-        })
+        Ok(Self { view, id: random_uuid(), key: typed.collect::<ApiResult<_>>()? })
     }
 
     pub fn partition_key(&self) -> &str {
@@ -72,10 +68,7 @@ impl Table {
                 "Tags",
             ],
         )?;
-        if name.is_empty()
-            || !name
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
+        if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || "_-.".contains(c))
         {
             return Err(ApiError::validation("TableName must match [a-zA-Z0-9_.-]+"));
         }
@@ -91,18 +84,13 @@ impl Table {
             "AttributeDefinitions": attributes,
         });
         let mut indexes = BTreeMap::new();
-        for (kind, separator) in [
-            ("GlobalSecondaryIndexes", ":"),
-            ("LocalSecondaryIndexes", "!:"),
-        ] {
+        for (kind, separator) in [("GlobalSecondaryIndexes", ":"), ("LocalSecondaryIndexes", "!:")]
+        {
             let mut described = Vec::new();
             for definition in elements(&request[kind]) {
                 let index = text(definition, "IndexName")?;
                 let view = format!("{name}{separator}{index}");
-                indexes.insert(
-                    index.to_owned(),
-                    Layout::parse(view, definition, attributes)?,
-                );
+                indexes.insert(index.to_owned(), Layout::parse(view, definition, attributes)?);
                 described.push(json!({
                     "IndexName": index,
                     "IndexStatus": "ACTIVE",
@@ -114,12 +102,7 @@ impl Table {
                 description[kind] = described.into();
             }
         }
-        Ok(Self {
-            description,
-            items: BTreeMap::new(),
-            own,
-            indexes,
-        })
+        Ok(Self { description, items: BTreeMap::new(), own, indexes })
     }
 
     pub fn layout(&self, index: Option<&str>) -> ApiResult<&Layout> {
@@ -130,28 +113,18 @@ impl Table {
     }
 
     pub fn views(&self) -> impl Iterator<Item = View> {
-        [&self.own]
-            .into_iter()
-            .chain(self.indexes.values())
-            .map(|layout| View {
-                keyspace: format!("alternator_{}", self.own.view),
-                name: layout.view.clone(),
-                id: layout.id.clone(),
-            })
+        [&self.own].into_iter().chain(self.indexes.values()).map(|layout| View {
+            keyspace: format!("alternator_{}", self.own.view),
+            name: layout.view.clone(),
+            id: layout.id.clone(),
+        })
     }
 
     /// The columns that order `layout`: its own key, then what the table's key adds.
     pub fn columns(&self, layout: &Layout) -> Vec<KeyColumn> {
-        let added = self
-            .own
-            .key
-            .iter()
-            .filter(|part| !layout.key.contains(part));
+        let added = self.own.key.iter().filter(|part| !layout.key.contains(part));
         (layout.key.iter().chain(added))
-            .map(|(name, kind)| KeyColumn {
-                name: name.clone(),
-                numeric: kind == "N",
-            })
+            .map(|(name, kind)| KeyColumn { name: name.clone(), numeric: kind == "N" })
             .collect()
     }
 
@@ -159,22 +132,15 @@ impl Table {
     pub fn key_of(&self, item: &Value) -> ApiResult<Key> {
         let part = |(name, kind): &(String, String)| match item[name][kind].as_str() {
             Some(text) if !text.is_empty() => Ok(text.to_owned()),
-            _ => Err(ApiError::validation(format!(
-                "the key {name} must be a non-empty {kind}"
-            ))),
+            _ => Err(ApiError::validation(format!("the key {name} must be a non-empty {kind}"))),
         };
         self.own.key.iter().map(part).collect()
     }
 
     /// The key that a `Key` parameter gives.
     pub fn key(&self, key: &Value) -> ApiResult<Key> {
-        if key
-            .as_object()
-            .is_some_and(|key| key.len() > self.own.key.len())
-        {
-            return Err(ApiError::validation(
-                "Key has attributes that are not part of the key",
-            ));
+        if key.as_object().is_some_and(|key| key.len() > self.own.key.len()) {
+            return Err(ApiError::validation("Key has attributes that are not part of the key"));
         }
         self.key_of(key)
     }

@@ -25,10 +25,7 @@ pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
             "tls",
             "only `server_name` can be added to a ready-made configuration",
         )?;
-        let offers_h2 = config
-            .alpn_protocols
-            .iter()
-            .any(|protocol| protocol == b"h2");
+        let offers_h2 = config.alpn_protocols.iter().any(|protocol| protocol == b"h2");
         require(
             !offers_h2,
             "tls",
@@ -50,9 +47,7 @@ pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
             "tls.danger_skip_verification",
             "it contradicts giving roots to trust",
         )?;
-        builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(SkipVerification(provider)))
+        builder.dangerous().with_custom_certificate_verifier(Arc::new(SkipVerification(provider)))
     } else {
         builder.with_root_certificates(roots(tls)?)
     };
@@ -62,10 +57,7 @@ pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
             const NAME: &str = "tls.client_certificate_pem";
             // The parser's own message could quote the key.
             let key = PrivateKeyDer::from_pem_slice(without_bom(key)).map_err(|_| {
-                Error::config(
-                    NAME,
-                    "the key is not an unencrypted private key in PEM form",
-                )
+                Error::config(NAME, "the key is not an unencrypted private key in PEM form")
             })?;
             builder
                 .with_client_auth_cert(certificates(chain, NAME)?, key)
@@ -87,9 +79,7 @@ fn roots(tls: &Tls) -> Result<RootCertStore, Error> {
     let mut roots = RootCertStore::empty();
     for pem in &tls.ca_pems {
         for certificate in certificates(pem, "tls.ca_pem")? {
-            roots
-                .add(certificate)
-                .map_err(|problem| Error::config("tls.ca_pem", problem))?;
+            roots.add(certificate).map_err(|problem| Error::config("tls.ca_pem", problem))?;
         }
     }
     if tls.system_roots.unwrap_or(tls.ca_pems.is_empty()) {

@@ -18,12 +18,7 @@ impl KeyLogFile {
 
 impl rustls::KeyLog for KeyLogFile {
     fn log(&self, label: &str, client_random: &[u8], secret: &[u8]) {
-        let hex = |bytes: &[u8]| {
-            bytes
-                .iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<String>()
-        };
+        let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
         // One write per line, so that concurrent handshakes do not interleave.
         let line = format!("{label} {} {}\n", hex(client_random), hex(secret));
         if let Err(error) = (&self.0).write_all(line.as_bytes()) {

@@ -47,10 +47,7 @@ impl Tls {
     /// Uses a ready-made configuration. Only [`server_name`](Self::server_name) can be added to
     /// it, and it must not offer HTTP/2.
     pub fn from_rustls(config: impl Into<Arc<ClientConfig>>) -> Self {
-        Self {
-            ready_made: Some(config.into()),
-            ..Self::default()
-        }
+        Self { ready_made: Some(config.into()), ..Self::default() }
     }
 
     /// Trusts the certificate authorities in `pem` instead of the system's. Calls add up.
@@ -134,11 +131,7 @@ pub(super) struct SharedTls {
 
 impl SharedTls {
     pub(super) fn new(settings: &Tls) -> Result<Self, Error> {
-        let name = settings
-            .server_name
-            .clone()
-            .map(ServerName::try_from)
-            .transpose();
+        let name = settings.server_name.clone().map(ServerName::try_from).transpose();
         Ok(Self {
             server_name: name.map_err(|problem| Error::config("tls.server_name", problem))?,
             config: OnceLock::from(Ok(config::build(settings)?)),
@@ -155,10 +148,7 @@ impl SharedTls {
     /// Sessions are filed by server name, which nodes may share though they share no tickets.
     /// So each node gets a cache of its own.
     fn config_for_one_node(&self) -> Result<Arc<ClientConfig>, Error> {
-        let shared = self
-            .config
-            .get_or_init(|| config::build(&Tls::new()))
-            .clone()?;
+        let shared = self.config.get_or_init(|| config::build(&Tls::new())).clone()?;
         if self.keeps_own_resumption {
             return Ok(shared);
         }
@@ -186,19 +176,13 @@ impl NodeTls {
         let name = match &shared.server_name {
             Some(name) => name.clone(),
             None => {
-                let host = node
-                    .host()
-                    .split_once('%')
-                    .map_or(node.host(), |(ip, _scope)| ip);
+                let host = node.host().split_once('%').map_or(node.host(), |(ip, _scope)| ip);
                 ServerName::try_from(host.to_owned()).map_err(io::Error::other)?
             }
         };
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("TLS handshake failed: {error}"))
         };
-        TlsConnector::from(config)
-            .connect(name, socket)
-            .await
-            .map_err(explain)
+        TlsConnector::from(config).connect(name, socket).await.map_err(explain)
     }
 }

@@ -66,10 +66,7 @@ impl ControlPlane {
         while !self.is_ready().await {
             let is_running = server.try_wait().unwrap().is_none();
             let logs = self.directory.display();
-            assert!(
-                is_running && start.elapsed() < PATIENCE,
-                "no API server: see {logs}"
-            );
+            assert!(is_running && start.elapsed() < PATIENCE, "no API server: see {logs}");
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
         self.api_server = Some(server);
@@ -93,9 +90,7 @@ impl ControlPlane {
     pub async fn request(&self, method: Method, path: &str, body: &str) -> kube::Result<String> {
         let request = Request::builder().method(method).uri(path);
         let request = request.header("content-type", "application/yaml");
-        self.client("admin")?
-            .request_text(request.body(body.into()).unwrap())
-            .await
+        self.client("admin")?.request_text(request.body(body.into()).unwrap()).await
     }
 
     async fn is_ready(&self) -> bool {

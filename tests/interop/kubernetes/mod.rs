@@ -51,38 +51,20 @@ async fn apply_the_manuals_rbac(api: &ControlPlane) {
     let (yaml, _) = yaml.split_once("```").unwrap();
     let (role, binding) = yaml.split_once("---\n").unwrap();
     for (kind, manifest) in [("roles", role), ("rolebindings", binding)] {
-        api.request(Method::POST, &format!("{RBAC}/{kind}"), manifest)
-            .await
-            .unwrap();
+        api.request(Method::POST, &format!("{RBAC}/{kind}"), manifest).await.unwrap();
     }
 }
 
 /// Waits until exactly these pods are listed, and checks that requests reach them and no others.
 async fn expect_pods(client: &Client, nodes: &TestCluster, pods: &[usize]) {
-    let ids: Vec<_> = pods
-        .iter()
-        .map(|pod| format!("http://192.0.2.{pod}:8080"))
-        .collect();
-    wait_until(|| {
-        client
-            .membership()
-            .nodes()
-            .iter()
-            .map(Endpoint::id)
-            .eq(&ids)
-    })
-    .await;
+    let ids: Vec<_> = pods.iter().map(|pod| format!("http://192.0.2.{pod}:8080")).collect();
+    wait_until(|| client.membership().nodes().iter().map(Endpoint::id).eq(&ids)).await;
     nodes.reset_counts();
     for _ in 0..20 {
-        let response = client
-            .send(Request::get("/localnodes").body("").unwrap())
-            .await;
+        let response = client.send(Request::get("/localnodes").body("").unwrap()).await;
         assert!(response.unwrap().status().is_success());
     }
-    let reached = nodes
-        .nodes()
-        .into_iter()
-        .filter(|node| node.counts().polls() > 0);
+    let reached = nodes.nodes().into_iter().filter(|node| node.counts().polls() > 0);
     assert_eq!(reached.map(|node| node.index()).collect::<Vec<_>>(), pods);
 }
 
@@ -91,26 +73,15 @@ async fn expect_pods(client: &Client, nodes: &TestCluster, pods: &[usize]) {
 async fn pods_are_followed_with_the_documented_role_and_through_a_restart() {
     let mut api = ControlPlane::start().await;
     let namespace = r#"{"metadata": {"name": "shop"}}"#;
-    api.request(Method::POST, "/api/v1/namespaces", namespace)
-        .await
-        .unwrap();
+    api.request(Method::POST, "/api/v1/namespaces", namespace).await.unwrap();
     let pods = [ready(1), ready(2), pod(3, json!({"ready": false}))];
     put_slice(&api, "products-a", "IPv4", &pods).await;
-    put_slice(
-        &api,
-        "products-six",
-        "IPv6",
-        &[json!({"addresses": ["2001:db8::1"]})],
-    )
-    .await;
+    put_slice(&api, "products-six", "IPv6", &[json!({"addresses": ["2001:db8::1"]})]).await;
     put_slice(&api, "reviews-a", "IPv4", &[ready(5)]).await;
 
     let nodes = TestCluster::start(6).await.unwrap();
-    let urls: Vec<Endpoint> = nodes
-        .nodes()
-        .iter()
-        .map(|node| node.url().parse().unwrap())
-        .collect();
+    let urls: Vec<Endpoint> =
+        nodes.nodes().iter().map(|node| node.url().parse().unwrap()).collect();
     let pods = Kubernetes::new(api.client("checkout").unwrap(), "products").port_name("http");
     let client = Client::builder(pods)
         .translate_addresses(move |pod| {
@@ -125,29 +96,14 @@ async fn pods_are_followed_with_the_documented_role_and_through_a_restart() {
 
     wait_until(|| error().is_some()).await;
     let refusal = error().unwrap();
-    assert!(
-        refusal.contains("cannot list") && refusal.contains("HTTP 403"),
-        "{refusal}"
-    );
+    assert!(refusal.contains("cannot list") && refusal.contains("HTTP 403"), "{refusal}");
     apply_the_manuals_rbac(&api).await;
     expect_pods(&client, &nodes, &[1, 2]).await;
     let first = &client.membership().nodes()[0];
-    assert_eq!(
-        (first.zone(), first.machine()),
-        (Some("zone-1"), Some("worker-1"))
-    );
+    assert_eq!((first.zone(), first.machine()), (Some("zone-1"), Some("worker-1")));
 
-    let terminating = pod(
-        1,
-        json!({"ready": false, "serving": true, "terminating": true}),
-    );
-    put_slice(
-        &api,
-        "products-a",
-        "IPv4",
-        &[terminating, ready(2), ready(3)],
-    )
-    .await;
+    let terminating = pod(1, json!({"ready": false, "serving": true, "terminating": true}));
+    put_slice(&api, "products-a", "IPv4", &[terminating, ready(2), ready(3)]).await;
     put_slice(&api, "products-b", "IPv4", &[ready(4)]).await;
     expect_pods(&client, &nodes, &[2, 3, 4]).await;
 
@@ -157,8 +113,6 @@ async fn pods_are_followed_with_the_documented_role_and_through_a_restart() {
 
     api.start_api_server().await;
     wait_until(|| error().is_none()).await;
-    api.request(Method::DELETE, &format!("{SLICES}/products-a"), "")
-        .await
-        .unwrap();
+    api.request(Method::DELETE, &format!("{SLICES}/products-a"), "").await.unwrap();
     expect_pods(&client, &nodes, &[4]).await;
 }

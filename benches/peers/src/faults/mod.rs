@@ -43,14 +43,9 @@ pub fn run(
             let builder = builder.credentials(Credentials::new(ACCESS_KEY_ID, SECRET));
             Ok(builder.connect().await?.sdk_client())
         })?;
-        let official = measure(machine, scenario, duration, async |seed| {
-            official_client(&seed, true, None)
-        })?;
-        comparisons.push(Comparison {
-            scenario,
-            ours,
-            official,
-        });
+        let official =
+            measure(machine, scenario, duration, async |seed| official_client(&seed, true, None))?;
+        comparisons.push(Comparison { scenario, ours, official });
         progress.inc(1);
     }
     progress.finish_and_clear();
@@ -75,10 +70,8 @@ fn measure<R: Reader>(
     duration: Duration,
     connect: impl AsyncFnOnce(String) -> Result<R>,
 ) -> Result<Measurement> {
-    let servers = machine::runtime_on(
-        Builder::new_multi_thread().worker_threads(1),
-        vec![machine.server],
-    )?;
+    let servers =
+        machine::runtime_on(Builder::new_multi_thread().worker_threads(1), vec![machine.server])?;
     let connect = async |seed| connect(seed).await.map_err(io::Error::other);
     let measurement =
         machine::runtime()?.block_on(scenario.measure(duration, servers.handle(), connect));
@@ -86,15 +79,9 @@ fn measure<R: Reader>(
 }
 
 fn print(comparisons: &[Comparison], report: &mut Report) -> Result<()> {
-    let healthy = comparisons
-        .iter()
-        .find(|each| each.scenario == Scenario::Healthy);
+    let healthy = comparisons.iter().find(|each| each.scenario == Scenario::Healthy);
     let healthy_p99 = healthy.context("no scenario is free of faults")?.ours.p99;
-    let row = |Comparison {
-                   scenario,
-                   ours,
-                   official,
-               }: &Comparison| {
+    let row = |Comparison { scenario, ours, official }: &Comparison| {
         let both =
             |cell: fn(&Measurement) -> String| format!("{} / {}", cell(ours), cell(official));
         let misses = ours.misses(*scenario, healthy_p99);
@@ -110,15 +97,8 @@ fn print(comparisons: &[Comparison], report: &mut Report) -> Result<()> {
             report.record(miss),
         ]
     };
-    let header = [
-        "Fault",
-        "Reads",
-        "Failed",
-        "p99 ms",
-        "Maximum ms",
-        "Received per read",
-        "Targets",
-    ];
+    let header =
+        ["Fault", "Reads", "Failed", "p99 ms", "Maximum ms", "Received per read", "Targets"];
     table(&header, &Vec::from_iter(comparisons.iter().map(row)));
     Ok(())
 }

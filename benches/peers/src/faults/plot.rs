@@ -21,10 +21,8 @@ const PANEL: i32 = 300;
 const INK: RGBColor = RGBColor(40, 40, 40);
 const GRID: RGBColor = RGBColor(225, 225, 225);
 /// Blue and orange stay apart with the common kinds of colour blindness.
-const CLIENTS: [(&str, RGBColor); 2] = [
-    ("alternator-lb", RGBColor(0, 114, 178)),
-    ("alternator-client 1.0.1", RGBColor(230, 159, 0)),
-];
+const CLIENTS: [(&str, RGBColor); 2] =
+    [("alternator-lb", RGBColor(0, 114, 178)), ("alternator-client 1.0.1", RGBColor(230, 159, 0))];
 
 struct Panel {
     title: &'static str,
@@ -44,14 +42,7 @@ const PANELS: [Panel; 2] = [
         scale: |percent| percent / 100.0,
         bar: |seen| {
             let percent = 100.0 * seen.failed as f64 / seen.reads as f64;
-            (
-                percent,
-                if seen.failed == 0 {
-                    "0".to_owned()
-                } else {
-                    figure(percent)
-                },
-            )
+            (percent, if seen.failed == 0 { "0".to_owned() } else { figure(percent) })
         },
     },
     Panel {
@@ -62,10 +53,7 @@ const PANELS: [Panel; 2] = [
         bar: |seen| {
             let gave_up = seen.p99 >= PATIENCE;
             let p99 = millis(seen.p99.min(PATIENCE));
-            (
-                p99,
-                format!("{}{}", if gave_up { "over " } else { "" }, figure(p99)),
-            )
+            (p99, format!("{}{}", if gave_up { "over " } else { "" }, figure(p99)))
         },
     },
 ];
@@ -78,21 +66,9 @@ pub fn draw(comparisons: &[Comparison], file: &Path) -> Result<()> {
         "{READS_PER_SECOND} reads a second over {NODES} nodes, from the moment of the fault"
     );
     write(&canvas, &title, (PANELS[0].left, 22), 20, HPos::Left)?;
-    for ((name, colour), left) in CLIENTS
-        .into_iter()
-        .zip([PANELS[0].left, PANELS[0].left + 140])
-    {
-        canvas.draw(&Rectangle::new(
-            [(left, 44), (left + BAR, 44 + BAR)],
-            colour.filled(),
-        ))?;
-        write(
-            &canvas,
-            name,
-            (left + BAR + 6, 44 + BAR / 2),
-            16,
-            HPos::Left,
-        )?;
+    for ((name, colour), left) in CLIENTS.into_iter().zip([PANELS[0].left, PANELS[0].left + 140]) {
+        canvas.draw(&Rectangle::new([(left, 44), (left + BAR, 44 + BAR)], colour.filled()))?;
+        write(&canvas, name, (left + BAR + 6, 44 + BAR / 2), 16, HPos::Left)?;
     }
     for (row, comparison) in (0..).zip(comparisons) {
         let middle = TOP + row * ROW + ROW / 2;
@@ -104,9 +80,7 @@ pub fn draw(comparisons: &[Comparison], file: &Path) -> Result<()> {
             HPos::Right,
         )?;
     }
-    PANELS
-        .iter()
-        .try_for_each(|panel| panel.draw(&canvas, comparisons, bottom))?;
+    PANELS.iter().try_for_each(|panel| panel.draw(&canvas, comparisons, bottom))?;
     Ok(canvas.present()?)
 }
 
@@ -116,13 +90,7 @@ impl Panel {
         write(canvas, self.title, (self.left, TOP - 14), 17, HPos::Left)?;
         for &tick in self.ticks {
             canvas.draw(&PathElement::new([(x(tick), TOP), (x(tick), bottom)], GRID))?;
-            write(
-                canvas,
-                &tick.to_string(),
-                (x(tick), bottom + 12),
-                14,
-                HPos::Center,
-            )?;
+            write(canvas, &tick.to_string(), (x(tick), bottom + 12), 14, HPos::Center)?;
         }
         for (row, Comparison { ours, official, .. }) in (0..).zip(comparisons) {
             let middle = TOP + row * ROW + ROW / 2;
@@ -130,10 +98,8 @@ impl Panel {
             for ((seen, top), (_, colour)) in bars.into_iter().zip(CLIENTS) {
                 let (value, label) = (self.bar)(seen);
                 let end = x(value).max(self.left + 1);
-                canvas.draw(&Rectangle::new(
-                    [(self.left, top), (end, top + BAR)],
-                    colour.filled(),
-                ))?;
+                canvas
+                    .draw(&Rectangle::new([(self.left, top), (end, top + BAR)], colour.filled()))?;
                 write(canvas, &label, (end + 5, top + BAR / 2), 14, HPos::Left)?;
             }
         }
@@ -142,9 +108,6 @@ impl Panel {
 }
 
 fn write(canvas: &Canvas<'_>, text: &str, at: (i32, i32), size: u32, side: HPos) -> Result<()> {
-    let style = ("sans-serif", size)
-        .into_font()
-        .color(&INK)
-        .pos(Pos::new(side, VPos::Center));
+    let style = ("sans-serif", size).into_font().color(&INK).pos(Pos::new(side, VPos::Center));
     Ok(canvas.draw_text(text, &style, at)?)
 }

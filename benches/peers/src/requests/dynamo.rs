@@ -69,10 +69,7 @@ struct User {
 impl Worker for TypedReads {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
         use Attribute::{N, S};
-        let request = GetItem {
-            table_name: TABLE,
-            key: Key { id: S(&item.key) },
-        };
+        let request = GetItem { table_name: TABLE, key: Key { id: S(&item.key) } };
         let Found { item: user } = self.0.call("GetItem", &request).await?;
         let is_right =
             matches!(&user, User { id: S(id), email: S(_), visits: N(_) } if *id == item.key);
@@ -83,19 +80,13 @@ impl Worker for TypedReads {
 
 impl Worker for aws_sdk_dynamodb::Client {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
-        check(
-            item,
-            &read_item(self.get_item(), TABLE, KEY, &item.key).await?,
-        )
+        check(item, &read_item(self.get_item(), TABLE, KEY, &item.key).await?)
     }
 }
 
 impl Worker for AlternatorClient {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
-        check(
-            item,
-            &read_item(self.get_item(), TABLE, KEY, &item.key).await?,
-        )
+        check(item, &read_item(self.get_item(), TABLE, KEY, &item.key).await?)
     }
 }
 
@@ -126,11 +117,8 @@ pub fn official_client(
         .scheme(seed.scheme())
         .seed_hosts([seed.host()])
         .port(seed.port());
-    config = if is_signed {
-        config.credentials_provider(credentials())
-    } else {
-        config.allow_no_auth()
-    };
+    config =
+        if is_signed { config.credentials_provider(credentials()) } else { config.allow_no_auth() };
     if let Some(authority) = authority {
         config = config.http_client(trusting(authority)?);
     }
@@ -147,11 +135,8 @@ pub fn plain_sdk(
         .behavior_version(BehaviorVersion::latest())
         .region(Region::from_static(REGION))
         .endpoint_url(url);
-    config = if is_signed {
-        config.credentials_provider(credentials())
-    } else {
-        config.allow_no_auth()
-    };
+    config =
+        if is_signed { config.credentials_provider(credentials()) } else { config.allow_no_auth() };
     if let Some(authority) = authority {
         config = config.http_client(trusting(authority)?);
     }

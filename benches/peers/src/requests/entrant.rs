@@ -13,13 +13,8 @@ use crate::contest::Contender;
 use crate::server::{Ledger, NODES, Server, replicas};
 use crate::workload::{ACCESS_KEY_ID, ITEMS, SECRET, TABLE};
 
-pub const COLUMNS: &[&str] = &[
-    "CPU µs a request",
-    "Requests a second",
-    "p50 µs",
-    "p99 µs",
-    "Server busy %",
-];
+pub const COLUMNS: &[&str] =
+    &["CPU µs a request", "Requests a second", "p50 µs", "p99 µs", "Server busy %"];
 
 /// Unmeasured load before each turn, to refill the caches and run the timers that fell due.
 const LEAD_IN: Duration = Duration::from_millis(10);
@@ -59,11 +54,7 @@ pub struct Setup {
 
 impl From<Way> for Setup {
     fn from(way: Way) -> Self {
-        Self {
-            way,
-            is_signed: false,
-            routing: Routing::Off,
-        }
+        Self { way, is_signed: false, routing: Routing::Off }
     }
 }
 
@@ -134,14 +125,7 @@ impl Entrant {
     pub fn new(setup: Setup, server: Rc<Server>, runtime: Runtime) -> Result<Self> {
         let mut load = runtime.block_on(setup.load(&server))?;
         load.run(&runtime, LEAD_IN)?;
-        Ok(Self {
-            setup,
-            load,
-            runtime,
-            server,
-            sent: 0,
-            seen: Ledger::default(),
-        })
+        Ok(Self { setup, load, runtime, server, sent: 0, seen: Ledger::default() })
     }
 
     fn share(&self, filter: impl Fn(usize, usize) -> bool) -> f64 {
@@ -151,21 +135,12 @@ impl Entrant {
     fn verify_spread(&self) -> Result<String> {
         let shares: [f64; NODES] =
             std::array::from_fn(|wanted| self.share(|_, node| node == wanted));
-        if matches!(
-            self.setup.way,
-            Way::HyperLegacy | Way::HyperBare | Way::PlainSdk
-        ) {
-            ensure!(
-                shares[0] == 1.0,
-                "it was to use one node, but the shares are {shares:.2?}"
-            );
+        if matches!(self.setup.way, Way::HyperLegacy | Way::HyperBare | Way::PlainSdk) {
+            ensure!(shares[0] == 1.0, "it was to use one node, but the shares are {shares:.2?}");
             return Ok("one node".to_owned());
         }
         let least = shares.into_iter().fold(1.0, f64::min);
-        ensure!(
-            least >= LEAST_SHARE,
-            "traffic did not spread: the shares are {shares:.2?}"
-        );
+        ensure!(least >= LEAST_SHARE, "traffic did not spread: the shares are {shares:.2?}");
         Ok(format!("each node {:.0}% or more", 100.0 * least))
     }
 
@@ -179,18 +154,12 @@ impl Entrant {
             Routing::Affinity => (on_coordinator, "the coordinator"),
             Routing::Tokens => (on_replica, "a replica"),
             Routing::Off => {
-                ensure!(
-                    on_coordinator.max(on_replica) < ROUTED,
-                    "routing was to be off"
-                );
+                ensure!(on_coordinator.max(on_replica) < ROUTED, "routing was to be off");
                 return Ok(None);
             }
         };
         let evidence = format!("{:.1}% on {place}", 100.0 * share);
-        ensure!(
-            share >= ROUTED,
-            "routing was to be on, but there were only {evidence}"
-        );
+        ensure!(share >= ROUTED, "routing was to be on, but there were only {evidence}");
         Ok(Some(evidence))
     }
 }
@@ -217,21 +186,13 @@ impl Contender for Entrant {
         let (sent, received) = (self.sent as u64, self.seen.count(|_, _| true));
         // On a busy machine a node can look hung, and a few reads are then sent again.
         let is_once_each = (sent..=sent + sent / 100).contains(&received);
-        ensure!(
-            is_once_each,
-            "the server received {received} requests for {sent} calls"
-        );
+        ensure!(is_once_each, "the server received {received} requests for {sent} calls");
         let signed = self.seen.signed;
         let expected = if self.setup.is_signed { received } else { 0 };
-        ensure!(
-            signed == expected,
-            "{signed} of {received} requests were signed"
-        );
+        ensure!(signed == expected, "{signed} of {received} requests were signed");
 
-        let mut evidence = vec![
-            format!("{} B", self.seen.body_bytes / received),
-            self.verify_spread()?,
-        ];
+        let mut evidence =
+            vec![format!("{} B", self.seen.body_bytes / received), self.verify_spread()?];
         evidence.extend(self.verify_routing()?);
         Ok(evidence.join("; "))
     }

@@ -35,11 +35,7 @@ pub async fn ours(server: &Server) -> Result<Load> {
 impl Worker for Client {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
         let response = self.send(post(&GET_ITEM, item.request.clone())).await?;
-        check(
-            item,
-            response.status(),
-            &response.into_body().bytes().await?,
-        )
+        check(item, response.status(), &response.into_body().bytes().await?)
     }
 }
 
@@ -59,14 +55,8 @@ pub fn legacy(server: &Server) -> Result<Load> {
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_no_client_auth();
-    let tls = HttpsConnectorBuilder::new()
-        .with_tls_config(config)
-        .https_only()
-        .enable_http1();
-    Ok(Load::shared(Legacy(
-        builder.build(tls.wrap_connector(tcp)),
-        uri,
-    )))
+    let tls = HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1();
+    Ok(Load::shared(Legacy(builder.build(tls.wrap_connector(tcp)), uri)))
 }
 
 #[derive(Clone)]
@@ -77,11 +67,7 @@ impl<C: Connect + Clone + Send + Sync + 'static> Worker for Legacy<C> {
         let mut request = post(&GET_ITEM, Full::new(item.request.clone()));
         *request.uri_mut() = self.1.clone();
         let response = self.0.request(request).await?;
-        check(
-            item,
-            response.status(),
-            &response.into_body().collect().await?.to_bytes(),
-        )
+        check(item, response.status(), &response.into_body().collect().await?.to_bytes())
     }
 }
 
@@ -92,10 +78,7 @@ pub async fn bare(server: &Server) -> Result<Load> {
         stream.set_nodelay(true)?;
         let (sender, connection) = handshake(TokioIo::new(stream)).await?;
         tokio::spawn(connection);
-        workers.push(Bare {
-            sender,
-            host: address.to_string().try_into()?,
-        });
+        workers.push(Bare { sender, host: address.to_string().try_into()? });
     }
     Ok(Load::new(workers))
 }
@@ -111,11 +94,7 @@ impl Worker for Bare {
         request.headers_mut().insert(HOST, self.host.clone());
         self.sender.ready().await?;
         let response = self.sender.send_request(request).await?;
-        check(
-            item,
-            response.status(),
-            &response.into_body().collect().await?.to_bytes(),
-        )
+        check(item, response.status(), &response.into_body().collect().await?.to_bytes())
     }
 }
 
@@ -123,21 +102,12 @@ pub fn post<B>(target: &HeaderValue, body: B) -> Request<B> {
     let mut request = Request::new(body);
     *request.method_mut() = Method::POST;
     let headers = request.headers_mut();
-    headers.insert(
-        CONTENT_TYPE,
-        const { HeaderValue::from_static(workload::CONTENT_TYPE) },
-    );
-    headers.insert(
-        const { HeaderName::from_static("x-amz-target") },
-        target.clone(),
-    );
+    headers.insert(CONTENT_TYPE, const { HeaderValue::from_static(workload::CONTENT_TYPE) });
+    headers.insert(const { HeaderName::from_static("x-amz-target") }, target.clone());
     request
 }
 
 fn check(item: &Item, status: StatusCode, body: &Bytes) -> Result<()> {
-    ensure!(
-        status == StatusCode::OK && *body == item.reply,
-        "wrong reply: {status} {body:?}"
-    );
+    ensure!(status == StatusCode::OK && *body == item.reply, "wrong reply: {status} {body:?}");
     Ok(())
 }

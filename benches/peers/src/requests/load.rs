@@ -36,18 +36,12 @@ impl Load {
 
     pub fn new(workers: Vec<impl Worker>) -> Self {
         let stride = ITEMS.len() / workers.len();
-        let lane = |(index, worker)| Lane {
-            worker,
-            next: index * stride,
-            latencies: Vec::new(),
-        };
+        let lane = |(index, worker)| Lane { worker, next: index * stride, latencies: Vec::new() };
         let mut lanes: Vec<_> = workers.into_iter().enumerate().map(lane).collect();
         Self(Box::new(move |runtime, time| {
             let (start, cpu) = (Instant::now(), cpu_time());
             runtime.block_on(async {
-                let tasks = lanes
-                    .drain(..)
-                    .map(|lane| tokio::spawn(lane.run(start + time)));
+                let tasks = lanes.drain(..).map(|lane| tokio::spawn(lane.run(start + time)));
                 for task in Vec::from_iter(tasks) {
                     lanes.push(task.await??);
                 }

@@ -30,12 +30,8 @@ pub fn client(machine: Machine) -> Result<Contest> {
     arena.enter("hyper-legacy", Way::HyperLegacy)?;
     arena.enter("client", Way::Client)?;
     arena.enter("hyper-bare", Way::HyperBare)?;
-    arena
-        .contest
-        .ratio("client", "hyper-legacy", Target::AtMost(1.0));
-    arena
-        .contest
-        .ratio("client", "hyper-bare", Target::AtMost(1.15));
+    arena.contest.ratio("client", "hyper-legacy", Target::AtMost(1.0));
+    arena.contest.ratio("client", "hyper-bare", Target::AtMost(1.15));
     Ok(arena.contest)
 }
 
@@ -44,24 +40,11 @@ pub fn dynamo(machine: Machine) -> Result<Contest> {
         time. `call` uses `serde_json::Value` both ways, and `call-typed` uses structs. `sdk` is \
         `sdk_client()`, `official` is alternator-client 1.0.1, and `plain-sdk` goes to one node; \
         all three use aws-sdk-dynamodb 1.130.0.";
-    let mut arena = Arena::new(
-        machine,
-        Mode::Plain,
-        "GetItem beside the official client",
-        method,
-    )?;
+    let mut arena = Arena::new(machine, Mode::Plain, "GetItem beside the official client", method)?;
     for (suffix, is_signed) in SUFFIXES {
         let mut enter = |name, way| {
             let name = format!("{name}{suffix}");
-            arena
-                .enter(
-                    &name,
-                    Setup {
-                        is_signed,
-                        ..Setup::from(way)
-                    },
-                )
-                .map(|()| name)
+            arena.enter(&name, Setup { is_signed, ..Setup::from(way) }).map(|()| name)
         };
         let typed = enter("call-typed", Way::CallTyped)?;
         let call = enter("call", Way::Call)?;
@@ -83,16 +66,8 @@ pub fn routing(machine: Machine) -> Result<Contest> {
     let mut arena = Arena::new(machine, Mode::Plain, "Routing a small item", method)?;
     arena.enter_routed("put", Way::Put(Shape::Small), Target::AtMost(1.1))?;
     arena.enter("get", Way::CallTyped)?;
-    arena.enter(
-        "get-tokens",
-        Setup {
-            routing: Routing::Tokens,
-            ..Way::CallTyped.into()
-        },
-    )?;
-    arena
-        .contest
-        .ratio("get-tokens", "get", Target::AtMost(1.1));
+    arena.enter("get-tokens", Setup { routing: Routing::Tokens, ..Way::CallTyped.into() })?;
+    arena.contest.ratio("get-tokens", "get", Target::AtMost(1.1));
     Ok(arena.contest)
 }
 
@@ -121,11 +96,7 @@ pub fn threads(machine: Machine) -> Result<Contest> {
         "Tokio's multi-threaded runtime with two workers on two cores."
     };
     let arena = Arena::new(machine, Mode::Plain, "On two threads", method)?;
-    Arena {
-        two_threads: Some(machine),
-        ..arena
-    }
-    .survey()
+    Arena { two_threads: Some(machine), ..arena }.survey()
 }
 
 /// A contest and the server that its contenders share.
@@ -150,34 +121,18 @@ impl Arena {
 
     /// Each gets a runtime to itself, so that its background tasks run on its own time.
     fn enter(&mut self, name: &str, setup: impl Into<Setup>) -> Result<()> {
-        let runtime = self
-            .two_threads
-            .map_or_else(machine::runtime, Machine::two_thread_runtime)?;
-        self.contest.enter(
-            name,
-            Entrant::new(setup.into(), Rc::clone(&self.server), runtime)?,
-        );
+        let runtime =
+            self.two_threads.map_or_else(machine::runtime, Machine::two_thread_runtime)?;
+        self.contest.enter(name, Entrant::new(setup.into(), Rc::clone(&self.server), runtime)?);
         Ok(())
     }
 
     /// Enters `way` with affinity, with neither and with token routing.
     fn enter_routed(&mut self, name: &str, way: Way, target: Target) -> Result<()> {
         let [affinity, tokens] = ["affinity", "tokens"].map(|how| format!("{name}-{how}"));
-        self.enter(
-            &affinity,
-            Setup {
-                routing: Routing::Affinity,
-                ..way.into()
-            },
-        )?;
+        self.enter(&affinity, Setup { routing: Routing::Affinity, ..way.into() })?;
         self.enter(name, way)?;
-        self.enter(
-            &tokens,
-            Setup {
-                routing: Routing::Tokens,
-                ..way.into()
-            },
-        )?;
+        self.enter(&tokens, Setup { routing: Routing::Tokens, ..way.into() })?;
         self.contest.ratio(affinity, name, target);
         self.contest.ratio(tokens, name, target);
         Ok(())
@@ -193,21 +148,12 @@ impl Arena {
             ("sdk-signed", Way::Sdk),
             ("plain-sdk-signed", Way::PlainSdk),
         ] {
-            self.enter(
-                name,
-                Setup {
-                    is_signed: true,
-                    ..way.into()
-                },
-            )?;
+            self.enter(name, Setup { is_signed: true, ..way.into() })?;
         }
         self.contest.ratio("client", "hyper-legacy", Target::None);
-        self.contest
-            .ratio("official-signed", "call-signed", Target::None);
-        self.contest
-            .ratio("official-signed", "sdk-signed", Target::None);
-        self.contest
-            .ratio("sdk-signed", "plain-sdk-signed", Target::None);
+        self.contest.ratio("official-signed", "call-signed", Target::None);
+        self.contest.ratio("official-signed", "sdk-signed", Target::None);
+        self.contest.ratio("sdk-signed", "plain-sdk-signed", Target::None);
         Ok(self.contest)
     }
 }

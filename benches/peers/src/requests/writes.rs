@@ -40,28 +40,18 @@ impl Worker for Writes {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
         let Self(cluster, shape) = self;
         let (table, key) = (("TableName", TABLE), (KEY, S(item.key.as_str())));
-        let text = if *shape == Shape::Small {
-            &LARGE[..40]
-        } else {
-            &LARGE
-        };
+        let text = if *shape == Shape::Small { &LARGE[..40] } else { &LARGE };
         let data = ("data", S(text));
         let Written {} = match shape {
             Shape::Small | Shape::KeyFirst => {
-                cluster
-                    .call("PutItem", &Both(table, ("Item", Both(key, data))))
-                    .await?
+                cluster.call("PutItem", &Both(table, ("Item", Both(key, data)))).await?
             }
             Shape::KeyLast => {
-                cluster
-                    .call("PutItem", &Both(("Item", Both(data, key)), table))
-                    .await?
+                cluster.call("PutItem", &Both(("Item", Both(data, key)), table)).await?
             }
             Shape::Prebuilt => {
-                let end = format!(
-                    r#""}},"{KEY}":{{"S":"{}"}}}},"TableName":"{TABLE}"}}"#,
-                    item.key
-                );
+                let end =
+                    format!(r#""}},"{KEY}":{{"S":"{}"}}}},"TableName":"{TABLE}"}}"#, item.key);
                 let body = [r#"{"Item":{"data":{"S":""#, text, &end].concat();
                 let response = cluster.send(post(&PUT_ITEM, body)).await?;
                 ensure!(response.status().is_success(), "wrong reply: {response:?}");

@@ -35,10 +35,7 @@ pub struct Cluster {
 pub fn serve(options: &Options) -> Result<()> {
     machine::pin(&[options.core]);
     LocalSet::new().block_on(&machine::runtime()?, async {
-        let (authority, tls) = (options.mode == Mode::Tls)
-            .then(certify)
-            .transpose()?
-            .unzip();
+        let (authority, tls) = (options.mode == Mode::Tls).then(certify).transpose()?.unzip();
         let cluster = Rc::new(Cluster {
             listed: RefCell::default(),
             ledger: RefCell::default(),
@@ -66,13 +63,7 @@ impl Cluster {
         let (mut lines, mut since) = (BufReader::new(tokio::io::stdin()).lines(), cpu_time());
         while lines.next_line().await?.is_some() {
             let cpu_seconds = (cpu_time() - since).as_secs_f64();
-            println!(
-                "{}",
-                serde_json::to_string(&Ledger {
-                    cpu_seconds,
-                    ..self.ledger.take()
-                })?
-            );
+            println!("{}", serde_json::to_string(&Ledger { cpu_seconds, ..self.ledger.take() })?);
             since = cpu_time();
         }
         Ok(())
@@ -120,14 +111,9 @@ fn address(serial: usize) -> Ipv4Addr {
 }
 
 fn listen(serial: usize, port: u16) -> Result<TcpListener> {
-    let (socket, address) = (
-        TcpSocket::new_v4()?,
-        SocketAddr::from((address(serial), port)),
-    );
+    let (socket, address) = (TcpSocket::new_v4()?, SocketAddr::from((address(serial), port)));
     socket.set_reuseaddr(true)?;
-    socket
-        .bind(address)
-        .with_context(|| format!("cannot listen on {address}"))?;
+    socket.bind(address).with_context(|| format!("cannot listen on {address}"))?;
     Ok(socket.listen(BACKLOG)?)
 }
 
@@ -135,18 +121,12 @@ fn listen(serial: usize, port: u16) -> Result<TcpListener> {
 fn certify() -> Result<(String, TlsAcceptor)> {
     let mut authority = CertificateParams::default();
     authority.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-    authority
-        .distinguished_name
-        .push(DnType::CommonName, "Benchmark authority");
+    authority.distinguished_name.push(DnType::CommonName, "Benchmark authority");
     let authority = CertifiedIssuer::self_signed(authority, KeyPair::generate()?)?;
 
     let names: Vec<_> = (0..NODES).map(|node| address(node).to_string()).collect();
     let key = KeyPair::generate()?;
-    let chain = vec![
-        CertificateParams::new(names)?
-            .signed_by(&key, &authority)?
-            .into(),
-    ];
+    let chain = vec![CertificateParams::new(names)?.signed_by(&key, &authority)?.into()];
     // One cipher for all, whatever a client would prefer.
     let provider = rustls::crypto::CryptoProvider {
         cipher_suites: vec![rustls::crypto::ring::cipher_suite::TLS13_AES_256_GCM_SHA384],

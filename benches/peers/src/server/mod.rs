@@ -76,8 +76,7 @@ impl Default for Ledger {
 impl Ledger {
     pub fn add(&mut self, other: &Self) {
         let ours = self.requests.iter_mut().flatten();
-        ours.zip(other.requests.iter().flatten())
-            .for_each(|(sum, count)| *sum += count);
+        ours.zip(other.requests.iter().flatten()).for_each(|(sum, count)| *sum += count);
         self.signed += other.signed;
         self.body_bytes += other.body_bytes;
         self.replaced_nodes += other.replaced_nodes;
@@ -88,9 +87,7 @@ impl Ledger {
     pub fn count(&self, filter: impl Fn(usize, usize) -> bool) -> u64 {
         let pairs = (0..ITEMS.len()).flat_map(|item| (0..NODES).map(move |node| (item, node)));
         let chosen = pairs.filter(|&(item, node)| filter(item, node));
-        chosen
-            .map(|(item, node)| u64::from(self.requests[item][node]))
-            .sum()
+        chosen.map(|(item, node)| u64::from(self.requests[item][node])).sum()
     }
 }
 
@@ -111,19 +108,11 @@ impl Server {
             .spawn()
             .context("cannot start the server")?;
         let mut output = BufReader::new(process.stdout.take().context("no pipe from the server")?);
-        Ok(Self {
-            greeting: read(&mut output)?,
-            process,
-            output: output.into(),
-        })
+        Ok(Self { greeting: read(&mut output)?, process, output: output.into() })
     }
 
     pub fn scheme(&self) -> &'static str {
-        if self.greeting.authority.is_some() {
-            "https"
-        } else {
-            "http"
-        }
+        if self.greeting.authority.is_some() { "https" } else { "http" }
     }
 
     pub fn url(&self, node: usize) -> String {
@@ -135,11 +124,7 @@ impl Server {
     }
 
     pub fn take_ledger(&self) -> Result<Ledger> {
-        self.process
-            .stdin
-            .as_ref()
-            .context("no pipe to the server")?
-            .write_all(b"\n")?;
+        self.process.stdin.as_ref().context("no pipe to the server")?.write_all(b"\n")?;
         read(&mut self.output.borrow_mut())
     }
 }

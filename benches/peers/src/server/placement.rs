@@ -41,15 +41,11 @@ pub fn system_table(request: &[u8], listed: &[SocketAddr], node: usize) -> Optio
         let address = json!({"S": listed[node].ip()});
         json!({"host_id": {"S": host_id(node)}, "rpc_address": address, own_column: address})
     };
-    let rows: Vec<_> = match request["TableName"]
-        .as_str()?
-        .strip_prefix(".scylla.alternator.")?
-    {
+    let rows: Vec<_> = match request["TableName"].as_str()?.strip_prefix(".scylla.alternator.")? {
         "system.local" => vec![member(node, "broadcast_address")],
-        "system.peers" => (0..NODES)
-            .filter(|&peer| peer != node)
-            .map(|peer| member(peer, "peer"))
-            .collect(),
+        "system.peers" => {
+            (0..NODES).filter(|&peer| peer != node).map(|peer| member(peer, "peer")).collect()
+        }
         "system.tablets" => (0..1 << TABLET_BITS).map(tablet).collect(),
         _ => return None,
     };

@@ -33,10 +33,7 @@ impl Replies {
 
     fn item_in(&self, body: &[u8]) -> Option<usize> {
         let start = self.key.find(body)? + self.key.needle().len();
-        let number = str::from_utf8(body[start..].get(..KEY_DIGITS)?)
-            .ok()?
-            .parse()
-            .ok()?;
+        let number = str::from_utf8(body[start..].get(..KEY_DIGITS)?).ok()?.parse().ok()?;
         (number < ITEMS.len()).then_some(number)
     }
 }
@@ -68,10 +65,8 @@ impl Head {
             return Ok(None);
         };
         let header = |name| {
-            let header = request
-                .headers
-                .iter()
-                .find(|header| header.name.eq_ignore_ascii_case(name))?;
+            let header =
+                request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
             str::from_utf8(header.value).ok()
         };
         let route = match (request.path.unwrap_or_default(), header("x-amz-target")) {
@@ -116,9 +111,7 @@ pub async fn converse(
             }
         }
         let reply = answer(&head, &buffer[head.length..end], cluster, node);
-        stream
-            .write_all(&reply.unwrap_or_else(|| refusal().into()))
-            .await?;
+        stream.write_all(&reply.unwrap_or_else(|| refusal().into())).await?;
         stream.flush().await?;
         if head.route == Route::Closing {
             break;
@@ -134,12 +127,7 @@ fn answer<'a>(
     cluster: &'a Cluster,
     node: usize,
 ) -> Option<Cow<'a, [u8]>> {
-    let Cluster {
-        replies,
-        listed,
-        ledger,
-        ..
-    } = cluster;
+    let Cluster { replies, listed, ledger, .. } = cluster;
     let note_item = || {
         let (item, mut ledger) = (replies.item_in(body)?, ledger.borrow_mut());
         ledger.requests[item][node] += 1;

@@ -68,9 +68,7 @@ impl<S: Source> Learner<S> {
 
     pub(super) async fn run(self, mut arrivals: mpsc::UnboundedReceiver<Arc<Table>>) {
         let arrivals = futures_util::stream::poll_fn(|cx| arrivals.poll_recv(cx));
-        arrivals
-            .for_each_concurrent(None, |table| self.tend(table))
-            .await;
+        arrivals.for_each_concurrent(None, |table| self.tend(table)).await;
     }
 
     /// One table's whole life. Since only this asks about the table, no question is asked twice.
@@ -114,11 +112,7 @@ impl<S: Source> Learner<S> {
             table.next_use().await;
             return true;
         }
-        let memory = if table.knowledge.load().is_some() {
-            MEMORY
-        } else {
-            SHORT_MEMORY
-        };
+        let memory = if table.knowledge.load().is_some() { MEMORY } else { SHORT_MEMORY };
         timeout(memory, table.next_use()).await.is_ok()
     }
 
@@ -129,41 +123,27 @@ impl<S: Source> Learner<S> {
             return;
         };
         progress.failures = progress.failures.saturating_add(1);
-        let is_recent = progress
-            .mapped_at
-            .is_some_and(|time| time.elapsed() < 2 * self.interval);
+        let is_recent = progress.mapped_at.is_some_and(|time| time.elapsed() < 2 * self.interval);
         match trouble {
             Trouble::NoSuchTable => table.knowledge.store(None),
             // A passing failure leaves a recent map in use.
             Trouble::Failed(_) if is_recent => return,
-            _ => table.knowledge.store(
-                table
-                    .knowledge
-                    .load_full()
-                    .map(|known| knowledge(&known.schema, None)),
-            ),
+            _ => table
+                .knowledge
+                .store(table.knowledge.load_full().map(|known| knowledge(&known.schema, None))),
         }
         self.report(table, &trouble);
     }
 
     async fn refresh(&self, table: &Table, progress: &mut Progress) -> Result<(), Trouble> {
-        let schema = self
-            .in_turn(Schema::describe(&self.source, &table.name))
-            .await?;
-        if table
-            .knowledge
-            .load()
-            .as_ref()
-            .is_none_or(|known| known.schema != schema)
-        {
+        let schema = self.in_turn(Schema::describe(&self.source, &table.name)).await?;
+        if table.knowledge.load().as_ref().is_none_or(|known| known.schema != schema) {
             table.knowledge.store(Some(knowledge(&schema, None)));
             (progress.map_is_due, progress.idle_doubts) = (true, 0);
         }
         if self.token_aware && progress.map_is_due {
             sleep(STAGGER.min(self.interval).mul_f64(fastrand::f64())).await;
-            let maps = self
-                .in_turn(read_maps(&self.source, &table.name, &schema))
-                .await?;
+            let maps = self.in_turn(read_maps(&self.source, &table.name, &schema)).await?;
             self.check(table, &maps)?;
             table.knowledge.store(Some(knowledge(&schema, Some(maps))));
             (progress.mapped_at, progress.map_is_due) = (Some(Instant::now()), false);
@@ -183,11 +163,7 @@ impl<S: Source> Learner<S> {
         if !known.any(|address| maps.table.addresses().contains(&address)) {
             return Err(Trouble::Strangers);
         }
-        let others = self
-            .tables
-            .all()
-            .into_iter()
-            .filter(|other| other.name != table.name);
+        let others = self.tables.all().into_iter().filter(|other| other.name != table.name);
         let held: usize = others
             .filter_map(|other| Some(other.knowledge.load().as_ref()?.maps.as_ref()?.bytes()))
             .sum();
@@ -205,11 +181,7 @@ impl<S: Source> Learner<S> {
         if is_harmless || !self.warned.lock().insert(discriminant(trouble)) {
             return;
         }
-        let subject = if has_key {
-            "placement"
-        } else {
-            "partition key"
-        };
+        let subject = if has_key { "placement" } else { "partition key" };
         tracing::warn!(
             table = table.name,
             "cannot learn the table's {subject}, so it gets ordinary balancing: {trouble}"
@@ -218,10 +190,7 @@ impl<S: Source> Learner<S> {
 }
 
 fn knowledge(schema: &Schema, maps: Option<Maps>) -> Arc<Knowledge> {
-    Arc::new(Knowledge {
-        schema: schema.clone(),
-        maps,
-    })
+    Arc::new(Knowledge { schema: schema.clone(), maps })
 }
 
 fn doubled(times: u32) -> Duration {

@@ -16,24 +16,16 @@ fn start(settings: RoutingSettings) -> (Router, Arc<Script>) {
 }
 
 fn affinity() -> RoutingSettings {
-    RoutingSettings {
-        affinity: Affinity::AnyWrite,
-        ..RoutingSettings::default()
-    }
+    RoutingSettings { affinity: Affinity::AnyWrite, ..RoutingSettings::default() }
 }
 
 fn tokens() -> RoutingSettings {
-    RoutingSettings {
-        token_aware: true,
-        ..RoutingSettings::default()
-    }
+    RoutingSettings { token_aware: true, ..RoutingSettings::default() }
 }
 
 fn is_routed(router: &Router, table: &str, key: &str) -> bool {
     let body = json!({"TableName": table, "Item": {key: {"S": "k"}}});
-    router
-        .route(Operation::PutItem, body.to_string().as_bytes())
-        .is_some()
+    router.route(Operation::PutItem, body.to_string().as_bytes()).is_some()
 }
 
 /// Writes to table `t` ten times a second, and says whether the last write had a route.
@@ -62,10 +54,8 @@ async fn many_requests_cause_one_describe_and_none_waits_for_it() {
 
 #[tokio::test(start_paused = true)]
 async fn a_preset_key_needs_no_describe() {
-    let (router, script) = start(RoutingSettings {
-        preset_keys: [("t".into(), "pk".into())].into(),
-        ..affinity()
-    });
+    let (router, script) =
+        start(RoutingSettings { preset_keys: [("t".into(), "pk".into())].into(), ..affinity() });
     assert!(is_routed(&router, "t", "pk"));
     sleep(2 * MEMORY).await;
     assert!(write_for(&router, "pk", SECOND).await);
@@ -77,11 +67,7 @@ async fn failed_describes_back_off_until_this_client_creates_the_table() {
     let (router, script) = start(affinity());
     script.rewrite(|_, _| Err("ResourceNotFoundException"));
     assert!(!write_for(&router, "id", 60 * SECOND).await);
-    assert!(
-        (8..=10).contains(&script.calls_to("t")),
-        "{}",
-        script.calls_to("t")
-    );
+    assert!((8..=10).contains(&script.calls_to("t")), "{}", script.calls_to("t"));
 
     script.rewrite(|table, _| two_nodes(table));
     router.note_table_change(br#"{"TableName": "t"}"#);
@@ -100,11 +86,7 @@ async fn a_table_recreated_with_another_key_is_learnt_again() {
 async fn requests_without_their_key_cause_few_describes_and_no_new_map() {
     let (router, script) = start(tokens());
     write_for(&router, "misspelt", 30 * SECOND).await;
-    assert!(
-        (2..=12).contains(&script.calls_to("t")),
-        "{}",
-        script.calls_to("t")
-    );
+    assert!((2..=12).contains(&script.calls_to("t")), "{}", script.calls_to("t"));
     assert_eq!(script.calls_to("tablets"), 1);
 }
 
@@ -123,10 +105,7 @@ async fn the_map_is_read_again_on_a_timer_and_when_members_change() {
     let (router, script) = start(tokens());
     assert_eq!(router.token_routing("t"), TokenRouting::Learning);
     assert!(write_for(&router, "id", 2 * SECOND).await);
-    assert_eq!(
-        router.token_routing("t"),
-        TokenRouting::Active { ranges: 2 }
-    );
+    assert_eq!(router.token_routing("t"), TokenRouting::Active { ranges: 2 });
     script.members.send_modify(|_| {});
     write_for(&router, "id", 2 * SECOND).await;
     assert_eq!(script.calls_to("tablets"), 2);
@@ -138,16 +117,9 @@ async fn the_map_is_read_again_on_a_timer_and_when_members_change() {
 async fn clients_that_start_together_read_the_map_at_different_times() {
     fastrand::seed(6);
     let clients: Vec<_> = (0..100).map(|_| start(tokens())).collect();
-    assert!(
-        clients
-            .iter()
-            .all(|(router, _)| !is_routed(router, "t", "id"))
-    );
+    assert!(clients.iter().all(|(router, _)| !is_routed(router, "t", "id")));
     sleep(STAGGER / 2).await;
-    let early: usize = clients
-        .iter()
-        .map(|(_, script)| script.calls_to("tablets"))
-        .sum();
+    let early: usize = clients.iter().map(|(_, script)| script.calls_to("tablets")).sum();
     assert!((25..=75).contains(&early), "{early}");
 }
 
@@ -164,13 +136,11 @@ async fn a_map_outlasts_a_passing_failure_but_not_a_long_one() {
 #[tokio::test(start_paused = true)]
 async fn a_missing_grant_is_readable_and_routing_begins_once_it_is_given() {
     let (router, script) = start(tokens());
-    script.rewrite(|table, _| {
-        if table == "t" {
-            two_nodes(table)
-        } else {
-            Err("AccessDeniedException")
-        }
-    });
+    script.rewrite(
+        |table, _| {
+            if table == "t" { two_nodes(table) } else { Err("AccessDeniedException") }
+        },
+    );
     assert!(!write_for(&router, "id", 5 * SECOND).await);
     assert!(reason(&router).contains("GRANT SELECT ON system.tablets"));
     script.rewrite(|table, _| two_nodes(table));
@@ -182,11 +152,7 @@ async fn a_map_of_other_addresses_is_not_used() {
     let (router, script) = start(tokens());
     let elsewhere = page(["host_id", "rpc_address"], &[["a", "127.7.7.7"]]);
     script.rewrite(move |table, _| {
-        if matches!(table, "local" | "peers") {
-            Ok(elsewhere.clone())
-        } else {
-            two_nodes(table)
-        }
+        if matches!(table, "local" | "peers") { Ok(elsewhere.clone()) } else { two_nodes(table) }
     });
     assert!(!write_for(&router, "id", 2 * SECOND).await);
     assert!(reason(&router).contains("address of a discovered node"));

@@ -28,11 +28,7 @@ impl Address {
     }
 
     fn of(ip: IpAddr, port: Option<u16>) -> Self {
-        Self(hash_key(
-            SocketAddr::new(ip.to_canonical(), port.unwrap_or(0))
-                .to_string()
-                .as_bytes(),
-        ))
+        Self(hash_key(SocketAddr::new(ip.to_canonical(), port.unwrap_or(0)).to_string().as_bytes()))
     }
 }
 
@@ -47,10 +43,7 @@ mod tests {
                 .unwrap()
                 .contains(&Address::parse(text).unwrap())
         };
-        assert!(is(
-            "http://[::1]:8000",
-            "0000:0000:0000:0000:0000:0000:0000:0001"
-        ));
+        assert!(is("http://[::1]:8000", "0000:0000:0000:0000:0000:0000:0000:0001"));
         assert!(
             is("http://127.0.0.1:8000", "127.0.0.1")
                 && is("http://127.0.0.1:8000", "127.0.0.1:8000")

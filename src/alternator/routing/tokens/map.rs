@@ -46,11 +46,7 @@ impl TokenMap {
     /// The client-facing addresses of a token's replicas.
     pub(crate) fn replicas(&self, token: i64) -> impl Iterator<Item = Address> {
         let range = self.last_tokens.partition_point(|&last| last < token);
-        let range = if range == self.last_tokens.len() {
-            0
-        } else {
-            range
-        };
+        let range = if range == self.last_tokens.len() { 0 } else { range };
         let hosts = match self.offsets[range..] {
             [start, end, ..] => &self.replicas[start as usize..end as usize],
             _ => &[],
@@ -84,10 +80,7 @@ mod tests {
     use crate::alternator::fixtures::seeded;
 
     fn addresses(count: u8) -> Vec<Address> {
-        (1..=count)
-            .rev()
-            .map(|last| Address::parse(&format!("127.0.0.{last}")).unwrap())
-            .collect()
+        (1..=count).rev().map(|last| Address::parse(&format!("127.0.0.{last}")).unwrap()).collect()
     }
 
     proptest! {

@@ -23,9 +23,7 @@ fn decimal<'a>(text: &[u8], buffer: &'a mut [u8; DECIMAL_BYTES]) -> Option<&'a [
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let unsigned = mantissa.strip_prefix(['-', '+']).unwrap_or(mantissa);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
-    let scale = i32::try_from(fraction.len())
-        .ok()?
-        .checked_sub(exponent.parse().ok()?)?;
+    let scale = i32::try_from(fraction.len()).ok()?.checked_sub(exponent.parse().ok()?)?;
     if whole.is_empty() && fraction.is_empty() {
         return None;
     }
@@ -74,12 +72,7 @@ mod tests {
     #[test]
     fn every_vector_has_the_drivers_token() {
         for row in Vectors::load().keys {
-            assert_eq!(
-                token_of(&row.partition_key()),
-                Some(row.token),
-                "{}",
-                row.key
-            );
+            assert_eq!(token_of(&row.partition_key()), Some(row.token), "{}", row.key);
         }
     }
 
@@ -100,18 +93,9 @@ mod tests {
 
     #[test]
     fn what_is_not_a_number_has_no_token() {
-        for number in [
-            "",
-            "-",
-            ".",
-            "1e",
-            "e1",
-            "1.2.3",
-            "--1",
-            "0x1",
-            "1e-2147483648",
-            &"9".repeat(200),
-        ] {
+        for number in
+            ["", "-", ".", "1e", "e1", "1.2.3", "--1", "0x1", "1e-2147483648", &"9".repeat(200)]
+        {
             assert_eq!(serialised(number), None, "{number}");
         }
     }

@@ -102,11 +102,7 @@ impl<'a> Json<'a> {
     /// Whether the object that holds this value is the one that ends the document.
     fn is_outermost(self) -> bool {
         let state = State::OnValue(self.0);
-        let mut members = Members(Cursor {
-            state,
-            close: b'}',
-            fuel: Fuel::UNLIMITED,
-        });
+        let mut members = Members(Cursor { state, close: b'}', fuel: Fuel::UNLIMITED });
         members.by_ref().for_each(drop);
         matches!(members.0.state, State::Closed(rest) if rest.trim_ascii().is_empty())
     }
@@ -133,8 +129,7 @@ impl<'a> Members<'a> {
     }
 
     fn named(&mut self, wanted: &[u8]) -> Option<Json<'a>> {
-        self.find(|(name, _)| name.is(wanted))
-            .map(|(_, value)| value)
+        self.find(|(name, _)| name.is(wanted)).map(|(_, value)| value)
     }
 
     fn limited(mut self) -> Self {
@@ -182,11 +177,7 @@ enum State<'a> {
 impl<'a> Cursor<'a> {
     fn open(text: &'a [u8], open: u8, close: u8) -> Self {
         let state = eat(text, open).map_or(State::Stopped(Stop::Malformed), State::Opened);
-        Self {
-            state,
-            close,
-            fuel: Fuel::UNLIMITED,
-        }
+        Self { state, close, fuel: Fuel::UNLIMITED }
     }
 
     /// Moves to the start of the next entry.

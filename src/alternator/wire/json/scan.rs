@@ -69,18 +69,9 @@ pub(super) fn string<'a>(text: &'a [u8], fuel: &mut Fuel) -> Result<(Text<'a>, &
     let mut escaped = false;
     loop {
         fuel.burn()?;
-        at += text
-            .get(at..)
-            .and_then(quote_or_backslash)
-            .ok_or(Stop::Malformed)?;
+        at += text.get(at..).and_then(quote_or_backslash).ok_or(Stop::Malformed)?;
         if text[at] == b'"' {
-            return Ok((
-                Text {
-                    written: &text[..at],
-                    escaped,
-                },
-                &text[at + 1..],
-            ));
+            return Ok((Text { written: &text[..at], escaped }, &text[at + 1..]));
         }
         escaped = true;
         at += 2;
@@ -161,8 +152,8 @@ fn escape(text: &[u8]) -> Option<(char, &[u8])> {
 
 fn code_unit(text: &[u8]) -> Option<(u16, &[u8])> {
     let (digits, rest) = text.split_first_chunk::<4>()?;
-    let unit = digits.iter().try_fold(0, |unit, &digit| {
-        Some(unit << 4 | char::from(digit).to_digit(16)? as u16)
-    })?;
+    let unit = digits
+        .iter()
+        .try_fold(0, |unit, &digit| Some(unit << 4 | char::from(digit).to_digit(16)? as u16))?;
     Some((unit, rest))
 }

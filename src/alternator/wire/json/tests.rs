@@ -27,9 +27,7 @@ fn any_value() -> impl Strategy<Value = Value> {
 
 /// Enough small members to use up a walk.
 fn filler() -> Map<String, Value> {
-    (0..WALK.0)
-        .map(|n| (format!("a{n}"), json!({"N": "1"})))
-        .collect()
+    (0..WALK.0).map(|n| (format!("a{n}"), json!({"N": "1"}))).collect()
 }
 
 proptest! {
@@ -85,17 +83,8 @@ fn escapes_are_decoded_in_names_and_values() {
     let text = br#" { "\u0070k" : "\ud83d\udc5f\u00e9\/\b\f\n\r\t" } "#;
     let value = Json::new(text).get(b"pk").and_then(Json::string);
     assert_eq!(value.as_deref(), Some("👟é/\u{8}\u{c}\n\r\t".as_bytes()));
-    for invalid in [
-        r#""\ud83d""#,
-        r#""\udc5f\ud83d""#,
-        r#""\u12""#,
-        r#""\u+123""#,
-        r#""\x""#,
-    ] {
-        assert!(
-            Json::new(invalid.as_bytes()).string().is_none(),
-            "{invalid}"
-        );
+    for invalid in [r#""\ud83d""#, r#""\udc5f\ud83d""#, r#""\u12""#, r#""\u+123""#, r#""\x""#] {
+        assert!(Json::new(invalid.as_bytes()).string().is_none(), "{invalid}");
     }
 }
 
@@ -126,11 +115,7 @@ fn an_escaped_parameter_is_found_in_a_large_document() {
 
 #[test]
 fn depth_costs_neither_stack_nor_heap() {
-    let text = format!(
-        r#"{{"a":{}{},"b":2}}"#,
-        "[".repeat(1 << 20),
-        "]".repeat(1 << 20)
-    );
+    let text = format!(r#"{{"a":{}{},"b":2}}"#, "[".repeat(1 << 20), "]".repeat(1 << 20));
     let heap =
         allocation_counter::measure(|| assert!(Json::new(text.as_bytes()).get(b"b").is_some()));
     assert_eq!(heap.count_total, 0);

@@ -84,11 +84,7 @@ impl ApiServer {
     }
 
     pub(super) fn is_watched(&self) -> bool {
-        self.0
-            .lock()
-            .watch
-            .as_ref()
-            .is_some_and(|watch| !watch.is_closed())
+        self.0.lock().watch.as_ref().is_some_and(|watch| !watch.is_closed())
     }
 
     fn next_version(&self) -> Value {

@@ -13,11 +13,7 @@ use crate::{Discover, Kubernetes};
 async fn list(slices: &[Value], configure: impl FnOnce(Kubernetes) -> Kubernetes) -> String {
     let server = ApiServer::with(slices.to_vec());
     match configure(server.discovery("products")).discover().await {
-        Ok(nodes) => nodes
-            .iter()
-            .map(|node| node.id())
-            .collect::<Vec<_>>()
-            .join(" "),
+        Ok(nodes) => nodes.iter().map(|node| node.id()).collect::<Vec<_>>().join(" "),
         Err(error) => error.to_string(),
     }
 }
@@ -33,10 +29,8 @@ async fn only_ready_pods_that_no_slice_calls_terminating_are_listed() {
         pod("192.0.2.5", json!({"ready": false, "terminating": true})),
         {"addresses": ["192.0.2.6", "192.0.2.7"]},
     ]);
-    let slices = [
-        with(slice("a", &[]), "endpoints", pods),
-        slice("b", &["192.0.2.1", "192.0.2.5"]),
-    ];
+    let slices =
+        [with(slice("a", &[]), "endpoints", pods), slice("b", &["192.0.2.1", "192.0.2.5"])];
     assert_eq!(
         list(&slices, identity).await,
         "http://192.0.2.1:80 http://192.0.2.2:80 http://192.0.2.6:80"
@@ -48,10 +42,7 @@ async fn pods_carry_their_zone_and_node_name() {
     let pods = json!([{"addresses": ["192.0.2.1"], "zone": "eu-1a", "nodeName": "worker-7"}]);
     let server = ApiServer::with([with(slice("a", &[]), "endpoints", pods)]);
     let nodes = server.discovery("products").discover().await.unwrap();
-    assert_eq!(
-        (nodes[0].zone(), nodes[0].machine()),
-        (Some("eu-1a"), Some("worker-7"))
-    );
+    assert_eq!((nodes[0].zone(), nodes[0].machine()), (Some("eu-1a"), Some("worker-7")));
 }
 
 #[tokio::test]
@@ -74,10 +65,7 @@ async fn a_named_port_may_have_another_number_in_each_slice() {
         r#"service shop/products: no TCP port is named "http", only ["admin", "web"]"#
     );
     let unchosen = list(&slices, identity).await;
-    assert!(
-        unchosen.contains(r#"["admin", "web"]; choose with `port_name`"#),
-        "{unchosen}"
-    );
+    assert!(unchosen.contains(r#"["admin", "web"]; choose with `port_name`"#), "{unchosen}");
 }
 
 #[tokio::test]
@@ -88,49 +76,25 @@ async fn the_scheme_follows_the_only_tcp_port_unless_it_is_set() {
     ]);
     let slices = [with(slice("a", &["192.0.2.1"]), "ports", ports)];
     assert_eq!(list(&slices, identity).await, "h2c://192.0.2.1:50");
-    assert_eq!(
-        list(&slices, |pods| pods.scheme("https")).await,
-        "https://192.0.2.1:50"
-    );
+    assert_eq!(list(&slices, |pods| pods.scheme("https")).await, "https://192.0.2.1:50");
 }
 
 #[tokio::test]
 async fn a_dual_stack_pod_is_listed_once_in_the_spelling_of_the_api() {
-    let ipv6 = with(
-        slice("six", &["2001:DB8:0::1"]),
-        "addressType",
-        json!("IPv6"),
-    );
+    let ipv6 = with(slice("six", &["2001:DB8:0::1"]), "addressType", json!("IPv6"));
     let both = [slice("four", &["192.0.2.1"]), ipv6];
     assert_eq!(list(&both, identity).await, "http://192.0.2.1:80");
-    assert_eq!(
-        list(&both, Kubernetes::prefer_ipv6).await,
-        "http://[2001:DB8:0::1]:80"
-    );
-    assert_eq!(
-        list(&both[..1], Kubernetes::prefer_ipv6).await,
-        "http://192.0.2.1:80"
-    );
-    assert_eq!(
-        list(&both[1..], identity).await,
-        "http://[2001:DB8:0::1]:80"
-    );
+    assert_eq!(list(&both, Kubernetes::prefer_ipv6).await, "http://[2001:DB8:0::1]:80");
+    assert_eq!(list(&both[..1], Kubernetes::prefer_ipv6).await, "http://192.0.2.1:80");
+    assert_eq!(list(&both[1..], identity).await, "http://[2001:DB8:0::1]:80");
 }
 
 #[tokio::test]
 async fn unusable_slices_are_left_out_with_a_warning() {
     let server = ApiServer::with([
         slice("good", &["192.0.2.1"]),
-        with(
-            slice("named", &["db.example"]),
-            "addressType",
-            json!("FQDN"),
-        ),
-        with(
-            slice("wide", &["192.0.2.2"]),
-            "ports",
-            json!([{"port": 65536}]),
-        ),
+        with(slice("named", &["db.example"]), "addressType", json!("FQDN")),
+        with(slice("wide", &["192.0.2.2"]), "ports", json!([{"port": 65536}])),
         json!({"metadata": {"name": "placeholder"}, "endpoints": null, "ports": null}),
     ]);
     let mut pods = server.discovery("products");
@@ -158,10 +122,7 @@ async fn an_invalid_setting_is_named_before_any_request() {
         (pods().namespace(""), "`namespace`"),
         (pods().scheme("ftp"), "`scheme`"),
         (pods().target_port(0), "`target_port`"),
-        (
-            pods().debounce(Duration::from_secs(2), Duration::ZERO),
-            "`debounce`",
-        ),
+        (pods().debounce(Duration::from_secs(2), Duration::ZERO), "`debounce`"),
         (pods().debounce(Duration::MAX, Duration::MAX), "`debounce`"),
     ] {
         let error = pods.discover().await.unwrap_err().to_string();

@@ -8,10 +8,7 @@ use crate::endpoint::Endpoint;
 
 /// An IPv4 slice with the port `http`, and a pod at each of these addresses.
 fn slice(name: &str, addresses: &[&str]) -> Value {
-    let pods: Vec<_> = addresses
-        .iter()
-        .map(|ip| json!({"addresses": [ip]}))
-        .collect();
+    let pods: Vec<_> = addresses.iter().map(|ip| json!({"addresses": [ip]})).collect();
     json!({
         "metadata": {"name": name},
         "addressType": "IPv4",

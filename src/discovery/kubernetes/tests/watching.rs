@@ -33,11 +33,7 @@ impl Scene {
     }
 
     fn error(&self) -> String {
-        self.balancer
-            .stats()
-            .discovery
-            .last_error
-            .unwrap_or_default()
+        self.balancer.stats().discovery.last_error.unwrap_or_default()
     }
 }
 
@@ -48,15 +44,9 @@ async fn a_burst_lands_two_seconds_after_its_last_change() {
     assert_eq!(scene.pods_after(1.5).await, [FIRST]);
     scene.server.delete("a");
     assert_eq!(scene.pods_after(1.0).await, [FIRST]);
-    scene
-        .server
-        .put(with(slice("b", &[SECOND]), "kind", json!("EndpointSlice")));
+    scene.server.put(with(slice("b", &[SECOND]), "kind", json!("EndpointSlice")));
     assert_eq!(scene.pods_after(0.99).await, [FIRST]);
-    assert_eq!(
-        scene.pods_after(0.02).await,
-        [SECOND],
-        "an edit of nothing delays nothing"
-    );
+    assert_eq!(scene.pods_after(0.02).await, [SECOND], "an edit of nothing delays nothing");
 }
 
 #[tokio::test(start_paused = true)]
@@ -89,10 +79,7 @@ async fn cancelling_changed_loses_neither_a_change_nor_its_timer() {
     server.put(slice("a", &[SECOND]));
 
     let start = Instant::now();
-    while timeout(Duration::from_millis(30), pods.changed())
-        .await
-        .is_err()
-    {
+    while timeout(Duration::from_millis(30), pods.changed()).await.is_err() {
         assert_eq!(hosts(&pods.discover().await.unwrap()), [FIRST]);
         assert!(start.elapsed() < Duration::from_secs(2));
     }
@@ -105,16 +92,8 @@ async fn an_outage_keeps_the_list_shows_its_cause_and_backs_off() {
     let scene = Scene::start().await;
     scene.server.put(slice("b", &[SECOND]));
     scene.server.restart(Mode::Down);
-    assert_eq!(
-        scene.pods_after(1.1).await,
-        [FIRST, SECOND],
-        "the last change is not lost"
-    );
-    assert!(
-        scene.error().contains("connection refused"),
-        "{}",
-        scene.error()
-    );
+    assert_eq!(scene.pods_after(1.1).await, [FIRST, SECOND], "the last change is not lost");
+    assert!(scene.error().contains("connection refused"), "{}", scene.error());
 
     scene.server.delete("a");
     assert_eq!(scene.pods_after(600.0).await, [FIRST, SECOND]);
@@ -132,11 +111,7 @@ async fn the_error_clears_after_an_outage_that_changed_nothing() {
     let scene = Scene::start().await;
     scene.server.send("ERROR", status(500, "etcd is away"));
     scene.pods_after(0.01).await;
-    assert!(
-        scene.error().ends_with("etcd is away (HTTP 500)"),
-        "{}",
-        scene.error()
-    );
+    assert!(scene.error().ends_with("etcd is away (HTTP 500)"), "{}", scene.error());
     assert_eq!(scene.pods_after(2.0).await, [FIRST]);
     assert_eq!(scene.error(), "");
 }
@@ -146,20 +121,12 @@ async fn a_silent_server_is_noticed() {
     let scene = Scene::start().await;
     scene.server.restart(Mode::Hung);
     assert_eq!(scene.pods_after(31.1).await, [FIRST]);
-    assert!(
-        scene.error().ends_with("no answer within 30s"),
-        "{}",
-        scene.error()
-    );
+    assert!(scene.error().ends_with("no answer within 30s"), "{}", scene.error());
 
     let scene = Scene::start().await;
     scene.pods_after(70.1).await;
     let requests = scene.server.requests();
-    assert_eq!(
-        requests.len(),
-        4,
-        "a watch that outlasts its timeout is replaced: {requests:?}"
-    );
+    assert_eq!(requests.len(), 4, "a watch that outlasts its timeout is replaced: {requests:?}");
 }
 
 #[tokio::test(start_paused = true)]
@@ -176,17 +143,11 @@ async fn a_watch_resumes_where_it_ended_and_lists_again_only_when_that_is_gone()
     assert_eq!(scene.pods_after(1.1).await, [FIRST]);
     let requests = scene.server.requests();
     assert_eq!(requests.len(), 3);
-    for part in [
-        "/namespaces/shop/endpointslices?",
-        "service-name%3Dproducts",
-        "Version=41",
-    ] {
+    for part in ["/namespaces/shop/endpointslices?", "service-name%3Dproducts", "Version=41"] {
         assert!(requests[2].contains(part), "{requests:?}");
     }
 
-    scene
-        .server
-        .send("ERROR", status(410, "too old resource version"));
+    scene.server.send("ERROR", status(410, "too old resource version"));
     scene.pods_after(0.01).await;
     assert_eq!(scene.error(), "");
     assert_eq!(scene.pods_after(2.0).await, [SECOND]);
@@ -205,10 +166,7 @@ async fn watches_that_end_at_once_are_reopened_at_a_bounded_rate() {
 async fn a_role_without_the_verb_watch_fails_to_connect() {
     let server = ApiServer::with([slice("a", &[FIRST])]);
     server.restart(Mode::ForbidsWatches);
-    let error = Balancer::builder(server.discovery("products"))
-        .connect()
-        .await
-        .unwrap_err();
+    let error = Balancer::builder(server.discovery("products")).connect().await.unwrap_err();
     assert_eq!(
         error.to_string(),
         "discovery failed: service shop/products: cannot watch its EndpointSlices: \

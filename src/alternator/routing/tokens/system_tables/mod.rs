@@ -35,11 +35,7 @@ pub(crate) struct Maps {
 
 impl Maps {
     pub(crate) fn bytes(&self) -> usize {
-        let own = self
-            .global_indexes
-            .iter()
-            .flatten()
-            .filter(|map| !Arc::ptr_eq(map, &self.table));
+        let own = self.global_indexes.iter().flatten().filter(|map| !Arc::ptr_eq(map, &self.table));
         own.chain([&self.table]).map(|map| map.bytes()).sum()
     }
 }
@@ -62,28 +58,19 @@ pub(in crate::alternator::routing) async fn read_maps(
     };
     let Some(own) = map(tablets) else {
         // With vnodes, everything in a keyspace has one ring.
-        let ring = reader
-            .ring(&hosts, &[("keyspace_name", &keyspace)], table)
-            .await?;
+        let ring = reader.ring(&hosts, &[("keyspace_name", &keyspace)], table).await?;
         let ring = map(ring).ok_or(Trouble::Format("no system table has ranges for the table"))?;
         return Ok(Maps {
             global_indexes: vec![Some(Arc::clone(&ring)); schema.global_indexes.len()],
             table: ring,
         });
     };
-    let mut maps = Maps {
-        table: own,
-        global_indexes: Vec::new(),
-    };
+    let mut maps = Maps { table: own, global_indexes: Vec::new() };
     for index in &schema.global_indexes {
         // DescribeTable does not give an index's id, but `token_ring` knows its view by name.
         let view = format!("{table}:{}", index.name);
         let ring = reader
-            .ring(
-                &hosts,
-                &[("keyspace_name", &keyspace), ("table_name", &view)],
-                &view,
-            )
+            .ring(&hosts, &[("keyspace_name", &keyspace), ("table_name", &view)], &view)
             .await?;
         maps.global_indexes.push(map(ring));
     }
@@ -122,26 +109,16 @@ struct Hosts {
 impl Hosts {
     fn add(&mut self, row: &Row, internal_column: &str) -> Result<(), Trouble> {
         let internal = row.text(internal_column);
-        let Some(address) = [row.text("rpc_address"), internal]
-            .into_iter()
-            .flatten()
-            .find_map(Address::parse)
+        let Some(address) =
+            [row.text("rpc_address"), internal].into_iter().flatten().find_map(Address::parse)
         else {
             return Ok(());
         };
         if self.addresses.len() == MAX_HOSTS {
             return Err(Trouble::TooLarge("more than 10,000 nodes"));
         }
-        let (host, names) = (
-            self.addresses.len() as Host,
-            [row.text("host_id"), internal],
-        );
-        self.by_name.extend(
-            names
-                .into_iter()
-                .flatten()
-                .map(|name| (name.to_owned(), host)),
-        );
+        let (host, names) = (self.addresses.len() as Host, [row.text("host_id"), internal]);
+        self.by_name.extend(names.into_iter().flatten().map(|name| (name.to_owned(), host)));
         self.addresses.push(address);
         Ok(())
     }
@@ -155,10 +132,7 @@ impl Hosts {
         if placements.len() == MAX_PLACEMENTS {
             return Err(Trouble::TooLarge("more than 1,048,576 replicas of ranges"));
         }
-        placements.push((
-            last_token,
-            self.by_name.get(name).copied().unwrap_or(STRANGER),
-        ));
+        placements.push((last_token, self.by_name.get(name).copied().unwrap_or(STRANGER)));
         Ok(())
     }
 
@@ -168,18 +142,13 @@ impl Hosts {
         let Some(last_token) = row.text("last_token") else {
             return Ok(());
         };
-        let last_token = last_token
-            .parse()
-            .map_err(|_| Trouble::Format("`last_token` in system.tablets"))?;
-        row.text("replicas")
-            .unwrap_or_default()
-            .split(',')
-            .try_for_each(|replica| {
-                let (host_id, _shard) = replica
-                    .split_once(':')
-                    .ok_or(Trouble::Format("`replicas` in system.tablets"))?;
-                self.place(placements, last_token, host_id.trim())
-            })
+        let last_token =
+            last_token.parse().map_err(|_| Trouble::Format("`last_token` in system.tablets"))?;
+        row.text("replicas").unwrap_or_default().split(',').try_for_each(|replica| {
+            let (host_id, _shard) =
+                replica.split_once(':').ok_or(Trouble::Format("`replicas` in system.tablets"))?;
+            self.place(placements, last_token, host_id.trim())
+        })
     }
 
     /// Adds a row of `system.token_ring`, if it is about `table`. Old servers name no table.
@@ -189,17 +158,12 @@ impl Hosts {
         row: &Row,
         table: &str,
     ) -> Result<(), Trouble> {
-        if row
-            .text("table_name")
-            .is_some_and(|name| name != table && name != "<ALL>")
-        {
+        if row.text("table_name").is_some_and(|name| name != table && name != "<ALL>") {
             return Ok(());
         }
         match (row.text("end_token").map(str::parse), row.text("endpoint")) {
             (Some(Ok(last_token)), Some(endpoint)) => self.place(placements, last_token, endpoint),
-            _ => Err(Trouble::Format(
-                "`end_token` or `endpoint` in system.token_ring",
-            )),
+            _ => Err(Trouble::Format("`end_token` or `endpoint` in system.token_ring")),
         }
     }
 }
@@ -216,8 +180,7 @@ impl<S: Source> Reader<'_, S> {
         for (table, internal) in [("local", "broadcast_address"), ("peers", "peer")] {
             // The projection spares us each node's hundreds of tokens.
             let columns = format!("host_id, rpc_address, {internal}");
-            self.rows(table, &[], &columns, |row| hosts.add(row, internal))
-                .await?;
+            self.rows(table, &[], &columns, |row| hosts.add(row, internal)).await?;
         }
         Ok(hosts)
     }
@@ -231,11 +194,7 @@ impl<S: Source> Reader<'_, S> {
             let key = [("table_id", id.as_str())];
             let read = self.rows("tablets", &key, "last_token, replicas, base_table", |row| {
                 base = row.text("base_table").map(str::to_owned);
-                if base.is_some() {
-                    Ok(())
-                } else {
-                    hosts.place_tablet(&mut placements, row)
-                }
+                if base.is_some() { Ok(()) } else { hosts.place_tablet(&mut placements, row) }
             });
             match (read.await, base) {
                 (Ok(()), Some(base)) => id = base,
@@ -254,10 +213,8 @@ impl<S: Source> Reader<'_, S> {
     ) -> Result<Placements, Trouble> {
         let mut placements = Vec::new();
         let columns = "table_name, end_token, endpoint";
-        self.rows("token_ring", key, columns, |row| {
-            hosts.place_range(&mut placements, row, table)
-        })
-        .await?;
+        self.rows("token_ring", key, columns, |row| hosts.place_range(&mut placements, row, table))
+            .await?;
         Ok(placements)
     }
 
@@ -272,28 +229,24 @@ impl<S: Source> Reader<'_, S> {
         let name = format!(".scylla.alternator.system.{table}");
         let mut request = json!({"TableName": name, "ProjectionExpression": columns});
         if !key.is_empty() {
-            let equalities: Vec<_> = key
-                .iter()
-                .map(|(column, _)| format!("{column} = :{column}"))
-                .collect();
+            let equalities: Vec<_> =
+                key.iter().map(|(column, _)| format!("{column} = :{column}")).collect();
             request["KeyConditionExpression"] = equalities.join(" AND ").into();
-            let values = key
-                .iter()
-                .map(|(column, text)| (format!(":{column}"), json!({"S": text})));
+            let values =
+                key.iter().map(|(column, text)| (format!(":{column}"), json!({"S": text})));
             request["ExpressionAttributeValues"] = values.collect();
         }
         let operation = if key.is_empty() { "Scan" } else { "Query" };
         for _ in 0..MAX_PAGES {
-            let reply = self
-                .source
-                .call(operation, &request, &mut self.node)
-                .await
-                .map_err(|error| match RefusalKind::of(&error) {
-                    RefusalKind::Denied => Trouble::Denied,
-                    RefusalKind::NoSuchTable | RefusalKind::Invalid => {
-                        Trouble::Unsupported(format!("system.{table}"))
+            let reply =
+                self.source.call(operation, &request, &mut self.node).await.map_err(|error| {
+                    match RefusalKind::of(&error) {
+                        RefusalKind::Denied => Trouble::Denied,
+                        RefusalKind::NoSuchTable | RefusalKind::Invalid => {
+                            Trouble::Unsupported(format!("system.{table}"))
+                        }
+                        _ => Trouble::Failed(error),
                     }
-                    _ => Trouble::Failed(error),
                 })?;
             let page: Page = parse(&reply, "a page of a system table")?;
             page.items.iter().try_for_each(&mut visit)?;

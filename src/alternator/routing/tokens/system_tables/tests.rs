@@ -9,34 +9,25 @@ use crate::alternator::routing::script::{Answer, Script, page, two_nodes};
 const RING: [&str; 3] = ["table_name", "end_token", "endpoint"];
 
 fn read(script: &Arc<Script>) -> Result<Maps, Trouble> {
-    let index = GlobalIndex {
-        name: "i".into(),
-        key: "k".into(),
-    };
-    let schema = Schema {
-        id: Some("own".into()),
-        global_indexes: vec![index],
-        ..Schema::default()
-    };
+    let index = GlobalIndex { name: "i".into(), key: "k".into() };
+    let schema =
+        Schema { id: Some("own".into()), global_indexes: vec![index], ..Schema::default() };
     read_maps(script, "t", &schema).now_or_never().unwrap()
 }
 
 /// Reads a cluster of two nodes in which one system table answers differently.
 fn read_with(changed: &'static str, answer: Answer) -> Result<Maps, Trouble> {
-    read(&Script::new(move |table, _| {
-        if table == changed {
-            answer.clone()
-        } else {
-            two_nodes(table)
-        }
-    }))
+    read(&Script::new(
+        move |table, _| {
+            if table == changed { answer.clone() } else { two_nodes(table) }
+        },
+    ))
 }
 
 /// A token's replicas, as the last numbers of their addresses.
 fn replicas(map: &TokenMap, token: i64) -> Vec<u8> {
     let holds = |last: &u8| {
-        map.replicas(token)
-            .any(|it| Some(it) == Address::parse(&format!("127.0.0.{last}")))
+        map.replicas(token).any(|it| Some(it) == Address::parse(&format!("127.0.0.{last}")))
     };
     (1..=2).filter(holds).collect()
 }
@@ -45,10 +36,9 @@ fn replicas(map: &TokenMap, token: i64) -> Vec<u8> {
 fn tablets_are_read_page_by_page_from_one_node() {
     let position = json!({"last_token": {"S": "0"}, ":scylla:paging:weight": {"N": "1"}});
     let script = Script::new(move |table, request| match table {
-        "tablets" if request["ExclusiveStartKey"] == position => Ok(page(
-            ["last_token", "replicas"],
-            &[["9223372036854775807", "newcomer:1, b:0"]],
-        )),
+        "tablets" if request["ExclusiveStartKey"] == position => {
+            Ok(page(["last_token", "replicas"], &[["9223372036854775807", "newcomer:1, b:0"]]))
+        }
         "tablets" => {
             let mut first = page(["last_token", "replicas"], &[["0", "b:12, a:0"]]);
             first["Items"][0]["flag"] = json!({"BOOL": "true"});
@@ -58,18 +48,8 @@ fn tablets_are_read_page_by_page_from_one_node() {
         _ => two_nodes(table),
     });
     let maps = read(&script).unwrap();
-    assert_eq!(
-        [0, 1].map(|token| replicas(&maps.table, token)),
-        [vec![1, 2], vec![2]]
-    );
-    assert!(
-        script
-            .calls
-            .lock()
-            .iter()
-            .skip(1)
-            .all(|(_, pinned)| *pinned)
-    );
+    assert_eq!([0, 1].map(|token| replicas(&maps.table, token)), [vec![1, 2], vec![2]]);
+    assert!(script.calls.lock().iter().skip(1).all(|(_, pinned)| *pinned));
 }
 
 #[test]
@@ -87,10 +67,7 @@ fn a_colocated_table_has_the_tablets_of_its_base() {
 fn a_global_index_has_its_own_tablets() {
     let maps = read_with(
         "token_ring",
-        Ok(page(
-            RING,
-            &[["t:i", "5", "127.9.0.2"], ["t", "5", "127.9.0.1"]],
-        )),
+        Ok(page(RING, &[["t:i", "5", "127.9.0.2"], ["t", "5", "127.9.0.1"]])),
     )
     .unwrap();
     assert_eq!(replicas(&maps.table, -5), [1]);
@@ -102,60 +79,30 @@ fn vnodes_are_read_when_there_are_no_tablets() {
     for tablets in [Ok(page([], &[])), Err("ResourceNotFoundException")] {
         let script = Script::new(move |table, _| match table {
             "tablets" => tablets.clone(),
-            "token_ring" => Ok(page(
-                RING,
-                &[["<ALL>", "100", "127.9.0.2"], ["<ALL>", "20", "127.9.0.1"]],
-            )),
+            "token_ring" => {
+                Ok(page(RING, &[["<ALL>", "100", "127.9.0.2"], ["<ALL>", "20", "127.9.0.1"]]))
+            }
             _ => two_nodes(table),
         });
         let maps = read(&script).unwrap();
-        assert_eq!(
-            [20, 21, 101].map(|token| replicas(&maps.table, token)),
-            [[1], [2], [1]]
-        );
-        assert!(Arc::ptr_eq(
-            maps.global_indexes[0].as_ref().unwrap(),
-            &maps.table
-        ));
+        assert_eq!([20, 21, 101].map(|token| replicas(&maps.table, token)), [[1], [2], [1]]);
+        assert!(Arc::ptr_eq(maps.global_indexes[0].as_ref().unwrap(), &maps.table));
     }
 }
 
 #[test]
 fn each_obstacle_is_named() {
     let tablet = |token, replicas| Ok(page(["last_token", "replicas"], &[[token, replicas]]));
-    let crowd = page(
-        ["host_id", "rpc_address"],
-        &vec![["b", "127.0.0.2"]; MAX_HOSTS],
-    );
+    let crowd = page(["host_id", "rpc_address"], &vec![["b", "127.0.0.2"]; MAX_HOSTS]);
     for (table, answer, expected) in [
-        (
-            "peers",
-            Err("AccessDeniedException"),
-            "GRANT SELECT ON system.peers",
-        ),
-        (
-            "local",
-            Err("ResourceNotFoundException"),
-            "does not offer `system.local`",
-        ),
+        ("peers", Err("AccessDeniedException"), "GRANT SELECT ON system.peers"),
+        ("local", Err("ResourceNotFoundException"), "does not offer `system.local`"),
         ("tablets", tablet("maximum token", "a:0"), "`last_token`"),
         ("tablets", tablet("1", "[(a, 0)]"), "`replicas`"),
-        (
-            "tablets",
-            Ok(json!({"Items": 7})),
-            "a page of a system table",
-        ),
+        ("tablets", Ok(json!({"Items": 7})), "a page of a system table"),
         ("tablets", Ok(page([], &[])), "no system table has ranges"),
-        (
-            "tablets",
-            Ok(json!({"Items": [], "LastEvaluatedKey": {}})),
-            "10,000 pages",
-        ),
-        (
-            "tablets",
-            tablet("1", &vec!["a:0"; MAX_PLACEMENTS + 1].join(",")),
-            "1,048,576",
-        ),
+        ("tablets", Ok(json!({"Items": [], "LastEvaluatedKey": {}})), "10,000 pages"),
+        ("tablets", tablet("1", &vec!["a:0"; MAX_PLACEMENTS + 1].join(",")), "1,048,576"),
         ("peers", Ok(crowd), "10,000 nodes"),
     ] {
         let trouble = read_with(table, answer).err().unwrap().to_string();
