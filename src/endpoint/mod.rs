@@ -90,7 +90,7 @@ impl Address {
 }
 
 impl Endpoint {
-    /// Parses a comma-separated list, such as the value of an environment variable.
+    /// Parses a list separated by commas or line breaks, as from an environment variable or a file.
     ///
     /// # Errors
     ///

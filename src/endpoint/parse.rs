@@ -1,5 +1,6 @@
 //! Addresses as people type them and as servers list them.
 
+use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::{Address, Endpoint, Scheme};
@@ -9,14 +10,14 @@ const MAX_HOST_LENGTH: usize = 253;
 const MAX_QUOTED_CHARS: usize = 80;
 
 /// Text that is not an address. The message says why.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, PartialEq, Eq, thiserror::Error)]
 #[error("invalid address {text:?}: {flaw}")]
 pub struct InvalidEndpoint {
     text: String,
     flaw: Flaw,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 enum Flaw {
     #[error("it is empty")]
     Empty,
@@ -55,12 +56,19 @@ impl InvalidEndpoint {
     }
 }
 
+/// Shows the message, since this is what `unwrap` and a failing `main` print.
+impl fmt::Debug for InvalidEndpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
 pub(super) fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
     // Checked before splitting, since a password may hold a comma.
     if text.contains('@') {
         return Err(InvalidEndpoint::new(text, Flaw::UserInfo));
     }
-    let entries = text.split([',', '\n']).filter(|entry| !trim(entry).is_empty());
+    let entries = text.split([',', '\n', '\r']).filter(|entry| !trim(entry).is_empty());
     let endpoints = entries.map(typed).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() {
         return Err(InvalidEndpoint::new(text, Flaw::Empty));
@@ -199,6 +207,7 @@ mod tests {
             assert_eq!(typed(text).unwrap().url(), url);
         }
         assert_eq!(list(" a:1, b:2,\r\nc:3,").unwrap().len(), 3);
+        assert_eq!(list("a\rb").unwrap().len(), 2);
     }
 
     #[test]
@@ -243,5 +252,17 @@ mod tests {
         {
             assert_eq!(url(unusable), None, "{unusable}");
         }
+    }
+
+    #[test]
+    fn debug_output_says_what_to_do() {
+        assert!(format!("{:?}", typed("a b")).contains("separate addresses with commas"));
+    }
+
+    #[test]
+    fn a_host_name_has_at_most_253_bytes() {
+        let name = |length: usize| "a.".repeat(125) + &"b".repeat(length - 250);
+        assert!(name(253).parse::<crate::Endpoint>().is_ok());
+        assert!(name(254).parse::<crate::Endpoint>().is_err());
     }
 }
