@@ -20,21 +20,6 @@ use common::*;
 const HOUR: Duration = Duration::from_secs(3600);
 const MOMENT: Duration = Duration::from_millis(300);
 
-/// Keyed by `id` and `at`, with a global index on `owner` and a local one on `rank`.
-fn indexed(name: &str, kind: &str) -> Value {
-    let key = |name, role| json!({"AttributeName": name, "KeyType": role});
-    let attributes = [("id", kind), ("owner", kind), ("at", "N"), ("rank", "N")];
-    json!({
-        "TableName": name,
-        "KeySchema": [key("id", "HASH"), key("at", "RANGE")],
-        "AttributeDefinitions":
-            attributes.map(|(name, kind)| json!({"AttributeName": name, "AttributeType": kind})),
-        "GlobalSecondaryIndexes": [{"IndexName": "by_owner", "KeySchema": [key("owner", "HASH")]}],
-        "LocalSecondaryIndexes":
-            [{"IndexName": "by_rank", "KeySchema": [key("id", "HASH"), key("rank", "RANGE")]}],
-    })
-}
-
 /// Nodes 0 to 3 are in rack a, 4 to 7 in b, and 8 to 11 in c.
 fn twelve_nodes() -> TestClusterBuilder {
     let racks = TestCluster::builder().rack("dc", "a", 4).rack("dc", "b", 4).rack("dc", "c", 4);
@@ -131,7 +116,7 @@ async fn writes_and_queries_are_routed_too() {
 #[tokio::test]
 async fn a_query_of_an_index_goes_to_the_replicas_of_the_index() {
     for builder in tablets_and_vnodes() {
-        let cluster = builder.create_table(indexed("log", "S")).start().await.unwrap();
+        let cluster = builder.create_table(indexed_table("log", "S")).start().await.unwrap();
         let alternator = seeded(&cluster).token_aware().connect().await.unwrap();
         learn(&alternator, &["log"]).await;
         let queries = |row: &Vector| {

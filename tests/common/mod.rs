@@ -7,6 +7,7 @@ mod logs;
 mod raw_server;
 #[cfg(feature = "aws-sdk")]
 mod sdk;
+mod tables;
 
 use std::time::{Duration, Instant};
 
@@ -16,6 +17,7 @@ use alternator_lb::{Endpoint, NodeState, Stats};
 pub use dynamo::*;
 pub use logs::Logs;
 pub use raw_server::{RawReply, RawRequest, RawServer};
+pub use tables::indexed_table;
 
 pub fn endpoint(address: impl AsRef<str>) -> Endpoint {
     address.as_ref().parse().unwrap()

@@ -96,18 +96,3 @@ pub fn counter(cluster: &TestCluster) -> u64 {
     let item = cluster.item("items", &json!({"id": {"S": "counter"}}));
     item.map_or(0, |item| item["n"]["N"].as_str().unwrap().parse().unwrap())
 }
-
-/// A table `name` keyed by `id` and `at`, with a global index on `owner` and a local one on `rank`.
-pub fn indexed_table(name: &str, id_type: &str) -> Value {
-    let key = |name, role| json!({"AttributeName": name, "KeyType": role});
-    let attributes = [("id", id_type), ("at", "N"), ("owner", id_type), ("rank", "N")];
-    json!({
-        "TableName": name,
-        "KeySchema": [key("id", "HASH"), key("at", "RANGE")],
-        "AttributeDefinitions":
-            attributes.map(|(name, kind)| json!({"AttributeName": name, "AttributeType": kind})),
-        "GlobalSecondaryIndexes": [{"IndexName": "by_owner", "KeySchema": [key("owner", "HASH")]}],
-        "LocalSecondaryIndexes":
-            [{"IndexName": "by_rank", "KeySchema": [key("id", "HASH"), key("rank", "RANGE")]}],
-    })
-}

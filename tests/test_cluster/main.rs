@@ -7,5 +7,7 @@ mod faults;
 mod membership;
 mod placement;
 mod store;
+#[path = "../common/tables.rs"]
+mod tables;
 #[cfg(all(feature = "aws-sdk", feature = "compression", feature = "tls"))]
 mod wire;

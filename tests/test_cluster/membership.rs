@@ -5,7 +5,8 @@ use std::io::ErrorKind;
 use alternator_lb::testing::{TestCluster, TestNode, wait_until};
 use tokio::net::{TcpSocket, TcpStream};
 
-use crate::client::{Connection, get, indexed_table, json_of, send};
+use crate::client::{Connection, get, json_of, send};
+use crate::tables::indexed_table;
 
 /// The indices of the nodes that `/localnodes` lists, in its order.
 async fn listing(cluster: &TestCluster, asked: usize, query: &str) -> Vec<usize> {

@@ -6,6 +6,7 @@ use alternator_lb::testing::{SystemTables, TestCluster, TestClusterBuilder};
 use serde_json::{Value, json};
 
 use crate::client::*;
+use crate::tables::indexed_table;
 
 /// Replicas by the last token of their range.
 type Map = BTreeMap<i64, BTreeSet<usize>>;

@@ -4,6 +4,7 @@ use alternator_lb::testing::TestCluster;
 use serde_json::{Value, json};
 
 use crate::client::*;
+use crate::tables::indexed_table;
 
 #[tokio::test]
 async fn a_recreated_table_is_empty_and_has_a_new_id() {
