@@ -147,6 +147,17 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_huge_retry_after_is_read_without_allocating() {
+        for (piece, expected) in [("9", Some(LONGEST_PERIOD)), (" ", None), ("Thu, ", None)] {
+            let value = HeaderValue::try_from(piece.repeat(1 << 20)).unwrap();
+            let heap = allocation_counter::measure(|| {
+                assert_eq!(retry_after(&value, SystemTime::UNIX_EPOCH), expected);
+            });
+            assert_eq!(heap.count_total, 0);
+        }
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::with_cases(2000) })]
 

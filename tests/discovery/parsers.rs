@@ -8,7 +8,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::common::{RawReply, RawServer};
 use crate::replies::all_at;
@@ -143,5 +143,26 @@ fn a_huge_seed_costs_memory_in_proportion_and_gives_a_short_message() {
             assert!(Endpoint::parse_list(&text).unwrap_err().to_string().len() < 200);
         });
         assert!(heap.bytes_total < 100 * text.len() as u64, "{piece}");
+    }
+}
+
+/// Quadratic work on this would not finish.
+#[test]
+fn many_seeds_cost_memory_in_proportion() {
+    let text = String::from_iter((0..200_000).map(|number| format!("node-{number},")));
+    let heap = allocation_counter::measure(|| {
+        assert_eq!(Endpoint::parse_list(&text).unwrap().len(), 200_000);
+    });
+    assert!(heap.bytes_total < 100 * text.len() as u64);
+}
+
+#[test]
+fn a_long_node_list_costs_memory_in_proportion() {
+    for entry in [json!("127.0.0.1"), json!("not an address"), json!([[[]]])] {
+        let entries = std::iter::repeat_n(entry, 9_000).chain([json!("127.0.0.1")]);
+        let body = Value::from_iter(entries).to_string();
+        let bytes = body.len() as u64;
+        let heap = allocation_counter::measure(|| assert_eq!(listed(body).unwrap().1.len(), 1));
+        assert!((bytes..200 * bytes).contains(&heap.bytes_total), "{}", heap.bytes_total);
     }
 }

@@ -237,4 +237,14 @@ mod tests {
             sleep(MAX_AGE).await;
         }
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_stuck_provider_is_abandoned_after_thirty_seconds() {
+        let (keyring, task) =
+            Keyring::rotating(Arc::new(|| std::future::pending().boxed()), "r".into());
+        tokio::spawn(task);
+        let start = Instant::now();
+        assert_eq!(key_used(&keyring).await.unwrap_err(), "no answer within 30s");
+        assert_eq!(start.elapsed().as_secs(), 30);
+    }
 }

@@ -120,4 +120,17 @@ mod tests {
             assert!(matches!(Schema::read(reply.as_bytes()), Err(Trouble::Format(_))), "{reply}");
         }
     }
+
+    #[test]
+    fn indexes_beyond_the_limit_are_left_out() {
+        let key = json!([{"AttributeName": "k", "KeyType": "HASH"}]);
+        let indexes = vec![json!({"IndexName": "i", "KeySchema": key}); 33];
+        let reply = json!({"Table": {
+            "KeySchema": key,
+            "GlobalSecondaryIndexes": indexes,
+            "LocalSecondaryIndexes": indexes,
+        }});
+        let schema = Schema::read(reply.to_string().as_bytes()).unwrap();
+        assert_eq!((schema.global_indexes.len(), schema.local_indexes.len()), (32, 32));
+    }
 }

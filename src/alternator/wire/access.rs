@@ -269,18 +269,56 @@ mod tests {
         }
     }
 
+    /// The beginnings of bodies, up to a place that is searched.
+    const STARTS: [(Operation, &str); 5] = [
+        (Operation::PutItem, r#"{"TableName":"t","Item":{"id":"#),
+        (Operation::UpdateItem, r#"{"AttributeUpdates":"#),
+        (Operation::Query, r#"{"TableName":"t","KeyConditions":{"id":"#),
+        (Operation::BatchWriteItem, r#"{"RequestItems":{"t":["#),
+        (Operation::BatchGetItem, r#"{"RequestItems":"#),
+    ];
+
+    fn keys_found(operation: Operation, body: &str) -> usize {
+        let mut found = 0;
+        for_each_access(operation, body.as_bytes(), |access| {
+            found += usize::from(access.key("id").is_some());
+        });
+        found
+    }
+
+    #[test]
+    fn only_the_first_eight_equalities_are_searched() {
+        for (others, expected) in [(7, 1), (8, 0)] {
+            let query = serde_json::json!({
+                "TableName": "t",
+                "KeyConditionExpression": "a = :v AND ".repeat(others) + "id = :v",
+                "ExpressionAttributeValues": {":v": {"S": "k"}},
+            });
+            assert_eq!(keys_found(Operation::Query, &query.to_string()), expected);
+        }
+    }
+
+    /// Quadratic work on these would not finish.
+    #[test]
+    fn a_huge_body_costs_memory_in_proportion() {
+        for (operation, start) in STARTS {
+            for piece in ["[", r#"{"a":"#, r#""Item":{},"#, r#""\u0061":[],"#, "{},", r#"\""#] {
+                let body = [start, "{", &piece.repeat(1 << 17)].concat();
+                let heap = allocation_counter::measure(|| {
+                    is_read_modify_write(operation, body.as_bytes());
+                    assert_eq!(keys_found(operation, &body), 0);
+                });
+                assert!(heap.bytes_total <= 4 * body.len() as u64, "{start}{piece}");
+            }
+        }
+    }
+
     proptest! {
         #![proptest_config(seeded())]
 
         #[test]
         fn garbage_in_any_place_costs_memory_in_proportion(garbage in json_like()) {
-            for (operation, start) in [
-                (Operation::PutItem, r#"{"TableName":"t","Item":{"id":"#),
-                (Operation::UpdateItem, r#"{"AttributeUpdates":"#),
-                (Operation::Query, r#"{"TableName":"t","KeyConditions":{"id":"#),
-                (Operation::BatchWriteItem, r#"{"RequestItems":{"t":["#),
-                (Operation::BatchGetItem, r#"{"RequestItems":"#),
-            ] {
+            for (operation, start) in STARTS {
                 let body = [start.as_bytes(), &garbage].concat();
                 let heap = allocation_counter::measure(|| {
                     is_read_modify_write(operation, &body);

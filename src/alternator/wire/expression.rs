@@ -185,4 +185,17 @@ mod tests {
         let found: Vec<_> = equalities(b"(s>=:a) and :b<=s AND(#p=:c)and :d = q").collect();
         assert_eq!(found, [(&b"#p"[..], &b":c"[..]), (b"q", b":d")]);
     }
+
+    /// Quadratic work on these would not finish.
+    #[test]
+    fn a_huge_expression_is_read_without_allocating() {
+        for (piece, is_constant) in [("a=:v,", true), (" ", true), ("a.", true), ("(", false)] {
+            let update = format!("SET {}a=:v", piece.repeat(1 << 19));
+            let heap = allocation_counter::measure(|| {
+                assert_eq!(is_constant_update(update.as_bytes()), is_constant, "{piece}");
+                assert!(equalities(update.as_bytes()).count() < update.len());
+            });
+            assert_eq!(heap.count_total, 0, "{piece}");
+        }
+    }
 }

@@ -157,3 +157,32 @@ async fn a_map_of_other_addresses_is_not_used() {
     assert!(!write_for(&router, "id", 2 * SECOND).await);
     assert!(reason(&router).contains("address of a discovered node"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_table_whose_name_is_too_long_is_not_followed() {
+    let (router, _script) = start(affinity());
+    let routed = || [255, 256].map(|length| is_routed(&router, &"t".repeat(length), "id"));
+    routed();
+    sleep(SECOND).await;
+    assert_eq!(routed(), [true, false]);
+}
+
+#[tokio::test]
+async fn the_maps_of_all_tables_share_one_limit() {
+    let script = Script::new(|table, _| two_nodes(table));
+    let schema = Schema::describe(&script, "t").await.unwrap();
+    let small = async || read_maps(&script, "t", &schema).await.unwrap();
+    // One small map, counted as that of very many indexes, stands in for large ones.
+    let index = small().await.table;
+    let of_mebibytes = async |size: usize| Maps {
+        global_indexes: vec![Some(Arc::clone(&index)); (size << 20) / index.bytes()],
+        ..small().await
+    };
+    let (tables, _) = Tables::new([("other".into(), "id".into())].into());
+    tables.all()[0].knowledge.store(Some(knowledge(&schema, Some(of_mebibytes(60).await))));
+    let learner = Learner::new(Arc::clone(&script), Arc::new(tables), true, SECOND);
+
+    assert!(learner.check(&Table::default(), &of_mebibytes(3).await).is_ok());
+    let trouble = learner.check(&Table::default(), &of_mebibytes(5).await).unwrap_err();
+    assert!(trouble.to_string().contains("64 MiB"), "{trouble}");
+}

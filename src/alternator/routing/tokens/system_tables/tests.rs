@@ -131,3 +131,19 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn memory_is_in_proportion_to_the_rows_however_they_are_divided() {
+    for (rows, replicas) in [(20_000, 1), (1, 200_000)] {
+        let tokens = Vec::from_iter((0..rows).map(|token| token.to_string()));
+        let replicas = vec!["a:0"; replicas].join(",");
+        let cells = Vec::from_iter(tokens.iter().map(|token| [&**token, &*replicas]));
+        let tablets = page(["last_token", "replicas"], &cells);
+        let bytes = tablets.to_string().len() as u64;
+        let heap = allocation_counter::measure(|| {
+            assert_eq!(read_with("tablets", Ok(tablets)).unwrap().table.ranges(), rows);
+        });
+        // The script's own copy of the page counts too.
+        assert!(heap.bytes_total < 100 * bytes, "{} for {bytes}", heap.bytes_total);
+    }
+}
