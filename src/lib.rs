@@ -16,6 +16,8 @@
 #![forbid(unsafe_code)]
 
 mod alternator;
+#[cfg(test)]
+mod auto_traits;
 mod balance;
 mod balancer;
 mod client;

@@ -52,6 +52,7 @@ pub(super) struct Shared {
 
 impl Alternator {
     /// Starts to configure a balancer. It needs at least one [seed](AlternatorBuilder::seed).
+    #[must_use]
     pub fn builder() -> AlternatorBuilder {
         AlternatorBuilder::default()
     }

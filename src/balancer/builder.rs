@@ -93,6 +93,8 @@ macro_rules! balancer_options {
 
         /// The `balancer` label on every metric; `default` by default. Give each balancer in a
         /// process its own, or their gauges overwrite each other.
+        ///
+        /// Needs the feature `metrics`.
         #[cfg(feature = "metrics")]
         #[must_use]
         pub fn metrics_label(mut self, label: impl Into<String>) -> Self {

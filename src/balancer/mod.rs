@@ -55,6 +55,7 @@ impl Drop for Owner {
 
 impl Balancer {
     /// Starts to configure a balancer over the nodes that `discovery` lists.
+    #[must_use]
     pub fn builder<D: Discover>(discovery: D) -> BalancerBuilder<D> {
         BalancerBuilder::new(discovery)
     }

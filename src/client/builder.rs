@@ -201,6 +201,8 @@ macro_rules! client_options {
 
         /// How `https://` nodes are verified. By default, against the system's roots. With this
         /// set, `http://` nodes are refused.
+        ///
+        /// Needs the feature `tls`.
         #[cfg(feature = "tls")]
         #[must_use]
         pub fn tls(mut self, tls: $crate::Tls) -> Self {

@@ -82,6 +82,7 @@ impl Drop for Shared {
 
 impl Client {
     /// Starts to configure a client for the nodes that `discovery` lists.
+    #[must_use]
     pub fn builder<D: Discover>(discovery: D) -> ClientBuilder<D> {
         ClientBuilder::new(discovery)
     }

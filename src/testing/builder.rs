@@ -94,6 +94,8 @@ impl TestClusterBuilder {
     ///
     /// Node addresses are not known in advance, so let the certificate carry a name that the client
     /// is told to expect, or 127.0.0.1 together with [`localhost_only`](Self::localhost_only).
+    ///
+    /// Needs the feature `tls`.
     #[cfg(feature = "tls")]
     pub fn tls(mut self, certificates: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
         self.protocol.tls.identity = Some((certificates.as_ref().into(), key.as_ref().into()));
@@ -101,6 +103,8 @@ impl TestClusterBuilder {
     }
 
     /// Admits only clients with a certificate from this PEM authority. Needs [`tls`](Self::tls).
+    ///
+    /// Needs the feature `tls`.
     #[cfg(feature = "tls")]
     pub fn require_client_certificate(mut self, authority: impl AsRef<[u8]>) -> Self {
         self.protocol.tls.client_authority = Some(authority.as_ref().into());
@@ -109,6 +113,8 @@ impl TestClusterBuilder {
 
     /// Requires SigV4 signatures, and accepts this key; call again to accept more. By default
     /// signatures are ignored.
+    ///
+    /// Needs the feature `sigv4`.
     #[cfg(feature = "sigv4")]
     pub fn credentials(mut self, access_key_id: &str, secret: &str) -> Self {
         self.protocol.secrets.insert(access_key_id.to_owned(), secret.to_owned());

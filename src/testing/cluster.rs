@@ -47,6 +47,8 @@ impl Shared {
 }
 
 /// An Alternator cluster in this process. Dropping it stops every node.
+///
+/// Needs the feature `testing`.
 pub struct TestCluster {
     shared: Arc<Shared>,
 }

@@ -7,6 +7,8 @@ use std::time::SystemTime;
 /// salted password hash.
 ///
 /// `Debug` shows neither the secret nor the session token.
+///
+/// Needs the feature `sigv4`.
 #[derive(Clone)]
 pub struct Credentials {
     pub(super) access_key_id: String,

@@ -126,6 +126,8 @@ impl AlternatorBuilder {
     }
 
     /// Signs requests with a fixed key. By default they are not signed.
+    ///
+    /// Needs the feature `sigv4`.
     #[cfg(feature = "sigv4")]
     #[must_use]
     pub fn credentials(mut self, credentials: Credentials) -> Self {
@@ -140,6 +142,8 @@ impl AlternatorBuilder {
     /// have no unexpired key wait for it, within their deadline, and they fail with
     /// [`ErrorKind::Credentials`](crate::ErrorKind::Credentials) if it does. A call is abandoned
     /// after 30 seconds.
+    ///
+    /// Needs the feature `sigv4`.
     #[cfg(feature = "sigv4")]
     #[must_use]
     pub fn credentials_provider<F>(
@@ -154,6 +158,8 @@ impl AlternatorBuilder {
     }
 
     /// The region named in signatures. Alternator accepts any; the default is `us-east-1`.
+    ///
+    /// Needs the feature `sigv4`.
     #[cfg(feature = "sigv4")]
     #[must_use]
     pub fn region(mut self, region: impl Into<String>) -> Self {
@@ -162,6 +168,8 @@ impl AlternatorBuilder {
     }
 
     /// Compresses requests, other than those that arrive signed or encoded. Off by default.
+    ///
+    /// Needs the feature `compression`.
     #[cfg(feature = "compression")]
     #[must_use]
     pub fn compress_requests(mut self, compression: Compression) -> Self {
@@ -172,6 +180,8 @@ impl AlternatorBuilder {
     /// Asks for compressed responses, and expands them up to
     /// [`max_response_bytes`](Self::max_response_bytes). The server chooses the level and the
     /// threshold. Off by default.
+    ///
+    /// Needs the feature `compression`.
     #[cfg(feature = "compression")]
     #[must_use]
     pub fn compress_responses(mut self, compression: Compression) -> Self {
@@ -188,8 +198,8 @@ impl AlternatorBuilder {
         self
     }
 
-    /// The `User-Agent` of every request; empty text sends none. By default a request keeps its
-    /// own, or gets `alternator-lb/<version>`.
+    /// The `User-Agent` of DynamoDB requests; empty text sends none. By default a request keeps
+    /// its own, or gets `alternator-lb/<version>`. Polls and probes never have one.
     #[must_use]
     pub fn user_agent(mut self, user_agent: impl Into<String>) -> Self {
         self.encoding.user_agent = Some(user_agent.into());

@@ -12,6 +12,8 @@ use crate::error::{Error, require};
 
 /// How bodies are compressed. Alternator understands this from ScyllaDB 2026.1.
 ///
+/// Needs the feature `compression`.
+///
 /// ```
 /// use alternator_lb::{Alternator, Compression};
 ///
@@ -19,14 +21,14 @@ use crate::error::{Error, require};
 ///     .compress_requests(Compression::gzip().level(1).threshold(4096))
 ///     .compress_responses(Compression::gzip());
 /// ```
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Compression {
     codec: Codec,
     level: u32,
     threshold: usize,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 enum Codec {
     Gzip,
     Deflate,

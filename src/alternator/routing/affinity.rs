@@ -10,7 +10,7 @@ use crate::alternator::wire::{Operation, is_read_modify_write};
 ///
 /// The coordinator is chosen from the whole of the scope's datacenter, whatever its load, so that
 /// clients in different racks agree. While it is unhealthy, they agree on the next.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Affinity {
     /// No write. This is the default.
@@ -33,7 +33,7 @@ pub enum Affinity {
 /// | `S` | 1 | The string's UTF-8 |
 /// | `N` | 2 | The number's text as sent, so `100` and `1e2` differ, as they do in Alternator |
 /// | `B` | 3 | The bytes, decoded from Base64 |
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Placement {
     /// The xxHash64 of those bytes on a [`HashRing`](crate::HashRing) with 100 points for each

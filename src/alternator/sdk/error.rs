@@ -13,6 +13,8 @@ impl Error {
     ///
     /// The outcome is unknown after a 500, a broken connection or a timeout, including one of the
     /// SDK's own. See [`Alternator::sdk_client`](crate::Alternator::sdk_client) for an example.
+    ///
+    /// Needs the feature `aws-sdk`.
     pub fn from_sdk<E: StdError + 'static>(error: &SdkError<E, HttpResponse>) -> Self {
         let mut causes = std::iter::successors(error.source(), |&cause| cause.source());
         let ours = error.raw_response().and_then(|response| response.extension::<Self>());

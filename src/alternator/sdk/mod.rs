@@ -28,6 +28,8 @@ impl Alternator {
     /// It needs no region and no credentials, and reads nothing from the environment. Requests
     /// are signed if the balancer has credentials, and its deadline and retries apply.
     ///
+    /// Needs the feature `aws-sdk`.
+    ///
     /// ```no_run
     /// use alternator_lb::{Alternator, Error, RequestOptions};
     /// use aws_sdk_dynamodb::types::AttributeValue;
@@ -67,6 +69,8 @@ impl Alternator {
     /// are replaced. Without credentials of its own, it uses the balancer's, if any. If the
     /// balancer has none, it borrows the first SDK client's to describe tables in the background.
     ///
+    /// Needs the feature `aws-sdk`.
+    ///
     /// ```no_run
     /// # fn example(cluster: alternator_lb::Alternator, shared: aws_types::SdkConfig) {
     /// let dynamo = aws_sdk_dynamodb::Client::from_conf(cluster.sdk_config(&shared).build());
@@ -86,6 +90,8 @@ impl Alternator {
     /// It keeps and replaces what [`sdk_config`](Self::sdk_config) does. An `SdkConfig` cannot
     /// hold an interceptor, so add [`sdk_interceptor`](Self::sdk_interceptor) to have requests
     /// that the SDK signs compressed and fully trimmed.
+    ///
+    /// Needs the feature `aws-sdk`.
     ///
     /// ```no_run
     /// # fn example(cluster: alternator_lb::Alternator, shared: aws_types::SdkConfig) {
@@ -119,6 +125,8 @@ impl Alternator {
 
     /// Compresses and trims requests before the SDK signs them, for a client that was configured
     /// by [`sdk_shared_config`](Self::sdk_shared_config).
+    ///
+    /// Needs the feature `aws-sdk`.
     pub fn sdk_interceptor(&self) -> impl Intercept + use<> {
         BeforeSigning(Arc::clone(&self.0.courier.encoding))
     }

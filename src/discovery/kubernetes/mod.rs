@@ -27,6 +27,8 @@ const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 /// The client needs the verbs `list` and `watch` on `endpointslices` of the API group
 /// `discovery.k8s.io`, in the service's namespace.
 ///
+/// Needs the feature `kubernetes`.
+///
 /// ```no_run
 /// use alternator_lb::{Balancer, Kubernetes, Ring};
 ///

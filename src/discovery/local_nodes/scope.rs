@@ -16,14 +16,14 @@ const MAX_CHAIN: usize = 16;
 ///
 /// let scope = Scope::rack("dc1", "rack1").or(Scope::datacenter("dc1")).or(Scope::cluster());
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Scope {
     /// Each link is the union of its filters.
     pub(super) chain: Vec<Vec<Filter>>,
 }
 
 /// The query string of one `/localnodes` request. Without a datacenter it covers the responder's.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct Filter {
     pub(super) datacenter: Option<String>,
     pub(super) rack: Option<String>,

@@ -26,6 +26,8 @@ const SESSIONS_PER_NODE: usize = 32;
 ///
 /// Without it, they are verified against the system's root certificates. Invalid or
 /// contradictory settings are refused when the client is built.
+///
+/// Needs the feature `tls`.
 #[derive(Clone, Default)]
 pub struct Tls {
     ca_pems: Vec<Vec<u8>>,

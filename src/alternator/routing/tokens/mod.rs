@@ -13,7 +13,7 @@ pub(super) use token::token_of;
 /// How token-aware routing stands for one table, from [`Alternator::token_routing`].
 ///
 /// [`Alternator::token_routing`]: crate::Alternator::token_routing
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum TokenRouting {
     /// It was not asked for.
