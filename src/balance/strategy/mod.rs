@@ -3,6 +3,7 @@
 mod bound;
 mod hash_ring;
 mod least_loaded;
+mod points;
 mod ring;
 mod round_robin;
 

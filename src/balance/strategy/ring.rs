@@ -1,6 +1,7 @@
 //! The consistent-hash strategy, and its walk past nodes that cannot take a key.
 
 use super::bound::{LoadSignal, fits_in_flight, occupancy_pressure};
+use super::hash_ring::Position;
 use super::{HashRing, Picker, Strategy};
 use crate::balance::context::PickContext;
 use crate::endpoint::Endpoint;
@@ -121,8 +122,8 @@ struct RingPicker {
 
 impl Picker for RingPicker {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
-        let point = self.ring.locate(context.key_hash().unwrap_or_else(|| context.random()));
-        let owner = self.ring.owner_at(point)?;
+        let point = self.ring.locate(context.key_hash().unwrap_or_else(|| context.random()))?;
+        let owner = point.owner;
         if context.is_eligible(owner) && self.fits(context, owner) {
             return Some(owner);
         }
@@ -145,7 +146,7 @@ impl RingPicker {
         }
     }
 
-    fn full_walk(&self, context: &mut PickContext<'_>, point: usize) -> Option<usize> {
+    fn full_walk(&self, context: &mut PickContext<'_>, point: Position) -> Option<usize> {
         let mut walk = self.ring.walk(point);
         // Every eligible node can be above the mean when others are ruled out for this request.
         let mut least_loaded = None;
@@ -164,7 +165,7 @@ impl RingPicker {
     fn capped_walk(
         &self,
         context: &mut PickContext<'_>,
-        point: usize,
+        point: Position,
         factor: f64,
         max_hops: usize,
     ) -> Option<usize> {
@@ -173,7 +174,7 @@ impl RingPicker {
         let mut least_loaded: Option<(usize, f64)> = None;
         for hop in 0..=max_hops.min(context.node_count() - 1) {
             if hop > CLOCKWISE_HOPS {
-                walk = self.ring.walk(self.ring.locate(context.random()));
+                walk = self.ring.walk(self.ring.locate(context.random())?);
             }
             let Some(node) = next_eligible(&mut walk, context, &seen[..hop]) else {
                 break;
