@@ -1,6 +1,8 @@
 //! One try at one node.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -22,6 +24,9 @@ use crate::transport::{Checkout, CheckoutError, Pool, ReadError};
 /// it could be overtaken by its own first copy.
 const WRITE_PATIENCE: Duration = Duration::from_millis(200);
 
+/// Boxed, since it passes through several layers.
+pub(super) type Attempted = Result<Box<Reply>, Box<Failure>>;
+
 #[derive(Clone, Copy)]
 pub(super) struct Attempt<'a> {
     pub(super) dispatcher: &'a Dispatcher,
@@ -34,7 +39,8 @@ pub(super) struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    pub(super) async fn run(self, lease: Lease) -> Result<Reply, Box<Failure>> {
+    pub(super) async fn run(self, lease: Lease) -> Attempted {
+        let_others_run().await;
         let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
         let deadline = limit.map_or(self.deadline, |limit| {
             self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
@@ -62,7 +68,7 @@ impl Attempt<'_> {
     }
 
     async fn wait_for_connection(
-        self,
+        &self,
         pool: &Arc<Pool>,
         ask_kernel: bool,
         deadline: Instant,
@@ -80,7 +86,7 @@ impl Attempt<'_> {
     }
 
     async fn exchange(
-        self,
+        &self,
         mut checkout: Checkout,
         pool: &Pool,
         lease: &Lease,
@@ -93,7 +99,7 @@ impl Attempt<'_> {
             }
             Err(_) => return Err(Cause::NotWritten),
         };
-        let mut reply = Reply::new(head, Bytes::new(), lease.endpoint().clone());
+        let mut reply = Box::new(Reply::new(head, Bytes::new(), lease.endpoint().clone()));
         if self.job.is_streamed && !body.is_end_stream() {
             return Ok(Exchanged { reply, checkout, unread: Some(body) });
         }
@@ -110,7 +116,7 @@ impl Attempt<'_> {
 
     /// Completes when the node is hung and the request can go elsewhere. Otherwise waiting is
     /// its best chance.
-    async fn rescue(self, pool: &Pool) {
+    async fn rescue(&self, pool: &Pool) {
         let mut may_replay = None;
         loop {
             pool.stranded().await;
@@ -126,7 +132,7 @@ impl Attempt<'_> {
         }
     }
 
-    fn judge(self, exchanged: Exchanged, lease: Lease) -> Result<Reply, Box<Failure>> {
+    fn judge(&self, exchanged: Exchanged, lease: Lease) -> Attempted {
         let Exchanged { mut reply, checkout, unread } = exchanged;
         let verdict = self.job.dialect.judge(&reply.head, &reply.body);
         let failed_node = (verdict != Verdict::Answered).then(|| Arc::clone(lease.node()));
@@ -161,8 +167,23 @@ impl Attempt<'_> {
 }
 
 struct Exchanged {
-    reply: Reply,
+    reply: Box<Reply>,
     checkout: Checkout,
     /// The body, if it is to be streamed.
     unread: Option<hyper::body::Incoming>,
+}
+
+/// Goes to the back of the run queue, so that the writes of all ready tasks leave in one burst.
+/// Spaced out, each write wakes its receiver anew, which can cost more than the write. Tokio's
+/// own `yield_now` would add a poll for I/O events.
+async fn let_others_run() {
+    let mut has_yielded = false;
+    poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }

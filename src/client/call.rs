@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 
+use super::dialect::ByMethod;
 use super::job::Job;
 use super::reply::Reply;
 use super::{Client, RequestOptions, ResponseBody};
@@ -57,15 +58,18 @@ impl Call {
     ///
     /// If no response came, or it is over `max_response_bytes`.
     pub async fn buffered(self) -> Result<Response<Bytes>, Error> {
-        self.run(false).await.map(Reply::into_buffered)
+        let job = job_for(self.request, self.options, false)?;
+        self.client.dispatcher().run(&job).await.map(Reply::into_buffered)
     }
+}
 
-    async fn run(self, is_streamed: bool) -> Result<Reply, Error> {
-        let method = self.request.method().clone();
-        let job =
-            Job { options: self.options, is_streamed, ..Job::from_request(self.request, &method)? };
-        self.client.dispatcher().run(&job).await
-    }
+fn job_for(
+    request: Request<Bytes>,
+    options: RequestOptions,
+    is_streamed: bool,
+) -> Result<Job<'static>, Error> {
+    let dialect = ByMethod::of(request.method());
+    Ok(Job { options, is_streamed, ..Job::from_request(request, dialect)? })
 }
 
 impl IntoFuture for Call {
@@ -73,7 +77,11 @@ impl IntoFuture for Call {
     type IntoFuture = ResponseFuture;
 
     fn into_future(self) -> ResponseFuture {
-        ResponseFuture(Box::pin(async move { self.run(true).await.map(Reply::into_streamed) }))
+        let (client, job) = (self.client, job_for(self.request, self.options, true));
+        ResponseFuture(Box::pin(async move {
+            let job = job.as_ref().map_err(Error::clone)?;
+            client.dispatcher().run(job).await.map(Reply::into_streamed)
+        }))
     }
 }
 

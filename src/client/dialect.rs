@@ -52,12 +52,28 @@ impl Verdict {
 }
 
 /// Plain HTTP goes by the method.
-impl Dialect for Method {
+pub(super) enum ByMethod {
+    Safe,
+    Idempotent,
+    Other,
+}
+
+impl ByMethod {
+    pub(super) fn of(method: &Method) -> &'static Self {
+        match method {
+            _ if method.is_safe() => &Self::Safe,
+            _ if method.is_idempotent() => &Self::Idempotent,
+            _ => &Self::Other,
+        }
+    }
+}
+
+impl Dialect for ByMethod {
     fn is_read(&self) -> bool {
-        self.is_safe()
+        matches!(self, Self::Safe)
     }
 
     fn is_idempotent(&self) -> bool {
-        Method::is_idempotent(self)
+        !matches!(self, Self::Other)
     }
 }

@@ -90,7 +90,7 @@ impl Dispatcher {
         if let Some(stream) = &mut reply.stream {
             stream.permit = Some(permit);
         }
-        Ok(reply)
+        Ok(*reply)
     }
 
     pub(super) fn pool<'n>(&self, node: &'n Node) -> &'n Arc<Pool> {

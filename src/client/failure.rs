@@ -34,7 +34,7 @@ pub(super) enum Cause {
         stale: bool,
     },
     TooLarge(usize),
-    Reply(Verdict, Reply),
+    Reply(Verdict, Box<Reply>),
 }
 
 impl Cause {
@@ -75,7 +75,7 @@ impl Cause {
     }
 
     /// What the caller gets if this is the last attempt.
-    pub(super) fn conclude(self) -> Result<Reply, Error> {
+    pub(super) fn conclude(self) -> Result<Box<Reply>, Error> {
         Err(match self {
             Self::Reply(_, reply) => return Ok(reply),
             Self::Busy => overloaded("`max_connections_per_node` is reached"),

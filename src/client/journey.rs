@@ -9,7 +9,7 @@ use futures_util::future::{Either, select};
 use http::header::RETRY_AFTER;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
-use super::attempt::Attempt;
+use super::attempt::{Attempt, Attempted};
 use super::dialect::Verdict;
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure, timed_out, unreachable};
@@ -27,8 +27,6 @@ const QUOTA_PAUSE: Duration = Duration::from_millis(50);
 /// Bounds on moving a request that no node will take: about a second, or this many tries.
 const MAX_PASSES: u32 = 6;
 const MAX_MOVES: u32 = 64;
-
-type Attempted = Result<Reply, Box<Failure>>;
 
 pub(super) struct Journey<'a> {
     dispatcher: &'a Dispatcher,
@@ -64,7 +62,7 @@ impl<'a> Journey<'a> {
         }
     }
 
-    pub(super) async fn run(&mut self, mut now: Instant) -> Result<Reply, Error> {
+    pub(super) async fn run(&mut self, mut now: Instant) -> Result<Box<Reply>, Error> {
         loop {
             let lease = match self.pick() {
                 Some(lease) => lease,
@@ -266,7 +264,7 @@ impl<'a> Journey<'a> {
         (is_allowed && is_safe && self.dispatcher.pay_for_retry()).then_some(pause)
     }
 
-    fn deliver(&mut self, mut reply: Reply, is_answer: bool) -> Reply {
+    fn deliver(&mut self, mut reply: Box<Reply>, is_answer: bool) -> Box<Reply> {
         reply.delivery.attempts = self.begun;
         if !self.failures.is_empty() {
             self.blame_suspects(is_answer);
@@ -302,7 +300,9 @@ impl<'a> Journey<'a> {
 
 /// Lets go of a failed reply, saving its connection where that takes no waiting.
 fn discard(failure: Failure) {
-    if let Cause::Reply(_, Reply { stream: Some(stream), .. }) = failure.cause {
+    if let Cause::Reply(_, reply) = failure.cause
+        && let Some(stream) = reply.stream
+    {
         stream.finish();
     }
 }

@@ -18,21 +18,16 @@ use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::task::coop::unconstrained;
+
+use super::driver::{Driver, Stream};
 
 /// The most that is reserved on the word of a `Content-Length`.
 const MAX_RESERVATION: usize = 1 << 20;
 
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
-
-type Driver = http1::Connection<TokioIo<Box<dyn Stream>>, Full<Bytes>>;
-
 pub(crate) struct Connection {
     sender: http1::SendRequest<Full<Bytes>>,
-    /// `None` once the connection has ended.
-    driver: Option<Box<Driver>>,
+    driver: Driver,
     expect_idle: Arc<AtomicBool>,
 }
 
@@ -58,7 +53,7 @@ impl Connection {
     ) -> io::Result<Self> {
         let (sender, driver) =
             http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        let mut connection = Self { sender, driver: Some(Box::new(driver)), expect_idle };
+        let mut connection = Self { sender, driver: Driver::new(driver), expect_idle };
         if connection.is_ready(false) {
             Ok(connection)
         } else {
@@ -72,25 +67,35 @@ impl Connection {
     /// Whether a request can be sent now. With `ask_kernel`, a close that has only just arrived
     /// is noticed too.
     pub(crate) fn is_ready(&mut self, ask_kernel: bool) -> bool {
-        self.expect_idle.store(ask_kernel, Relaxed);
-        drive(&mut self.driver, &mut Context::from_waker(Waker::noop()));
-        self.expect_idle.store(false, Relaxed);
-        self.driver.is_some() && self.sender.is_ready()
+        if ask_kernel || self.driver.has_news() || !self.sender.is_ready() {
+            self.expect_idle.store(ask_kernel, Relaxed);
+            self.driver.turn();
+            self.expect_idle.store(false, Relaxed);
+        }
+        self.driver.is_open() && self.sender.is_ready()
     }
 
-    pub(crate) async fn send(
+    pub(crate) fn send(
         &mut self,
         request: Request<Full<Bytes>>,
-    ) -> Result<Response<Incoming>, SendError> {
-        let mut response = pin!(self.sender.try_send_request(request));
-        let response = poll_fn(|context| {
-            drive(&mut self.driver, context);
-            response.as_mut().poll(context)
-        });
-        response.await.map_err(|failure| SendError {
-            maybe_written: failure.message().is_none(),
-            error: failure.into_error(),
-        })
+    ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
+        let (response, driver) = (self.sender.try_send_request(request), &mut self.driver);
+        async move {
+            let mut response = pin!(unconstrained(response));
+            let response = poll_fn(|context| {
+                driver.turn();
+                // Only the driver can complete the response, so its wake-ups are enough.
+                let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+                if polled.is_pending() {
+                    driver.wake_for_next_turn(context);
+                }
+                polled
+            });
+            response.await.map_err(|failure| SendError {
+                maybe_written: failure.message().is_none(),
+                error: failure.into_error(),
+            })
+        }
     }
 
     /// The next piece of a response that came over this connection.
@@ -99,11 +104,16 @@ impl Connection {
         body: &mut Incoming,
         context: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        if let ready @ Poll::Ready(_) = Pin::new(&mut *body).poll_frame(context) {
-            return ready;
+        let mut poll = || Pin::new(&mut *body).poll_frame(&mut Context::from_waker(Waker::noop()));
+        let mut polled = poll();
+        if polled.is_pending() {
+            self.driver.turn();
+            polled = poll();
         }
-        drive(&mut self.driver, context);
-        Pin::new(body).poll_frame(context)
+        if polled.is_pending() {
+            self.driver.wake_for_next_turn(context);
+        }
+        polled
     }
 
     /// Buffers the whole of a response that came over this connection.
@@ -137,13 +147,5 @@ impl Connection {
             whole.extend_from_slice(&piece);
         }
         Ok(whole.freeze())
-    }
-}
-
-fn drive(driver: &mut Option<Box<Driver>>, context: &mut Context<'_>) {
-    // An error also reaches the request or the body. Dropping the driver hands back a request
-    // that it never took.
-    if driver.as_mut().is_some_and(|driver| Pin::new(&mut **driver).poll(context).is_ready()) {
-        *driver = None;
     }
 }

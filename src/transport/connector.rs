@@ -9,7 +9,8 @@ use http::HeaderValue;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
-use super::connection::{Connection, Stream};
+use super::connection::Connection;
+use super::driver::Stream;
 use super::socket::Socket;
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};

@@ -2,6 +2,7 @@
 
 mod connection;
 mod connector;
+mod driver;
 mod pool;
 mod socket;
 #[cfg(feature = "tls")]

@@ -1,6 +1,6 @@
 //! A TCP stream that can be asked to check with the kernel whether it is still open.
 
-use std::io::{self, IoSlice};
+use std::io::{self, IoSlice, Write};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -11,6 +11,9 @@ use std::task::{Context, Poll};
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+
+/// Up to this size, joining the pieces of a write costs less than the kernel takes to gather them.
+const SMALL_WRITE: usize = 1024;
 
 /// Tokio learns of a close only when it next polls for events. A write sent in between has an
 /// unknown outcome, so before risking one we spend a system call on asking.
@@ -50,7 +53,12 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write_vectored(context, slices)
+        if slices.iter().map(|slice| slice.len()).sum::<usize>() > SMALL_WRITE {
+            return Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        }
+        let mut joined = [0; SMALL_WRITE];
+        let length = (&mut joined[..]).write_vectored(slices)?;
+        self.poll_write(context, &joined[..length])
     }
 
     fn is_write_vectored(&self) -> bool {
