@@ -104,6 +104,7 @@ impl Fleet {
     }
 
     /// Publishes `members` and returns the nodes that left, or `None` if nothing changed.
+    /// Only one caller at a time may do this.
     pub(crate) fn set_members(&self, mut members: Vec<Endpoint>) -> Option<Vec<Arc<Node>>> {
         members.sort_by(|a, b| (a.id(), a.rank().tier).cmp(&(b.id(), b.rank().tier)));
         members.dedup_by(|a, b| a.id() == b.id());
@@ -120,8 +121,7 @@ impl Fleet {
         let tiers = members.iter().map(|member| member.rank().tier);
         let widest_tier = tiers.filter(|&tier| tier != Rank::OUT_OF_SCOPE).max().unwrap_or(0);
 
-        let mut monitor = self.monitor.lock();
-        let (seats, departed) = monitor.set_members(&members);
+        let (seats, departed) = self.monitor.lock().set_members(&members);
         let fades_in = self.policy.fade_in.is_some();
         let members = members.into();
         self.snapshot.store(Arc::new(Snapshot {
@@ -135,14 +135,15 @@ impl Fleet {
         Some(departed)
     }
 
-    /// Judges what has happened since the last tick.
+    /// Judges what has happened since the last tick. It skips a turn rather than hold up the
+    /// runtime's thread behind a membership change.
     pub(crate) fn tick(&self) -> Chores {
-        self.monitor.lock().tick()
+        self.monitor.try_lock().map(|mut monitor| monitor.tick()).unwrap_or_default()
     }
 
     /// How soon the next tick is due while there is traffic.
     pub(crate) fn tick_interval(&self) -> Duration {
-        Duration::from_nanos(self.monitor.lock().interval())
+        Duration::from_nanos(Monitor::interval(self.snapshot.load().seats.len()))
     }
 
     /// Asks the next pick to end [`Fleet::poll_traffic`].

@@ -39,6 +39,8 @@ pub(super) enum Gate {
 pub(crate) struct Node {
     requests: AtomicU64,
     pub(super) gauges: Arc<Gauges>,
+    /// Load that fast failures would otherwise hide, in requests.
+    pub(super) handicap: Gauge,
     gate: AtomicU8,
     /// Requests begun since the last reply. Repeats of one key count once.
     unanswered: AtomicU32,
@@ -56,8 +58,6 @@ pub(crate) struct Node {
     failed_keys: [AtomicU64; 4],
     pub(super) failures: AtomicU64,
 
-    /// Load that fast failures would otherwise hide, in requests.
-    pub(super) handicap: Gauge,
     pub(super) occupancy: Gauge,
     pub(super) latency_ratio: Gauge,
     /// The share of its keys that the node takes while it fades in.

@@ -192,6 +192,12 @@ impl Endpoint {
         }
     }
 
+    /// Whether the two differ in nothing but rank.
+    pub(crate) fn is_same_node(&self, other: &Self) -> bool {
+        let (a, b) = (&self.0, &other.0);
+        (&a.id, &a.address, &a.zone, &a.machine) == (&b.id, &b.address, &b.zone, &b.machine)
+    }
+
     pub(crate) fn transport(&self) -> Scheme {
         self.0.address.scheme
     }

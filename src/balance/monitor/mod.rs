@@ -128,23 +128,23 @@ impl Monitor {
         }
     }
 
-    pub(super) fn interval(&self) -> Nanos {
-        SHORTEST_TICK.max(TICK_PER_NODE * self.records.len() as Nanos)
+    /// The time between ticks for a fleet of this size.
+    pub(super) fn interval(nodes: usize) -> Nanos {
+        SHORTEST_TICK.max(TICK_PER_NODE * nodes as Nanos)
     }
 
     /// Returns the seats of `members`, which are sorted by id, and the nodes that left.
     pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Seat]>, Vec<Arc<Node>>) {
         let now = self.gauges.environment.now();
         let fades_in = self.fade_in.is_some() && !self.records.is_empty();
-        let identity = |endpoint: &Endpoint| endpoint.clone().with_rank(Rank::FIRST);
-        let mut old: HashMap<_, _> = self
-            .records
-            .drain(..)
-            .map(|record| (identity(record.node().endpoint()), record))
-            .collect();
+        let mut old = std::mem::take(&mut self.records).into_iter().peekable();
+        let mut leavers = Vec::new();
+        self.records.reserve(members.len());
         for member in members {
-            let mut record =
-                old.remove(&identity(member)).unwrap_or_else(|| self.admit(member, fades_in, now));
+            let precedes = |record: &Record| record.node().endpoint().id() < member.id();
+            leavers.extend(std::iter::from_fn(|| old.next_if(precedes)));
+            let kept = old.next_if(|record| record.node().endpoint().is_same_node(member));
+            let mut record = kept.unwrap_or_else(|| self.admit(member, fades_in, now));
             record.seat.rank = member.rank();
             self.records.push(record);
         }
@@ -153,7 +153,8 @@ impl Monitor {
             zones.count_zones(members);
         }
         self.grudges.retain(|_, (_, left_at)| now.saturating_sub(*left_at) < GRUDGE);
-        let departed = old.into_values().map(|record| self.dismiss(record, now)).collect();
+        let departed =
+            leavers.into_iter().chain(old).map(|record| self.dismiss(record, now)).collect();
         self.publish_rotation(now, 0);
         (self.records.iter().map(|record| record.seat.clone()).collect(), departed)
     }
@@ -194,7 +195,8 @@ impl Monitor {
     pub(super) fn tick(&mut self) -> Chores {
         let now = self.gauges.environment.now();
         // If this process was held up, the nodes are not to blame for the time it lost.
-        let elapsed = now.saturating_sub(self.last_tick).min(2 * self.interval());
+        let elapsed =
+            now.saturating_sub(self.last_tick).min(2 * Self::interval(self.records.len()));
         self.last_tick = now;
 
         let mut chores = Chores::default();

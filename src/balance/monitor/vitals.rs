@@ -6,7 +6,7 @@ use crate::balance::environment::Nanos;
 use crate::balance::node::{Activity, Node};
 
 /// About how many requests per tick are timed at a busy node.
-const TIMED_PER_TICK: u32 = 8;
+const TIMED_PER_TICK: u32 = 4;
 /// Bounds how long a node whose traffic has just dropped goes untimed.
 const SPARSEST_TIMING: u32 = 256;
 /// This many requests in a row without a reply are no coincidence.
