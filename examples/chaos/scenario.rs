@@ -100,9 +100,11 @@ impl Scenario {
         // The fault strikes in mid-stream, with requests on the wire.
         let (faulty, servers) = (Arc::clone(&cluster), servers.clone());
         let strike = move || servers.spawn(self.inflict(faulty, duration));
-        let (reads, fault) = self.offer_load(&reader, duration, strike).await?;
+        let (earlier, reads, fault) = self.offer_load(&reader, duration, strike).await?;
         fault.await??;
         let (failed, latencies) = tally(reads).await?;
+        // Those that were on the wire when the fault struck count too.
+        let failed = failed + tally(earlier).await?.0;
         let received = cluster.requests();
         let total = received.iter().sum::<u64>() as f64;
 
@@ -131,13 +133,13 @@ impl Scenario {
         reader: &Arc<R>,
         duration: Duration,
         strike: impl FnOnce() -> T + Send + 'static,
-    ) -> io::Result<(Vec<Read>, T)> {
+    ) -> io::Result<(Vec<Read>, Vec<Read>, T)> {
         let (warm_up, load) = (Pacer::new(reader, Self::Healthy), Pacer::new(reader, self));
         let pace = move || {
             let start = Instant::now();
-            warm_up.run(start, WARM_UP);
+            let earlier = warm_up.run(start, WARM_UP);
             let fault = strike();
-            (load.run(start + WARM_UP, duration), fault)
+            (earlier, load.run(start + WARM_UP, duration), fault)
         };
         Ok(tokio::task::spawn_blocking(pace).await?)
     }
