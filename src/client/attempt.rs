@@ -1,14 +1,16 @@
 //! One try at one node.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{Either, select};
 use http::StatusCode;
 use http_body::Body;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::body::Stream;
 use super::dialect::Verdict;
@@ -23,6 +25,9 @@ use crate::transport::{Checkout, CheckoutError, Pool, ReadError};
 /// How long an idempotent write stays on a hung node, in case that is only a pause. Sent again,
 /// it could be overtaken by its own first copy.
 const WRITE_PATIENCE: Duration = Duration::from_millis(200);
+
+/// Less than it takes to find a node hung.
+const UNWATCHED: Duration = Duration::from_millis(20);
 
 /// Boxed, since it passes through several layers.
 pub(super) type Attempted = Result<Box<Reply>, Box<Failure>>;
@@ -53,12 +58,13 @@ impl Attempt<'_> {
             None => Box::pin(self.wait_for_connection(pool, ask_kernel, deadline)).await,
         };
         let exchanged = match checkout {
-            Ok(checkout) => tokio::select! {
-                biased;
-                exchanged = self.exchange(checkout, pool, &lease) => exchanged,
-                () = sleep_until(deadline) => Err(Cause::TimedOut { written: true }),
-                () = self.rescue(pool) => Err(Cause::Stranded { written: true }),
-            },
+            Ok(checkout) => {
+                let exchange = pin!(self.exchange(checkout, pool, &lease));
+                match select(exchange, pin!(self.interruption(pool, deadline))).await {
+                    Either::Left((exchanged, _)) => exchanged,
+                    Either::Right((cause, _)) => Err(cause),
+                }
+            }
             Err(cause) => Err(cause),
         };
         match exchanged {
@@ -92,7 +98,7 @@ impl Attempt<'_> {
         lease: &Lease,
     ) -> Result<Exchanged, Cause> {
         let response = checkout.connection.send(self.job.request_for(pool.dialer().host())).await;
-        let (head, body) = match response {
+        let (head, mut body) = match response {
             Ok(response) => response.into_parts(),
             Err(failure) if failure.maybe_written => {
                 return Err(Cause::Broken { error: failure.error, stale: checkout.is_reused });
@@ -100,18 +106,29 @@ impl Attempt<'_> {
             Err(_) => return Err(Cause::NotWritten),
         };
         let mut reply = Box::new(Reply::new(head, Bytes::new(), lease.endpoint().clone()));
-        if self.job.is_streamed && !body.is_end_stream() {
-            return Ok(Exchanged { reply, checkout, unread: Some(body) });
+        let limit = self.dispatcher.settings.max_response_bytes;
+        let broken = |error| Cause::Broken { error, stale: false };
+        if self.job.is_streamed {
+            // A small body usually comes with its head, and then there is nothing to stream.
+            if body.size_hint().exact().is_some_and(|length| length <= limit as u64) {
+                reply.body = checkout.connection.read_arrived(&mut body).map_err(broken)?;
+            }
+            let unread = (!body.is_end_stream()).then_some(body);
+            return Ok(Exchanged { reply, checkout, unread });
         }
-        reply.body = checkout
-            .connection
-            .read(body, self.dispatcher.settings.max_response_bytes)
-            .await
-            .map_err(|error| match error {
-                ReadError::TooLarge(limit) => Cause::TooLarge(limit),
-                ReadError::Broken(error) => Cause::Broken { error, stale: false },
-            })?;
+        reply.body = checkout.connection.read(body, limit).await.map_err(|error| match error {
+            ReadError::TooLarge(limit) => Cause::TooLarge(limit),
+            ReadError::Broken(error) => broken(error),
+        })?;
         Ok(Exchanged { reply, checkout, unread: None })
+    }
+
+    /// Completes when the attempt is to be given up.
+    async fn interruption(&self, pool: &Pool, deadline: Instant) -> Cause {
+        // Most attempts end before this, having cost one timer and nothing else.
+        sleep_until(deadline.min(self.started + UNWATCHED)).await;
+        let rescued = Box::pin(timeout_at(deadline, self.rescue(pool))).await;
+        rescued.map_or(Cause::TimedOut { written: true }, |()| Cause::Stranded { written: true })
     }
 
     /// Completes when the node is hung and the request can go elsewhere. Otherwise waiting is

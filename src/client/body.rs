@@ -23,6 +23,8 @@ const PIECES_DRAINED: usize = 8;
 /// The request counts as in flight until this ends or is dropped, and the call's deadline
 /// applies to it too.
 pub struct ResponseBody {
+    /// What came with the head, and precedes the stream.
+    arrived: Bytes,
     stream: Option<Box<Stream>>,
 }
 
@@ -100,8 +102,8 @@ impl Stream {
 }
 
 impl ResponseBody {
-    pub(super) fn new(stream: Option<Box<Stream>>) -> Self {
-        Self { stream }
+    pub(super) fn new(arrived: Bytes, stream: Option<Box<Stream>>) -> Self {
+        Self { arrived, stream }
     }
 
     /// Reads the whole body.
@@ -111,6 +113,9 @@ impl ResponseBody {
     /// If it is over the client's `max_response_bytes`, the connection breaks, or the deadline
     /// passes.
     pub async fn bytes(mut self) -> Result<Bytes, Error> {
+        if self.stream.is_none() {
+            return Ok(std::mem::take(&mut self.arrived));
+        }
         let mut whole = BytesMut::new();
         while let Some(stream) = &self.stream {
             let (limit, is_repeatable) = (stream.limit, stream.is_repeatable);
@@ -145,6 +150,9 @@ impl Body for ResponseBody {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
+        if !self.arrived.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.arrived)))));
+        }
         let Some(stream) = &mut self.stream else {
             return Poll::Ready(None);
         };
@@ -158,11 +166,14 @@ impl Body for ResponseBody {
     }
 
     fn is_end_stream(&self) -> bool {
-        self.stream.is_none()
+        self.arrived.is_empty() && self.stream.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.stream.as_ref().map_or(SizeHint::with_exact(0), |stream| stream.body.size_hint())
+        let rest = self.stream.as_ref().map_or(Some(0), |stream| stream.body.size_hint().exact());
+        rest.map_or_else(SizeHint::new, |rest| {
+            SizeHint::with_exact(self.arrived.len() as u64 + rest)
+        })
     }
 }
 

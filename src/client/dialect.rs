@@ -25,7 +25,7 @@ pub(crate) trait Dialect: Sync {
     /// Whether a write leaves the same state if it runs twice. Asked only after a failure.
     fn is_idempotent(&self) -> bool;
 
-    /// `body` is empty if the response is streamed.
+    /// `body` may be incomplete if the response is streamed.
     fn judge(&self, head: &Parts, _body: &[u8]) -> Verdict {
         Verdict::by_status(head)
     }

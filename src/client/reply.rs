@@ -63,7 +63,7 @@ impl Delivery {
 /// The last response to a job, whatever its status.
 pub(crate) struct Reply {
     pub(crate) head: Parts,
-    /// Empty if the job is streamed.
+    /// If the job is streamed, only what has been read so far.
     pub(crate) body: Bytes,
     pub(crate) delivery: Delivery,
     pub(super) stream: Option<Box<Stream>>,
@@ -88,6 +88,6 @@ impl Reply {
 
     pub(super) fn into_streamed(mut self) -> Response<ResponseBody> {
         let stream = self.stream.take();
-        self.into_buffered().map(|_| ResponseBody::new(stream))
+        self.into_buffered().map(|arrived| ResponseBody::new(arrived, stream))
     }
 }

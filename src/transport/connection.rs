@@ -116,6 +116,14 @@ impl Connection {
         polled
     }
 
+    /// The first piece of a body of known length, if it has arrived.
+    pub(crate) fn read_arrived(&mut self, body: &mut Incoming) -> hyper::Result<Bytes> {
+        match Pin::new(body).poll_frame(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(frame)) => Ok(frame?.into_data().unwrap_or_default()),
+            Poll::Ready(None) | Poll::Pending => Ok(Bytes::new()),
+        }
+    }
+
     /// Buffers the whole of a response that came over this connection.
     pub(crate) async fn read(
         &mut self,
