@@ -134,11 +134,14 @@ impl<'a> PickContext<'a> {
     }
 
     /// This client's requests in flight on `node`. A node that has been failing is charged
-    /// extra, so that quick failures do not look like spare capacity.
+    /// extra, so that quick failures do not look like spare capacity. To a few reads, a
+    /// node that may be hung looks idle, so that they can settle the question.
     #[inline]
     pub fn load(&self, node: usize) -> f64 {
-        let load = |seat: &Seat| f64::from(seat.node.in_flight()) + seat.node.handicap.get();
-        self.seats.get(node).map_or(0.0, load)
+        let Some(seat) = self.seats.get(node) else { return 0.0 };
+        let in_flight = f64::from(seat.node.in_flight());
+        let least = if self.demand.is_write { in_flight } else { 0.0 };
+        (in_flight + seat.node.handicap.get()).max(least)
     }
 
     /// The mean of requests in flight, over the nodes in rotation.

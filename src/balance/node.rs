@@ -39,7 +39,7 @@ pub(super) enum Gate {
 pub(crate) struct Node {
     requests: AtomicU64,
     pub(super) gauges: Arc<Gauges>,
-    /// Load that fast failures would otherwise hide, in requests.
+    /// Load that fast failures would otherwise hide, in requests. Below zero, it invites reads.
     pub(super) handicap: Gauge,
     gate: AtomicU8,
     /// Requests begun since the last reply. Repeats of one key count once.

@@ -57,6 +57,29 @@ async fn a_node_that_hangs_but_passes_probes_costs_no_read() {
 }
 
 #[tokio::test]
+async fn going_by_load_does_not_leave_a_read_on_a_hung_node() {
+    let builder = Alternator::builder().strategy(alternator_lb::LeastLoaded::new());
+    let (cluster, client) = start(2, builder).await;
+    read_many(&client, 100).await;
+    let node = cluster.node(0);
+    node.set_fault(Fault::Stalled);
+    node.reset_counts();
+    // Unlike a single item, one query is never overdue: only more requests can reveal the hang.
+    let query = json!({
+        "TableName": TABLE,
+        "KeyConditionExpression": "id = :id",
+        "ExpressionAttributeValues": {":id": {"S": "a"}},
+    });
+    while is_healthy(&client, &node) {
+        let (client, query, before) = (client.clone(), query.clone(), node.counts().requests());
+        let call = tokio::spawn(async move { client.call::<Value>("Query", &query).await });
+        wait_until(|| call.is_finished() || node.counts().requests() > before).await;
+        assert!(cluster.counts().requests() < 10_000, "the hang was never noticed");
+    }
+    assert_eq!(stats_of(&client, &node).state.symptom(), Some(Symptom::Hung));
+}
+
+#[tokio::test]
 async fn a_slow_node_is_left_out() {
     is_left_out_and_returns(
         Fault::Slow(Duration::from_millis(500)),

@@ -1,7 +1,7 @@
 //! What is normal in the fleet just now. A node is only ever judged against its peers.
 
 use super::state::Symptom;
-use super::vitals::{Smoothed, Vitals};
+use super::vitals::{PILE, Smoothed, Vitals};
 use super::{Record, in_rotation};
 use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
 use crate::endpoint::Rank;
@@ -81,6 +81,13 @@ impl Norms {
     /// Silence that is too long for a node with a backlog, or on trial.
     pub(super) fn patience(&self) -> Nanos {
         self.latency.map_or(SECOND, |_| self.latency_times(6).max(30 * MILLISECOND))
+    }
+
+    /// How many more reads would show whether requests hang at a node. A strategy that goes by
+    /// load would send none, and leave those that wait there. Only a client can rescue them.
+    pub(super) fn reads_to_tell(&self, vitals: &Vitals) -> u32 {
+        let is_in_doubt = self.probes && vitals.backlog_age >= self.patience();
+        if is_in_doubt { PILE.saturating_sub(vitals.backlog()) } else { 0 }
     }
 
     /// Whether requests hang at a node, even though probes may not.

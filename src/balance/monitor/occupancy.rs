@@ -105,6 +105,9 @@ pub(super) fn publish(
         // Only while it keeps replying: a node that is shunned could never work the charge off.
         let failure_rate =
             record.vitals.failure_rate.get().filter(|&rate| rate > 0.01 && own.requests > 0.0);
-        node.handicap.set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
+        node.handicap.set(match norms.reads_to_tell(&record.vitals) {
+            0 => 2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight,
+            reads => -f64::from(record.vitals.activity.in_flight + reads),
+        });
     }
 }

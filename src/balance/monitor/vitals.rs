@@ -10,7 +10,7 @@ const TIMED_PER_TICK: u32 = 4;
 /// Bounds how long a node whose traffic has just dropped goes untimed.
 const SPARSEST_TIMING: u32 = 256;
 /// This many requests in a row without a reply are no coincidence.
-const PILE: u32 = 5;
+pub(super) const PILE: u32 = 5;
 
 /// A moving mean that forgets by the number of samples, so that it suits any request rate.
 #[derive(Clone, Copy, Default)]
