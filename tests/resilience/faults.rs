@@ -176,6 +176,19 @@ async fn a_partition_that_fails_everywhere_ejects_no_node() {
 }
 
 #[tokio::test]
+async fn one_poisoned_read_in_a_hundred_adds_under_five_percent_of_attempts() {
+    let (cluster, client) = start(5, Alternator::builder()).await;
+    cluster.on_request(|request| {
+        (request.json()["Key"] == key("poisoned")).then_some(Fault::InternalError)
+    });
+    for number in 0..2000 {
+        let id = if number % 100 == 0 { "poisoned" } else { "sound" };
+        assert_eq!(read(&client, id).await.is_ok(), id == "sound");
+    }
+    assert!((2020..2100).contains(&cluster.counts().requests()), "{}", client.stats());
+}
+
+#[tokio::test]
 async fn a_long_scan_is_no_fault() {
     let (cluster, client) = start(3, Alternator::builder()).await;
     read_many(&client, 100).await;
