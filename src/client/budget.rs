@@ -43,6 +43,14 @@ impl Budget {
     /// Pays for one extra attempt, if it can. `requests` is the client's count so far.
     pub(super) fn withdraw(&self, requests: u64) -> bool {
         let mut account = self.account.lock();
+        self.settle(&mut account, requests);
+        let can_pay = account.balance >= 1.0;
+        account.balance -= f64::from(can_pay);
+        can_pay
+    }
+
+    /// Adds what has been earned since the last time, up to the cap.
+    fn settle(&self, account: &mut Account, requests: u64) {
         let now = Mark { requests: requests.max(account.settled.requests), time: Instant::now() };
         let (earned, _) = self.earnings(account.settled, now);
         let (lately, seconds) = self.earnings(account.measured, now);
@@ -53,9 +61,6 @@ impl Budget {
             (account.cap, account.measured) = (recent, now);
         }
         (account.balance, account.settled) = ((account.balance + earned).min(cap), now);
-        let can_pay = account.balance >= 1.0;
-        account.balance -= f64::from(can_pay);
-        can_pay
     }
 
     /// Charges again for an extra attempt that failed too, so that retries thin out when they
@@ -66,9 +71,7 @@ impl Budget {
 
     /// Starts a new measurement of the request rate, so that old traffic does not set the cap.
     pub(super) fn measure(&self, requests: u64) {
-        if self.withdraw(requests) {
-            self.account.lock().balance += 1.0;
-        }
+        self.settle(&mut self.account.lock(), requests);
     }
 
     fn earnings(&self, from: Mark, to: Mark) -> (f64, f64) {

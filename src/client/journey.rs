@@ -123,10 +123,12 @@ impl<'a> Journey<'a> {
         let Some((rollout, old_balancer)) = &self.dispatcher.rollout else {
             return fleet.pick(&demand);
         };
-        let old_was_tried = self.tried.contains(old_balancer.endpoint());
+        if self.tried.contains(old_balancer.endpoint()) {
+            return None;
+        }
         let direct = || fleet.pick(&Demand { healthy_only: true, ..demand });
-        let direct = (!old_was_tried && rollout.goes_direct(demand.key)).then(direct).flatten();
-        direct.or_else(|| (!old_was_tried).then(|| Lease::new(old_balancer, &demand)))
+        let direct = rollout.goes_direct(demand.key).then(direct).flatten();
+        direct.or_else(|| Some(Lease::new(old_balancer, &demand)))
     }
 
     /// Waits for the first list, or pauses before another pass over nodes that have all failed.
