@@ -166,3 +166,14 @@ fn a_long_node_list_costs_memory_in_proportion() {
         assert!((bytes..200 * bytes).contains(&heap.bytes_total), "{}", heap.bytes_total);
     }
 }
+
+#[test]
+fn the_largest_replies_are_read_in_one_pass() {
+    // Just under the 1 MiB limit: too much for quadratic work to finish.
+    let many_entries = format!("[{}0]", "0,".repeat(500_000));
+    let one_entry = json!([":".repeat(1_000_000)]).to_string();
+    for (body, cause) in [(many_entries, "500001 nodes"), (one_entry, "not addresses")] {
+        let problem = listed(body).unwrap_err().to_string();
+        assert!(problem.contains(cause), "{problem}");
+    }
+}

@@ -134,7 +134,7 @@ proptest! {
 
 #[test]
 fn memory_is_in_proportion_to_the_rows_however_they_are_divided() {
-    for (rows, replicas) in [(20_000, 1), (1, 200_000)] {
+    for (rows, replicas) in [(200_000, 1), (1, 200_000)] {
         let tokens = Vec::from_iter((0..rows).map(|token| token.to_string()));
         let replicas = vec!["a:0"; replicas].join(",");
         let cells = Vec::from_iter(tokens.iter().map(|token| [&**token, &*replicas]));
