@@ -30,18 +30,18 @@ impl Courier {
         &self,
         job: &mut Job<'_>,
         #[cfg_attr(not(feature = "sigv4"), expect(unused))] sender: Sender,
-    ) -> Result<Reply, Error> {
-        let is_signed = job.headers.contains_key(AUTHORIZATION);
+    ) -> Result<Box<Reply>, Error> {
+        let is_signed = job.head.headers.contains_key(AUTHORIZATION);
         if !is_signed
-            && !job.headers.contains_key(CONTENT_ENCODING)
+            && !job.head.headers.contains_key(CONTENT_ENCODING)
             && let Some((encoding, compressed)) = self.encoding.compress(&job.body)
         {
-            job.headers.insert(CONTENT_ENCODING, encoding);
-            job.headers.remove(CONTENT_LENGTH);
+            job.head.headers.insert(CONTENT_ENCODING, encoding);
+            job.head.headers.remove(CONTENT_LENGTH);
             job.body = compressed;
         }
         #[cfg_attr(not(feature = "compression"), expect(unused))]
-        let expands = self.encoding.apply(&mut job.headers);
+        let expands = self.encoding.apply(&mut job.head.headers);
         #[cfg(feature = "sigv4")]
         if !is_signed {
             self.signing.sign(job, sender, &self.dispatcher).await?;
@@ -60,7 +60,7 @@ impl Courier {
     }
 
     #[cfg(feature = "compression")]
-    fn expand(&self, mut reply: Reply, job: &Job<'_>) -> Result<Reply, Error> {
+    fn expand(&self, mut reply: Box<Reply>, job: &Job<'_>) -> Result<Box<Reply>, Error> {
         let Some(encoding) = reply.head.headers.remove(CONTENT_ENCODING) else {
             return Ok(reply);
         };

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::response::Parts;
-use http::{HeaderMap, HeaderValue, Method, Request, StatusCode, Uri};
+use http::{HeaderValue, Method, Request, StatusCode};
 
 use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, target_of};
 use crate::client::{Dialect, Job, Reply, Verdict};
@@ -57,10 +57,12 @@ impl Intent {
                 format!("{name:?} is not an operation's name, such as \"GetItem\""),
             )
         };
-        let mut headers = HeaderMap::with_capacity(6);
+        let mut request = Request::new(self.body.clone());
+        *request.method_mut() = Method::POST;
+        let headers = request.headers_mut();
         headers.insert(TARGET, target_of(name).ok_or_else(invalid)?);
         headers.insert(CONTENT_TYPE, JSON);
-        Ok(Job::new(Method::POST, Uri::default(), headers, self.body.clone(), self))
+        Ok(Job::new(request, self))
     }
 
     /// Whether any attempt has met a limit on load.

@@ -126,7 +126,7 @@ impl Alternator {
     ///
     /// If no response came, or it is over the size limit.
     pub async fn send(&self, request: Request<impl Into<Bytes>>) -> Result<Response<Bytes>, Error> {
-        self.0.forward(request.map(Into::into), |_| {}).await.map(Reply::into_buffered)
+        self.0.forward(request.map(Into::into), |_| {}).await.map(|reply| reply.into_buffered())
     }
 
     /// The nodes as they are now, and their changes from here on.
@@ -170,16 +170,17 @@ impl Shared {
         &self,
         mut request: Request<Bytes>,
         adjust: impl FnOnce(&mut Job<'_>),
-    ) -> Result<Reply, Error> {
+    ) -> Result<Box<Reply>, Error> {
         let crowded = |_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers");
         request.headers_mut().try_reserve(ADDED_HEADERS).map_err(crowded)?;
         let intent = Intent::of_request(&request);
-        let mut job = Job::from_request(request, &intent)?;
+        let mut job = Job::new(request, &intent);
+        job.adopt()?;
         adjust(&mut job);
         self.run(job, &intent).await
     }
 
-    async fn run(&self, job: Job<'_>, intent: &Intent) -> Result<Reply, Error> {
+    async fn run(&self, job: Job<'_>, intent: &Intent) -> Result<Box<Reply>, Error> {
         let Intent { operation, body, .. } = intent;
         let route = self.router.as_ref().and_then(|router| router.route(*operation, body));
         let mut job = job;

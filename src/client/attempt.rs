@@ -1,12 +1,11 @@
 //! One try at one node.
 
 use std::future::poll_fn;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::future::{Either, select};
 use http::StatusCode;
 use http_body::Body;
@@ -20,19 +19,18 @@ use super::job::Job;
 use super::reply::Reply;
 use crate::balance::Lease;
 use crate::error::LONGEST_PERIOD;
-use crate::transport::{Checkout, CheckoutError, Pool, ReadError};
+use crate::transport::{Alarm, Checkout, CheckoutError, Connection, Line, Pool, ReadError};
 
 /// How long an idempotent write stays on a hung node, in case that is only a pause. Sent again,
 /// it could be overtaken by its own first copy.
 const WRITE_PATIENCE: Duration = Duration::from_millis(200);
 
-/// Less than it takes to find a node hung.
+/// Less than it takes to find a node hung. Most attempts end sooner, and need no timer of their own.
 const UNWATCHED: Duration = Duration::from_millis(20);
 
 /// Boxed, since it passes through several layers.
 pub(super) type Attempted = Result<Box<Reply>, Box<Failure>>;
 
-#[derive(Clone, Copy)]
 pub(super) struct Attempt<'a> {
     pub(super) dispatcher: &'a Dispatcher,
     pub(super) job: &'a Job<'a>,
@@ -44,47 +42,55 @@ pub(super) struct Attempt<'a> {
 }
 
 impl Attempt<'_> {
-    pub(super) async fn run(self, lease: Lease) -> Attempted {
-        let_others_run().await;
-        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
-        let deadline = limit.map_or(self.deadline, |limit| {
-            self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
-        });
+    pub(super) async fn run(&self, lease: Lease) -> Attempted {
         let pool = self.dispatcher.pool(lease.node());
-        // A first read can simply be retried if its connection turns out to be closed.
-        let ask_kernel = !(self.is_first && self.job.is_read());
-        let checkout = match pool.reuse(ask_kernel) {
-            Some(checkout) => Ok(checkout),
-            None => Box::pin(self.wait_for_connection(pool, ask_kernel, deadline)).await,
-        };
-        let exchanged = match checkout {
-            Ok(checkout) => {
-                let exchange = pin!(self.exchange(checkout, pool, &lease));
-                match select(exchange, pin!(self.interruption(pool, deadline))).await {
-                    Either::Left((exchanged, _)) => exchanged,
-                    Either::Right((cause, _)) => Err(cause),
-                }
+        let cause = loop {
+            let mut checkout = match self.reuse(pool).await {
+                Some(checkout) => checkout,
+                None => match Box::pin(self.wait_for_connection(pool)).await {
+                    Ok(checkout) => checkout,
+                    Err(cause) => break cause,
+                },
+            };
+            let Line { connection, alarm, is_reused, .. } = &mut *checkout.line;
+            let exchanged = {
+                let exchange = pin!(self.exchange(connection, *is_reused, pool, &lease));
+                self.supervise(exchange, alarm, pool).await
+            };
+            match exchanged {
+                Ok(exchanged) => return self.judge(exchanged, checkout, lease),
+                // It was closed while idle, which says nothing of the node.
+                Err(Cause::NotWritten) if *is_reused => {}
+                Err(cause) => break cause,
             }
-            Err(cause) => Err(cause),
         };
-        match exchanged {
-            Ok(exchanged) => self.judge(exchanged, lease),
-            Err(cause) => Err(Box::new(Failure { node: Arc::clone(lease.node()), cause })),
-        }
+        Err(Box::new(Failure { node: Arc::clone(lease.node()), cause }))
     }
 
-    async fn wait_for_connection(
-        &self,
-        pool: &Arc<Pool>,
-        ask_kernel: bool,
-        deadline: Instant,
-    ) -> Result<Checkout, Cause> {
+    /// This attempt's own deadline.
+    fn give_up_at(&self) -> Instant {
+        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
+        limit.map_or(self.deadline, |limit| {
+            self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
+        })
+    }
+
+    async fn reuse(&self, pool: &Arc<Pool>) -> Option<Checkout> {
+        let checkout = pool.reuse();
+        // A first read can simply be retried if its connection turns out to be closed.
+        let at_risk = checkout.as_ref().filter(|_| !(self.is_first && self.job.is_read()));
+        let ticket = at_risk.map(|checkout| checkout.line.connection.join_roll_call());
+        let_others_run().await;
+        checkout.filter(|_| ticket.is_none_or(|ticket| ticket.is_quiet()))
+    }
+
+    async fn wait_for_connection(&self, pool: &Arc<Pool>) -> Result<Checkout, Cause> {
         let limit = self.job.connect_timeout.unwrap_or(pool.dialer().timeout());
         tokio::select! {
             biased;
-            () = sleep_until(deadline) => Err(Cause::TimedOut { written: false }),
+            () = sleep_until(self.give_up_at()) => Err(Cause::TimedOut { written: false }),
             () = pool.stranded() => Err(Cause::Stranded { written: false }),
-            checkout = pool.checkout(ask_kernel, limit) => checkout.map_err(|error| match error {
+            checkout = pool.checkout(limit) => checkout.map_err(|error| match error {
                 CheckoutError::Busy => Cause::Busy,
                 CheckoutError::Connect(error) => Cause::Connect(error),
             }),
@@ -93,42 +99,56 @@ impl Attempt<'_> {
 
     async fn exchange(
         &self,
-        mut checkout: Checkout,
+        connection: &mut Connection,
+        is_reused: bool,
         pool: &Pool,
         lease: &Lease,
     ) -> Result<Exchanged, Cause> {
-        let response = checkout.connection.send(self.job.request_for(pool.dialer().host())).await;
-        let (head, mut body) = match response {
-            Ok(response) => response.into_parts(),
-            Err(failure) if failure.maybe_written => {
-                return Err(Cause::Broken { error: failure.error, stale: checkout.is_reused });
-            }
-            Err(_) => return Err(Cause::NotWritten),
-        };
-        let mut reply = Box::new(Reply::new(head, Bytes::new(), lease.endpoint().clone()));
+        let (mut reply, mut body) =
+            match connection.send(self.job.request_for(pool.dialer().host())).await {
+                Ok(response) => Reply::begin(response, lease.endpoint().clone()),
+                Err(failure) if failure.maybe_written => {
+                    return Err(Cause::Broken { error: failure.error, stale: is_reused });
+                }
+                Err(_) => return Err(Cause::NotWritten),
+            };
         let limit = self.dispatcher.settings.max_response_bytes;
         let broken = |error| Cause::Broken { error, stale: false };
         if self.job.is_streamed {
             // A small body usually comes with its head, and then there is nothing to stream.
             if body.size_hint().exact().is_some_and(|length| length <= limit as u64) {
-                reply.body = checkout.connection.read_arrived(&mut body).map_err(broken)?;
+                reply.body = connection.read_arrived(&mut body).map_err(broken)?;
             }
             let unread = (!body.is_end_stream()).then_some(body);
-            return Ok(Exchanged { reply, checkout, unread });
+            return Ok(Exchanged { reply, unread });
         }
-        reply.body = checkout.connection.read(body, limit).await.map_err(|error| match error {
+        reply.body = connection.read(body, limit).await.map_err(|error| match error {
             ReadError::TooLarge(limit) => Cause::TooLarge(limit),
             ReadError::Broken(error) => broken(error),
         })?;
-        Ok(Exchanged { reply, checkout, unread: None })
+        Ok(Exchanged { reply, unread: None })
     }
 
-    /// Completes when the attempt is to be given up.
-    async fn interruption(&self, pool: &Pool, deadline: Instant) -> Cause {
-        // Most attempts end before this, having cost one timer and nothing else.
-        sleep_until(deadline.min(self.started + UNWATCHED)).await;
-        let rescued = Box::pin(timeout_at(deadline, self.rescue(pool))).await;
-        rescued.map_or(Cause::TimedOut { written: true }, |()| Cause::Stranded { written: true })
+    /// Waits for `exchange`, unless the attempt is to be given up first.
+    async fn supervise(
+        &self,
+        mut exchange: Pin<&mut impl Future<Output = Result<Exchanged, Cause>>>,
+        alarm: &mut Alarm,
+        pool: &Pool,
+    ) -> Result<Exchanged, Cause> {
+        let watch_from = self.give_up_at().min(self.started + UNWATCHED);
+        let unwatched = poll_fn(|context| match exchange.as_mut().poll(context) {
+            Poll::Pending if alarm.has_reached(watch_from) => Poll::Ready(None),
+            polled => polled.map(Some),
+        });
+        if let Some(exchanged) = unwatched.await {
+            return exchanged;
+        }
+        match select(exchange, Box::pin(timeout_at(self.give_up_at(), self.rescue(pool)))).await {
+            Either::Left((exchanged, _)) => exchanged,
+            Either::Right((Ok(()), _)) => Err(Cause::Stranded { written: true }),
+            Either::Right((Err(_), _)) => Err(Cause::TimedOut { written: true }),
+        }
     }
 
     /// Completes when the node is hung and the request can go elsewhere. Otherwise waiting is
@@ -149,8 +169,8 @@ impl Attempt<'_> {
         }
     }
 
-    fn judge(&self, exchanged: Exchanged, lease: Lease) -> Attempted {
-        let Exchanged { mut reply, checkout, unread } = exchanged;
+    fn judge(&self, exchanged: Exchanged, checkout: Checkout, lease: Lease) -> Attempted {
+        let Exchanged { mut reply, unread } = exchanged;
         let verdict = self.job.dialect.judge(&reply.head, &reply.body);
         let failed_node = (verdict != Verdict::Answered).then(|| Arc::clone(lease.node()));
         if failed_node.is_none() {
@@ -185,7 +205,6 @@ impl Attempt<'_> {
 
 struct Exchanged {
     reply: Box<Reply>,
-    checkout: Checkout,
     /// The body, if it is to be streamed.
     unread: Option<hyper::body::Incoming>,
 }

@@ -60,7 +60,7 @@ impl Stream {
         if self.timer.as_ref().is_some_and(|timer| timer.is_elapsed()) {
             return Poll::Ready(Some(Err(late(self))));
         }
-        let Poll::Ready(frame) = self.checkout.connection.poll_frame(&mut self.body, context)
+        let Poll::Ready(frame) = self.checkout.line.connection.poll_frame(&mut self.body, context)
         else {
             let deadline = self.deadline;
             ready!(
@@ -86,7 +86,7 @@ impl Stream {
             if self.body.is_end_stream() {
                 return self.recycle();
             }
-            match self.checkout.connection.poll_frame(&mut self.body, context) {
+            match self.checkout.line.connection.poll_frame(&mut self.body, context) {
                 Poll::Ready(Some(Ok(_))) => {}
                 Poll::Ready(None) => return self.recycle(),
                 Poll::Ready(Some(Err(_))) | Poll::Pending => return,

@@ -11,7 +11,6 @@ use http::{Request, Response};
 
 use super::dialect::ByMethod;
 use super::job::Job;
-use super::reply::Reply;
 use super::{Client, RequestOptions, ResponseBody};
 use crate::error::Error;
 
@@ -22,34 +21,42 @@ use crate::error::Error;
 #[must_use = "a request is sent only when it is awaited"]
 pub struct Call {
     client: Client,
-    request: Request<Bytes>,
-    pub(super) options: RequestOptions,
+    /// Boxed, since it is large and moves with each step of the builder.
+    pub(super) job: Box<Job<'static>>,
+    validity: Result<(), Error>,
 }
 
 impl Call {
+    #[inline]
     pub(super) fn new(client: Client, request: Request<Bytes>) -> Self {
-        let options = request.extensions().get().copied().unwrap_or_default();
-        Self { client, request, options }
+        let dialect = ByMethod::of(request.method());
+        let mut job = Box::new(Job::new(request, dialect));
+        Self { client, validity: job.adopt(), job }
+    }
+
+    fn with(mut self, change: impl FnOnce(RequestOptions) -> RequestOptions) -> Self {
+        self.job.options = change(self.job.options);
+        self
     }
 
     /// See [`RequestOptions::key`].
     pub fn key(self, key: impl AsRef<[u8]>) -> Self {
-        Self { options: self.options.key(key), ..self }
+        self.with(|options| options.key(key))
     }
 
     /// See [`RequestOptions::idempotent`].
     pub fn idempotent(self, idempotent: bool) -> Self {
-        Self { options: self.options.idempotent(idempotent), ..self }
+        self.with(|options| options.idempotent(idempotent))
     }
 
     /// See [`RequestOptions::deadline`].
     pub fn deadline(self, limit: Duration) -> Self {
-        Self { options: self.options.deadline(limit), ..self }
+        self.with(|options| options.deadline(limit))
     }
 
     /// See [`RequestOptions::long_running`].
     pub fn long_running(self) -> Self {
-        Self { options: self.options.long_running(), ..self }
+        self.with(RequestOptions::long_running)
     }
 
     /// Sends the request and reads the whole body, so that a failure in mid-body is retried too.
@@ -58,36 +65,27 @@ impl Call {
     ///
     /// If no response came, or it is over `max_response_bytes`.
     pub async fn buffered(self) -> Result<Response<Bytes>, Error> {
-        let job = job_for(self.request, self.options, false)?;
-        self.client.dispatcher().run(&job).await.map(Reply::into_buffered)
+        self.validity?;
+        self.client.dispatcher().run(&self.job).await.map(|reply| reply.into_buffered())
     }
-}
-
-fn job_for(
-    request: Request<Bytes>,
-    options: RequestOptions,
-    is_streamed: bool,
-) -> Result<Job<'static>, Error> {
-    let dialect = ByMethod::of(request.method());
-    Ok(Job { options, is_streamed, ..Job::from_request(request, dialect)? })
 }
 
 impl IntoFuture for Call {
     type Output = Result<Response<ResponseBody>, Error>;
     type IntoFuture = ResponseFuture;
 
-    fn into_future(self) -> ResponseFuture {
-        let (client, job) = (self.client, job_for(self.request, self.options, true));
+    fn into_future(mut self) -> ResponseFuture {
+        self.job.is_streamed = true;
         ResponseFuture(Box::pin(async move {
-            let job = job.as_ref().map_err(Error::clone)?;
-            client.dispatcher().run(job).await.map(Reply::into_streamed)
+            self.validity?;
+            self.client.dispatcher().run(&self.job).await.map(|reply| reply.into_streamed())
         }))
     }
 }
 
 impl fmt::Debug for Call {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Call").field("options", &self.options).finish_non_exhaustive()
+        f.debug_struct("Call").field("options", &self.job.options).finish_non_exhaustive()
     }
 }
 

@@ -66,7 +66,7 @@ impl Dispatcher {
     }
 
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
-    pub(crate) async fn run(&self, job: &Job<'_>) -> Result<Reply, Error> {
+    pub(crate) async fn run(&self, job: &Job<'_>) -> Result<Box<Reply>, Error> {
         self.engine.check_open()?;
         let limit = job.options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
         if limit.is_zero() {
@@ -90,7 +90,7 @@ impl Dispatcher {
         if let Some(stream) = &mut reply.stream {
             stream.permit = Some(permit);
         }
-        Ok(*reply)
+        Ok(reply)
     }
 
     pub(super) fn pool<'n>(&self, node: &'n Node) -> &'n Arc<Pool> {

@@ -52,7 +52,7 @@ impl FanOut {
         let started = Instant::now();
         let send = move |(position, call): (usize, Call)| async move {
             let left = deadline.saturating_sub(started.elapsed());
-            let limit = call.options.deadline.map_or(left, |own| own.min(left));
+            let limit = call.job.options.deadline.map_or(left, |own| own.min(left));
             (position, call.deadline(limit).buffered().await)
         };
         // Unordered, so that one slow request does not hold up the start of others.

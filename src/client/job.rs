@@ -4,8 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, Request, Uri};
+use http::{HeaderValue, Method, Request, Version};
 use http_body_util::Full;
 
 use super::dialect::Dialect;
@@ -15,11 +16,8 @@ use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
 
 pub(crate) struct Job<'a> {
-    pub(crate) method: Method,
-    /// A path and query, without a host.
-    pub(crate) target: Uri,
-    /// Without a `Host`, each attempt gets its node's.
-    pub(crate) headers: HeaderMap,
+    /// Once adopted, its URI is a path and query. Without a `Host`, each attempt gets its node's.
+    pub(crate) head: Parts,
     pub(crate) body: Bytes,
     /// The key also keeps one bad or slow partition from being held against its node, so set it
     /// whenever requests are routed by one.
@@ -36,18 +34,12 @@ pub(crate) struct Job<'a> {
 }
 
 impl<'a> Job<'a> {
-    /// For a request that we built, and that needs no checks.
-    pub(crate) fn new(
-        method: Method,
-        target: Uri,
-        headers: HeaderMap,
-        body: Bytes,
-        dialect: &'a dyn Dialect,
-    ) -> Self {
+    /// A request that we did not build must then be [adopted](Self::adopt).
+    #[inline]
+    pub(crate) fn new(request: Request<Bytes>, dialect: &'a dyn Dialect) -> Self {
+        let (head, body) = request.into_parts();
         Self {
-            method,
-            target,
-            headers,
+            head,
             body,
             options: RequestOptions::default(),
             dialect,
@@ -59,44 +51,19 @@ impl<'a> Job<'a> {
         }
     }
 
-    /// For a caller's request. Takes `Host` from its URI, and options from its extensions.
-    pub(crate) fn from_request(
-        request: Request<Bytes>,
-        dialect: &'a dyn Dialect,
-    ) -> Result<Self, Error> {
-        let invalid = |message| Error::new(ErrorKind::InvalidRequest, message);
-        let (mut head, body) = request.into_parts();
+    /// Checks a caller's request, and takes `Host` from its URI and options from its extensions.
+    pub(crate) fn adopt(&mut self) -> Result<(), Error> {
+        let head = &mut self.head;
         if head.method == Method::CONNECT {
             return Err(invalid("CONNECT is not supported"));
         }
-        if !head.headers.is_empty() {
-            // The body is whole, so its length frames it.
-            head.headers.remove(TRANSFER_ENCODING);
-            let is_true = |length: &HeaderValue| {
-                length.to_str().is_ok_and(|text| text.parse() == Ok(body.len()))
-            };
-            if !head.headers.get_all(CONTENT_LENGTH).iter().all(is_true) {
-                return Err(invalid("Content-Length differs from the length of the body"));
-            }
-        }
         // Adding to a full map would panic.
         head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
-        if body.is_empty() && matches!(head.method, Method::POST | Method::PUT | Method::PATCH) {
-            head.headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
-        }
-        if let Some(authority) = head.uri.authority() {
-            if !head.headers.contains_key(HOST) {
-                let host = authority.as_str().rsplit('@').next().unwrap_or_default();
-                head.headers.insert(
-                    HOST,
-                    host.try_into().map_err(|_| invalid("the URI's host is invalid"))?,
-                );
-            }
-            head.uri =
-                head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/")).into();
-        }
-        let options = head.extensions.get().copied().unwrap_or_default();
-        Ok(Self { options, ..Self::new(head.method, head.uri, head.headers, body, dialect) })
+        frame_by_length(head, self.body.len())?;
+        move_host_to_header(head)?;
+        head.version = Version::HTTP_11;
+        self.options = std::mem::take(&mut head.extensions).get().copied().unwrap_or_default();
+        Ok(())
     }
 
     /// Whether the request changes nothing, and is not marked otherwise.
@@ -110,12 +77,45 @@ impl<'a> Job<'a> {
             .unwrap_or_else(|| self.dialect.is_read() || self.dialect.is_idempotent())
     }
 
+    #[inline]
     pub(super) fn request_for(&self, node_host: &HeaderValue) -> Request<Full<Bytes>> {
-        let mut request = Request::new(Full::new(self.body.clone()));
-        *request.method_mut() = self.method.clone();
-        *request.uri_mut() = self.target.clone();
-        *request.headers_mut() = self.headers.clone();
-        request.headers_mut().entry(HOST).or_insert_with(|| node_host.clone());
-        request
+        let mut head = self.head.clone();
+        head.headers.entry(HOST).or_insert_with(|| node_host.clone());
+        Request::from_parts(head, Full::new(self.body.clone()))
     }
+}
+
+/// The body is whole, so its length frames it.
+fn frame_by_length(head: &mut Parts, length: usize) -> Result<(), Error> {
+    let headers = &mut head.headers;
+    if headers.keys().any(|name| name == CONTENT_LENGTH || name == TRANSFER_ENCODING) {
+        headers.remove(TRANSFER_ENCODING);
+        let is_true =
+            |claim: &HeaderValue| claim.to_str().is_ok_and(|text| text.parse() == Ok(length));
+        if !headers.get_all(CONTENT_LENGTH).iter().all(is_true) {
+            return Err(invalid("Content-Length differs from the length of the body"));
+        }
+    }
+    if length == 0 && matches!(head.method, Method::POST | Method::PUT | Method::PATCH) {
+        headers.insert(CONTENT_LENGTH, HeaderValue::from_static("0"));
+    }
+    Ok(())
+}
+
+fn move_host_to_header(head: &mut Parts) -> Result<(), Error> {
+    let Some(authority) = head.uri.authority() else {
+        return Ok(());
+    };
+    if !head.headers.contains_key(HOST) {
+        let host = authority.as_str().rsplit('@').next().unwrap_or_default();
+        let host = host.try_into().map_err(|_| invalid("the URI's host is invalid"))?;
+        head.headers.insert(HOST, host);
+    }
+    let target = head.uri.path_and_query().cloned();
+    head.uri = target.unwrap_or(PathAndQuery::from_static("/")).into();
+    Ok(())
+}
+
+fn invalid(message: &'static str) -> Error {
+    Error::new(ErrorKind::InvalidRequest, message)
 }

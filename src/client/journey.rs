@@ -172,7 +172,9 @@ impl<'a> Journey<'a> {
     /// The loser is dropped, which is a cancellation. A failure waits for the other attempt.
     async fn hedged(&mut self, hedger: &Hedger, lease: Lease, started: Instant) -> Attempted {
         let first_node = lease.endpoint().clone();
-        let mut first = pin!(self.begin(started).run(lease));
+        let (first, second);
+        first = self.begin(started);
+        let mut first = pin!(first.run(lease));
         let early = match hedger.delay() {
             Some(delay) => timeout(delay, &mut first).await.ok(),
             None => Some((&mut first).await),
@@ -182,7 +184,8 @@ impl<'a> Journey<'a> {
             None => match self.pick_hedge(hedger, first_node) {
                 None => first.await,
                 Some(lease) => {
-                    let second = pin!(self.begin(Instant::now()).run(lease));
+                    second = self.begin(Instant::now());
+                    let second = pin!(second.run(lease));
                     let (Either::Left((sooner, later)) | Either::Right((sooner, later))) =
                         select(first, second).await;
                     match sooner {

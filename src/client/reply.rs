@@ -70,7 +70,9 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
-    pub(super) fn new(head: Parts, body: Bytes, endpoint: Endpoint) -> Self {
+    /// Also returns the body, which is yet to be read.
+    pub(super) fn begin<B>(response: Response<B>, endpoint: Endpoint) -> (Box<Self>, B) {
+        let (head, body) = response.into_parts();
         let delivery = Delivery {
             endpoint,
             attempts: 1,
@@ -78,16 +80,18 @@ impl Reply {
             outcome_is_unknown: false,
             retry_after: None,
         };
-        Self { head, body, delivery, stream: None }
+        (Box::new(Self { head, body: Bytes::new(), delivery, stream: None }), body)
     }
 
+    #[inline]
     pub(crate) fn into_buffered(mut self) -> Response<Bytes> {
         self.head.extensions.insert(self.delivery);
         Response::from_parts(self.head, self.body)
     }
 
+    #[inline]
     pub(super) fn into_streamed(mut self) -> Response<ResponseBody> {
-        let stream = self.stream.take();
-        self.into_buffered().map(|arrived| ResponseBody::new(arrived, stream))
+        self.head.extensions.insert(self.delivery);
+        Response::from_parts(self.head, ResponseBody::new(self.body, self.stream))
     }
 }

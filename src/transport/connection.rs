@@ -5,10 +5,8 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 
 use bytes::{Bytes, BytesMut};
@@ -16,11 +14,14 @@ use http::{Request, Response};
 use http_body::{Body, Frame};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::client::conn::http1;
+use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
-use tokio::task::coop::unconstrained;
+use pin_project_lite::pin_project;
 
+use super::alarm::Alarm;
 use super::driver::{Driver, Stream};
+use super::roll_call::Ticket;
+use super::socket::SharedSocket;
 
 /// The most that is reserved on the word of a `Content-Length`.
 const MAX_RESERVATION: usize = 1 << 20;
@@ -28,7 +29,7 @@ const MAX_RESERVATION: usize = 1 << 20;
 pub(crate) struct Connection {
     sender: http1::SendRequest<Full<Bytes>>,
     driver: Driver,
-    expect_idle: Arc<AtomicBool>,
+    socket: Arc<SharedSocket>,
 }
 
 #[derive(Debug)]
@@ -47,14 +48,15 @@ pub(crate) enum ReadError {
 }
 
 impl Connection {
+    /// `stream` is `socket`, perhaps under TLS.
     pub(super) async fn new(
         stream: Box<dyn Stream>,
-        expect_idle: Arc<AtomicBool>,
+        socket: Arc<SharedSocket>,
     ) -> io::Result<Self> {
         let (sender, driver) =
             http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
-        let mut connection = Self { sender, driver: Driver::new(driver), expect_idle };
-        if connection.is_ready(false) {
+        let mut connection = Self { sender, driver: Driver::new(driver), socket };
+        if connection.catch_up() {
             Ok(connection)
         } else {
             Err(io::Error::new(
@@ -64,38 +66,33 @@ impl Connection {
         }
     }
 
-    /// Whether a request can be sent now. With `ask_kernel`, a close that has only just arrived
-    /// is noticed too.
-    pub(crate) fn is_ready(&mut self, ask_kernel: bool) -> bool {
-        if ask_kernel || self.driver.has_news() || !self.sender.is_ready() {
-            self.expect_idle.store(ask_kernel, Relaxed);
-            self.driver.turn();
-            self.expect_idle.store(false, Relaxed);
-        }
+    /// Whether hyper would take a request. If it then finds the connection closed, it hands the
+    /// request back unwritten.
+    pub(crate) fn is_ready(&mut self) -> bool {
+        self.sender.is_ready() || self.catch_up()
+    }
+
+    /// Like [`is_ready`](Self::is_ready), after hearing what Tokio knows of the socket.
+    pub(crate) fn catch_up(&mut self) -> bool {
+        self.driver.turn();
         self.driver.is_open() && self.sender.is_ready()
+    }
+
+    pub(super) fn alarm(&self) -> Alarm {
+        Alarm::new(self.driver.waker().clone())
+    }
+
+    /// For noticing a close that has only just arrived.
+    pub(crate) fn join_roll_call(&self) -> Ticket {
+        Ticket::new(&self.socket)
     }
 
     pub(crate) fn send(
         &mut self,
         request: Request<Full<Bytes>>,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
-        let (response, driver) = (self.sender.try_send_request(request), &mut self.driver);
-        async move {
-            let mut response = pin!(unconstrained(response));
-            let response = poll_fn(|context| {
-                driver.turn();
-                // Only the driver can complete the response, so its wake-ups are enough.
-                let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-                if polled.is_pending() {
-                    driver.wake_for_next_turn(context);
-                }
-                polled
-            });
-            response.await.map_err(|failure| SendError {
-                maybe_written: failure.message().is_none(),
-                error: failure.into_error(),
-            })
-        }
+        let response = self.sender.try_send_request(request);
+        Sending { response, driver: &mut self.driver }
     }
 
     /// The next piece of a response that came over this connection.
@@ -155,5 +152,34 @@ impl Connection {
             whole.extend_from_slice(&piece);
         }
         Ok(whole.freeze())
+    }
+}
+
+pin_project! {
+    /// An `async` block would hold hyper's large future twice.
+    struct Sending<'a, F> {
+        #[pin]
+        response: F,
+        driver: &'a mut Driver,
+    }
+}
+
+impl<F, R> Future for Sending<'_, F>
+where
+    F: Future<Output = Result<Response<Incoming>, TrySendError<R>>>,
+{
+    type Output = Result<Response<Incoming>, SendError>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        this.driver.turn();
+        let polled = this.response.poll(&mut Context::from_waker(this.driver.waker()));
+        if polled.is_pending() {
+            this.driver.wake_for_next_turn(context);
+        }
+        polled.map_err(|failure| SendError {
+            maybe_written: failure.message().is_none(),
+            error: failure.into_error(),
+        })
     }
 }

@@ -1,8 +1,8 @@
 //! Opening connections. Requests, probes and discovery all come through here.
 
 use std::io;
+#[cfg(feature = "tls")]
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use http::HeaderValue;
@@ -95,12 +95,9 @@ impl Dialer {
     pub(crate) async fn connect(&self, limit: Duration) -> io::Result<Connection> {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let connect = async {
-            let expect_idle = Arc::new(AtomicBool::new(false));
-            let socket = Socket {
-                stream: self.open_socket(limit).await?,
-                expect_idle: Arc::clone(&expect_idle),
-            };
-            Connection::new(self.secure(socket).await?, expect_idle).await
+            let socket = Socket::new(self.open_socket(limit).await?);
+            let shared = socket.share();
+            Connection::new(self.secure(socket).await?, shared).await
         };
         let timed_out =
             |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"));

@@ -53,9 +53,9 @@ impl Driver {
         self.io.is_some()
     }
 
-    /// Whether anything has happened since the last turn.
-    pub(super) fn has_news(&self) -> bool {
-        self.relay.was_woken.load(Ordering::Acquire)
+    /// Wakes whoever waits on the connection.
+    pub(super) fn waker(&self) -> &Waker {
+        &self.waker
     }
 
     /// Does what I/O can be done now.
@@ -72,7 +72,7 @@ impl Driver {
     /// Wakes the calling task when another turn is due.
     pub(super) fn wake_for_next_turn(&self, context: &Context<'_>) {
         self.relay.user.register(context.waker());
-        if self.has_news() {
+        if self.relay.was_woken.load(Ordering::Acquire) {
             context.waker().wake_by_ref();
         }
     }

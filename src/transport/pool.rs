@@ -8,13 +8,15 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
+use super::alarm::Alarm;
 use super::connection::Connection;
 use super::connector::Dialer;
 
 pub(crate) struct Pool {
     dialer: Dialer,
     /// The most recently used is last, so that surplus connections age out. `None` once closed.
-    idle: Mutex<Option<Vec<Idle>>>,
+    #[expect(clippy::vec_box, reason = "a line moves several times in each request")]
+    idle: Mutex<Option<Vec<Box<Line>>>>,
     /// One permit per connection in use. A new one is opened only when none is idle, so this
     /// bounds them all.
     slots: Semaphore,
@@ -22,8 +24,11 @@ pub(crate) struct Pool {
     stranded: Notify,
 }
 
-struct Idle {
-    connection: Connection,
+/// What passes from one request to the next.
+pub(crate) struct Line {
+    pub(crate) connection: Connection,
+    pub(crate) alarm: Alarm,
+    pub(crate) is_reused: bool,
     /// Counted in sweeps, which spares the request path a look at the clock.
     sweeps: u32,
 }
@@ -50,34 +55,36 @@ impl Pool {
         &self.dialer
     }
 
-    /// An idle connection, if there is one. See [`Connection::is_ready`] for `ask_kernel`.
-    pub(crate) fn reuse(self: &Arc<Self>, ask_kernel: bool) -> Option<Checkout> {
+    /// An idle connection, if there is one. It may have only just been closed.
+    pub(crate) fn reuse(self: &Arc<Self>) -> Option<Checkout> {
         self.slots.try_acquire().ok()?.forget();
         let slot = Slot(Arc::clone(self));
-        Some(Checkout { connection: self.take_idle(ask_kernel)?, slot, is_reused: true })
+        Some(Checkout { line: self.take_idle()?, slot })
     }
 
     /// Waits up to `limit` for a free slot, and as long again for a new connection.
     pub(crate) async fn checkout(
         self: &Arc<Self>,
-        ask_kernel: bool,
         limit: Duration,
     ) -> Result<Checkout, CheckoutError> {
         let permit = timeout(limit, self.slots.acquire()).await.ok().and_then(Result::ok);
         permit.ok_or(CheckoutError::Busy)?.forget();
         let slot = Slot(Arc::clone(self));
-        if let Some(connection) = self.take_idle(ask_kernel) {
-            return Ok(Checkout { connection, slot, is_reused: true });
+        while let Some(line) = self.take_idle() {
+            if line.connection.join_roll_call().is_quiet() {
+                return Ok(Checkout { line, slot });
+            }
         }
         let connection = self.dialer.connect(limit).await.map_err(CheckoutError::Connect)?;
-        Ok(Checkout { connection, slot, is_reused: false })
+        let line = Line { alarm: connection.alarm(), connection, is_reused: false, sweeps: 0 };
+        Ok(Checkout { line: Box::new(line), slot })
     }
 
-    fn take_idle(&self, ask_kernel: bool) -> Option<Connection> {
+    fn take_idle(&self) -> Option<Box<Line>> {
         loop {
-            let mut connection = self.idle.lock().as_mut()?.pop()?.connection;
-            if connection.is_ready(ask_kernel) {
-                return Some(connection);
+            let mut idle = self.idle.lock().as_mut()?.pop()?;
+            if idle.connection.is_ready() {
+                return Some(idle);
             }
         }
     }
@@ -87,7 +94,7 @@ impl Pool {
         if let Some(idle) = self.idle.lock().as_mut() {
             idle.retain_mut(|idle| {
                 idle.sweeps += 1;
-                idle.sweeps <= max_sweeps && idle.connection.is_ready(false)
+                idle.sweeps <= max_sweeps && idle.connection.catch_up()
             });
         }
     }
@@ -130,16 +137,16 @@ impl Drop for Slot {
 
 /// A connection in use. Dropping it closes the connection.
 pub(crate) struct Checkout {
-    pub(crate) connection: Connection,
-    pub(crate) is_reused: bool,
+    pub(crate) line: Box<Line>,
     slot: Slot,
 }
 
 impl Checkout {
     /// Gives the connection back, once its response has been read to the end.
-    pub(crate) fn recycle(self) {
+    pub(crate) fn recycle(mut self) {
+        (self.line.is_reused, self.line.sweeps) = (true, 0);
         if let Some(idle) = self.slot.0.idle.lock().as_mut() {
-            idle.push(Idle { connection: self.connection, sweeps: 0 });
+            idle.push(self.line);
         }
     }
 }

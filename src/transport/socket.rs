@@ -1,26 +1,57 @@
-//! A TCP stream that can be asked to check with the kernel whether it is still open.
+//! A TCP stream that hyper reads and writes, while the connection keeps a way to examine it.
 
 use std::io::{self, IoSlice, Write};
-use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
-use socket2::SockRef;
+use rustix::net::{Shutdown, shutdown};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
 /// Up to this size, joining the pieces of a write costs less than the kernel takes to gather them.
 const SMALL_WRITE: usize = 1024;
 
-/// Tokio learns of a close only when it next polls for events. A write sent in between has an
-/// unknown outcome, so before risking one we spend a system call on asking.
 pub(super) struct Socket {
-    pub(super) stream: TcpStream,
-    /// While set, a read fails unless the socket is open and has nothing to read.
-    pub(super) expect_idle: Arc<AtomicBool>,
+    /// Not shared: only then does Tokio spare the read that would find nothing more.
+    reader: OwnedReadHalf,
+    writer: Arc<SharedSocket>,
+}
+
+pub(super) struct SharedSocket(OwnedWriteHalf);
+
+impl SharedSocket {
+    pub(super) fn stream(&self) -> &TcpStream {
+        self.0.as_ref()
+    }
+}
+
+impl Socket {
+    pub(super) fn new(stream: TcpStream) -> Self {
+        let (reader, writer) = stream.into_split();
+        Self { reader, writer: Arc::new(SharedSocket(writer)) }
+    }
+
+    pub(super) fn share(&self) -> Arc<SharedSocket> {
+        Arc::clone(&self.writer)
+    }
+
+    fn write_when_ready(
+        &self,
+        context: &mut Context<'_>,
+        write: impl Fn(&TcpStream) -> io::Result<usize>,
+    ) -> Poll<io::Result<usize>> {
+        let stream = self.writer.stream();
+        loop {
+            match write(stream) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    ready!(stream.poll_write_ready(context))?;
+                }
+                written => return Poll::Ready(written),
+            }
+        }
+    }
 }
 
 impl AsyncRead for Socket {
@@ -29,32 +60,26 @@ impl AsyncRead for Socket {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.expect_idle.load(Relaxed) {
-            match SockRef::from(&self.stream).peek(&mut [MaybeUninit::uninit()]) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                _ => return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into())),
-            }
-        }
-        Pin::new(&mut self.stream).poll_read(context, buffer)
+        Pin::new(&mut self.reader).poll_read(context, buffer)
     }
 }
 
 impl AsyncWrite for Socket {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.stream).poll_write(context, bytes)
+        self.write_when_ready(context, |stream| stream.try_write(bytes))
     }
 
     fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if slices.iter().map(|slice| slice.len()).sum::<usize>() > SMALL_WRITE {
-            return Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+            return self.write_when_ready(context, |stream| stream.try_write_vectored(slices));
         }
         let mut joined = [0; SMALL_WRITE];
         let length = (&mut joined[..]).write_vectored(slices)?;
@@ -62,14 +87,15 @@ impl AsyncWrite for Socket {
     }
 
     fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
+        true
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+    /// A TCP stream holds nothing back.
+    fn poll_flush(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(context)
+    fn poll_shutdown(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(shutdown(self.writer.stream(), Shutdown::Write)?))
     }
 }

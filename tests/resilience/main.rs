@@ -13,5 +13,6 @@ mod overload;
 mod rollout;
 mod service;
 mod settings;
+mod stale_connections;
 mod workload;
 mod write_safety;

@@ -88,12 +88,12 @@ impl Signing {
         dispatcher: &Dispatcher,
     ) -> Result<(), Error> {
         let Some(keyring) =
-            self.keyring(sender).filter(|_| job.method == Method::POST && job.target == "/")
+            self.keyring(sender).filter(|_| job.head.method == Method::POST && job.head.uri == "/")
         else {
             return Ok(());
         };
-        job.headers.entry(HOST).or_insert_with(|| self.host.clone());
-        if keyring.try_sign(&mut job.headers, &job.body) {
+        job.head.headers.entry(HOST).or_insert_with(|| self.host.clone());
+        if keyring.try_sign(&mut job.head.headers, &job.body) {
             return Ok(());
         }
         Box::pin(wait_and_sign(keyring, job, dispatcher)).await
@@ -155,7 +155,7 @@ async fn wait_and_sign(
         )
         .with_source(cause)
     };
-    timeout(limit, keyring.sign(&mut job.headers, &job.body))
+    timeout(limit, keyring.sign(&mut job.head.headers, &job.body))
         .await
         .map_err(late)?
         .map_err(failed)?;

@@ -85,7 +85,8 @@ impl Contact {
 
     async fn fetch(&mut self, filter: &Filter, connector: &Connector) -> Result<Bytes, String> {
         let dialer = connector.dialer(&self.address);
-        let kept = self.connection.take().and_then(|mut kept| kept.is_ready(true).then_some(kept));
+        let kept =
+            self.connection.take_if(|kept| kept.catch_up() && kept.join_roll_call().is_quiet());
         let connection = self.connection.insert(match kept {
             Some(kept) => kept,
             None => dialer

@@ -1,0 +1,162 @@
+//! Asking the kernel whether idle sockets are still open.
+//!
+//! Tokio learns of a close only when it next polls for events, and a write sent in between has an
+//! unknown outcome. Asking costs a system call, so the requests that a thread starts together
+//! share one.
+
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::retry_on_intr;
+
+use super::socket::SharedSocket;
+
+/// The last socket's answer ages while the others are written to, so this stays small.
+const MAX_SOCKETS: usize = 16;
+
+thread_local! {
+    static LATEST: RefCell<Arc<Mutex<RollCall>>> = RefCell::default();
+}
+
+enum RollCall {
+    /// Weak, so that a cancelled request still closes its socket on the spot.
+    Gathering(Vec<Weak<SharedSocket>>),
+    Taken {
+        is_quiet: [bool; MAX_SOCKETS],
+    },
+}
+
+/// A socket's place in a roll call, which is taken when the first of its members needs it.
+pub(crate) struct Ticket {
+    roll_call: Arc<Mutex<RollCall>>,
+    place: usize,
+}
+
+impl Ticket {
+    pub(super) fn new(socket: &Arc<SharedSocket>) -> Self {
+        let join = |latest: &RefCell<Arc<Mutex<RollCall>>>| {
+            let mut roll_call = latest.borrow_mut();
+            loop {
+                if let Some(place) = roll_call.lock().add(socket) {
+                    return Self { roll_call: Arc::clone(&roll_call), place };
+                }
+                *roll_call = Arc::default();
+            }
+        };
+        // A thread that is ending has lost its own.
+        LATEST.try_with(join).unwrap_or_else(|_| join(&RefCell::default()))
+    }
+
+    /// Whether the socket was open, with nothing to read, at some time since it got this ticket.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.roll_call.lock().take()[self.place]
+    }
+}
+
+impl Default for RollCall {
+    fn default() -> Self {
+        Self::Gathering(Vec::with_capacity(MAX_SOCKETS))
+    }
+}
+
+impl RollCall {
+    fn add(&mut self, socket: &Arc<SharedSocket>) -> Option<usize> {
+        match self {
+            Self::Gathering(sockets) if sockets.len() < MAX_SOCKETS => {
+                sockets.push(Arc::downgrade(socket));
+                Some(sockets.len() - 1)
+            }
+            _ => None,
+        }
+    }
+
+    fn take(&mut self) -> [bool; MAX_SOCKETS] {
+        let is_quiet = match self {
+            Self::Gathering(sockets) => ask_kernel(sockets),
+            Self::Taken { is_quiet } => return *is_quiet,
+        };
+        *self = Self::Taken { is_quiet };
+        is_quiet
+    }
+}
+
+fn ask_kernel(sockets: &[Weak<SharedSocket>]) -> [bool; MAX_SOCKETS] {
+    let mut present = Vec::with_capacity(sockets.len());
+    present
+        .extend((0..).zip(sockets).filter_map(|(place, socket)| Some((place, socket.upgrade()?))));
+    let mut questions: Vec<_> =
+        present.iter().map(|(_, socket)| PollFd::new(socket.stream(), PollFlags::IN)).collect();
+    let mut is_quiet = [false; MAX_SOCKETS];
+    if retry_on_intr(|| poll(&mut questions, Some(&Timespec::default()))).is_ok() {
+        for (&(place, _), answer) in present.iter().zip(&questions) {
+            is_quiet[place] = answer.revents().is_empty();
+        }
+    }
+    is_quiet
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::AsyncWriteExt;
+    use tokio::net::{TcpListener, TcpStream};
+
+    use super::*;
+    use crate::transport::socket::Socket;
+
+    /// Our end of a connection, and the server's.
+    async fn pair() -> (Socket, TcpStream) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let ours = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        (Socket::new(ours), listener.accept().await.unwrap().0)
+    }
+
+    async fn close(ours: &Socket, theirs: TcpStream) {
+        drop(theirs);
+        ours.share().stream().readable().await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn each_socket_gets_its_own_answer() {
+        let (mut sockets, mut open) = (Vec::new(), Vec::new());
+        for number in 0..2 * MAX_SOCKETS + 3 {
+            let (ours, mut theirs) = pair().await;
+            match number % 3 {
+                0 => close(&ours, theirs).await,
+                1 => open.push(theirs),
+                _ => {
+                    theirs.write_all(b"unasked").await.unwrap();
+                    ours.share().stream().readable().await.unwrap();
+                    open.push(theirs);
+                }
+            }
+            sockets.push(ours);
+        }
+        let tickets: Vec<_> = sockets.iter().map(|socket| Ticket::new(&socket.share())).collect();
+        for (number, ticket) in tickets.iter().enumerate().rev() {
+            assert_eq!(ticket.is_quiet(), number % 3 == 1, "socket {number}");
+        }
+    }
+
+    #[tokio::test]
+    async fn an_answer_is_never_older_than_its_ticket() {
+        let (ours, theirs) = pair().await;
+        assert!(Ticket::new(&ours.share()).is_quiet());
+        close(&ours, theirs).await;
+        assert!(!Ticket::new(&ours.share()).is_quiet());
+    }
+
+    #[tokio::test]
+    async fn a_cancelled_member_closes_at_once_and_shifts_no_answer() {
+        let (cancelled, its_server) = pair().await;
+        let (closed, closing_server) = pair().await;
+        let (open, _open_server) = pair().await;
+        close(&closed, closing_server).await;
+        let tickets = [&cancelled, &closed, &open].map(|socket| Ticket::new(&socket.share()));
+
+        drop(cancelled);
+        assert_eq!(its_server.peek(&mut [0]).await.unwrap(), 0);
+        assert_eq!(tickets.map(|ticket| ticket.is_quiet()), [false, false, true]);
+    }
+}
