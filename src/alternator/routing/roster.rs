@@ -76,9 +76,7 @@ impl Roster {
         self.home.iter().find(|&&node| usable(node))?;
         let accept = |position: usize| Some(self.home[position]).filter(|&node| usable(node));
         match hash {
-            KeyHash::Ring(hash) => {
-                self.ring.as_ref().and_then(|ring| ring.walk(ring.locate(hash)?).find_map(accept))
-            }
+            KeyHash::Ring(hash) => self.ring.as_ref()?.walk(hash).find_map(accept),
             KeyHash::Official(hash) => {
                 official::order(hash, self.home.len() as u32).find_map(accept)
             }

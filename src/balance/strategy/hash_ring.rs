@@ -1,7 +1,10 @@
 //! The search for a key's place on a consistent-hash ring.
 
 use std::fmt;
+use std::num::NonZero;
 use std::ops::Range;
+
+use wide::{i8x16, i16x16};
 
 use super::points::Points;
 use crate::balance::hash_key;
@@ -10,7 +13,7 @@ use crate::endpoint::Endpoint;
 /// Points per bucket on average. More would overflow a bucket too often, and fewer would push a
 /// large ring out of the processor's cache.
 const POINTS_PER_BUCKET: usize = 8;
-const BUCKET_CAPACITY: usize = 14;
+const BUCKET_CAPACITY: usize = 16;
 
 /// Where keys belong on a ring, leaving health and load aside. Made by [`Ring::layout`].
 ///
@@ -22,6 +25,8 @@ const BUCKET_CAPACITY: usize = 14;
 pub struct HashRing {
     /// Equal slices of the ring. Nearly every search ends in one of them.
     buckets: Box<[Bucket]>,
+    /// The index of each bucket's first point.
+    starts: Box<[u32]>,
     /// Every point's hash, ascending, and its node.
     hashes: Box<[u64]>,
     owners: Box<[u32]>,
@@ -31,93 +36,103 @@ pub struct HashRing {
 #[derive(Clone)]
 #[repr(align(64))]
 struct Bucket {
-    /// Each point's place in the slice, or the maximum if it lies beyond. Padded with that to a
-    /// length that the processor compares at once.
-    offsets: [i16; 16],
+    /// Each point's place in the slice, or the maximum if it lies beyond.
+    offsets: [i16; BUCKET_CAPACITY],
     owners: [u16; BUCKET_CAPACITY],
-    first_point: u32,
-}
-
-/// The first point at or after a hash.
-#[derive(Clone, Copy)]
-pub(crate) struct Position {
-    /// One past the last point stands for the first.
-    point: usize,
-    pub(crate) owner: usize,
 }
 
 /// The slice that `hash` is in, of `slices`, and its place there.
 #[inline]
 fn place(hash: u64, slices: usize) -> (usize, i16) {
-    let scaled = (u128::from(hash) * slices as u128) >> 48;
-    ((scaled >> 16) as usize, scaled as i16 ^ i16::MIN)
+    let scaled = u128::from(hash) * slices as u128;
+    ((scaled >> 64) as usize, (scaled as u64 >> 48) as i16 ^ i16::MIN)
 }
 
 impl HashRing {
     pub(crate) fn new(nodes: &[Endpoint], points_per_node: u32) -> Self {
         let Points { hashes, owners } = Points::of(nodes, points_per_node);
         let slices = hashes.len().div_ceil(POINTS_PER_BUCKET);
-        let mut buckets = Vec::with_capacity(slices);
+        let (mut buckets, mut starts) = (Vec::with_capacity(slices), Vec::with_capacity(slices));
         let mut start = 0;
         for slice in 0..slices {
             let inside = hashes[start..].iter().take_while(|&&hash| place(hash, slices).0 == slice);
             let end = start + inside.count();
             buckets.push(Bucket::new(&hashes, &owners, start..end, slices));
+            starts.push(start as u32);
             start = end;
         }
-        Self { buckets: buckets.into(), hashes: hashes.into(), owners: owners.into() }
+        Self {
+            buckets: buckets.into(),
+            starts: starts.into(),
+            hashes: hashes.into(),
+            owners: owners.into(),
+        }
     }
 
     /// The index of the node that owns `key`, in the list that the ring was made from. `None`
     /// if that was empty.
     #[inline]
     pub fn owner(&self, key: impl AsRef<[u8]>) -> Option<usize> {
-        self.locate(hash_key(key.as_ref())).map(|position| position.owner)
+        self.owner_at(hash_key(key.as_ref()))
     }
 
-    /// `None` if the ring is empty.
     #[inline(always)]
-    pub(crate) fn locate(&self, hash: u64) -> Option<Position> {
+    pub(crate) fn owner_at(&self, hash: u64) -> Option<usize> {
         let (slice, offset) = place(hash, self.buckets.len());
         let bucket = self.buckets.get(slice)?;
-        let rank =
-            usize::from(bucket.offsets.iter().map(|&at| u16::from(at < offset)).sum::<u16>());
-        Some(match bucket.owners.get(rank) {
-            Some(&owner) if bucket.offsets[rank] != offset && owner != u16::MAX => {
-                Position { point: bucket.first_point as usize + rank, owner: owner.into() }
-            }
-            _ => self.search(hash, bucket.first_point as usize + rank),
+        Some(match bucket.rank(offset) {
+            Some(rank) => bucket.owners[rank].into(),
+            None => self.owners[self.search(hash)] as usize,
         })
     }
 
-    /// For when a bucket has too few points or too few bits to tell.
-    #[cold]
-    fn search(&self, hash: u64, from: usize) -> Position {
-        let point = from + self.hashes[from..].iter().take_while(|&&at| at < hash).count();
-        Position { point, owner: self.owners[point % self.owners.len()] as usize }
+    /// The owner of every point once, clockwise from the first at or after `hash`.
+    pub(crate) fn walk(&self, hash: u64) -> impl Iterator<Item = usize> {
+        let (slice, offset) = place(hash, self.buckets.len());
+        let first = self.buckets.get(slice).map_or(0, |bucket| match bucket.rank(offset) {
+            Some(rank) => self.starts[slice] as usize + rank,
+            None => self.search(hash),
+        });
+        let (before, after) = self.owners.split_at(first);
+        after.iter().chain(before).map(|&owner| owner as usize)
     }
 
-    /// The owner of every point once, clockwise from `start`.
-    pub(crate) fn walk(&self, start: Position) -> impl Iterator<Item = usize> {
-        let (before, after) = self.owners.split_at(start.point);
-        after.iter().chain(before).map(|&owner| owner as usize)
+    /// The first point at or after `hash`, wrapping, for when its bucket cannot tell.
+    #[cold]
+    fn search(&self, hash: u64) -> usize {
+        let start = self.starts[place(hash, self.starts.len()).0] as usize;
+        self.hashes[start..].iter().position(|&at| at >= hash).map_or(0, |ahead| start + ahead)
     }
 }
 
 impl Bucket {
+    /// Every place lies at or after these points, so it tells nothing.
+    const BLANK: Self = Self { offsets: [i16::MIN; BUCKET_CAPACITY], owners: [0; BUCKET_CAPACITY] };
+
     /// `inside` is the range of the points that lie in the slice.
     fn new(hashes: &[u64], owners: &[u32], inside: Range<usize>, slices: usize) -> Self {
-        let first_point = inside.start as u32;
-        let mut bucket =
-            Self { offsets: [i16::MAX; 16], owners: [0; BUCKET_CAPACITY], first_point };
+        let mut bucket = Self { offsets: [i16::MAX; BUCKET_CAPACITY], ..Self::BLANK };
         for (rank, point) in (inside.start..=inside.end).take(BUCKET_CAPACITY).enumerate() {
-            let owner = *owners.get(point).unwrap_or(&owners[0]);
-            bucket.owners[rank] = owner.try_into().unwrap_or(u16::MAX);
+            let Ok(owner) = u16::try_from(*owners.get(point).unwrap_or(&owners[0])) else {
+                return Self::BLANK;
+            };
+            bucket.owners[rank] = owner;
             if point < inside.end {
                 bucket.offsets[rank] = place(hashes[point], slices).1;
             }
         }
         bucket
+    }
+
+    /// How many points come before `offset`. `None` if all do, or one is too near to tell.
+    ///
+    /// On a large ring each step here waits for memory, and few steps let lookups overlap.
+    #[inline(always)]
+    fn rank(&self, offset: i16) -> Option<usize> {
+        let distances = i16x16::splat(offset).saturating_sub(self.offsets.into());
+        let signs = i8x16::from_i16x16_saturate(distances);
+        let later = NonZero::new(signs.to_bitmask() as u16)?;
+        signs.simd_eq(i8x16::ZERO).none().then(|| later.trailing_zeros() as usize)
     }
 }
 
@@ -141,8 +156,9 @@ mod tests {
             let near = |&hash: &u64| [0, 1, u64::MAX, 1 << 44].map(|step| hash.wrapping_add(step));
             for hash in ring.hashes.iter().chain(&[0]).flat_map(near) {
                 let point = ring.hashes.partition_point(|&at| at < hash);
-                let owner = ring.owners[point % ring.owners.len()] as usize;
-                assert_eq!(ring.locate(hash).map(|at| (at.point, at.owner)), Some((point, owner)));
+                let owner = |ahead| ring.owners[(point + ahead) % ring.owners.len()] as usize;
+                assert_eq!(ring.owner_at(hash), Some(owner(0)));
+                assert!(ring.walk(hash).take(3).eq((0..ring.owners.len().min(3)).map(owner)));
             }
         }
     }

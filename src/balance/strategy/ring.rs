@@ -1,7 +1,6 @@
 //! The consistent-hash strategy, and its walk past nodes that cannot take a key.
 
 use super::bound::{LoadSignal, fits_in_flight, occupancy_pressure};
-use super::hash_ring::Position;
 use super::{HashRing, Picker, Strategy};
 use crate::balance::context::PickContext;
 use crate::endpoint::Endpoint;
@@ -122,16 +121,16 @@ struct RingPicker {
 
 impl Picker for RingPicker {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
-        let point = self.ring.locate(context.key_hash().unwrap_or_else(|| context.random()))?;
-        let owner = point.owner;
+        let hash = context.key_hash().unwrap_or_else(|| context.random());
+        let owner = self.ring.owner_at(hash)?;
         if context.is_eligible(owner) && self.fits(context, owner) {
             return Some(owner);
         }
         match self.bound {
             Bound::Occupancy { factor, max_hops } => {
-                self.capped_walk(context, point, factor, max_hops)
+                self.capped_walk(context, hash, factor, max_hops)
             }
-            Bound::None | Bound::InFlight { .. } => self.full_walk(context, point),
+            Bound::None | Bound::InFlight { .. } => self.full_walk(context, hash),
         }
     }
 }
@@ -146,8 +145,8 @@ impl RingPicker {
         }
     }
 
-    fn full_walk(&self, context: &mut PickContext<'_>, point: Position) -> Option<usize> {
-        let mut walk = self.ring.walk(point);
+    fn full_walk(&self, context: &mut PickContext<'_>, hash: u64) -> Option<usize> {
+        let mut walk = self.ring.walk(hash);
         // Every eligible node can be above the mean when others are ruled out for this request.
         let mut least_loaded = None;
         while let Some(node) = next_eligible(&mut walk, context, &[]) {
@@ -165,16 +164,16 @@ impl RingPicker {
     fn capped_walk(
         &self,
         context: &mut PickContext<'_>,
-        point: Position,
+        hash: u64,
         factor: f64,
         max_hops: usize,
     ) -> Option<usize> {
-        let mut walk = self.ring.walk(point);
+        let mut walk = self.ring.walk(hash);
         let mut seen = [0; MAX_HOPS + 1];
         let mut least_loaded: Option<(usize, f64)> = None;
         for hop in 0..=max_hops.min(context.node_count() - 1) {
             if hop > CLOCKWISE_HOPS {
-                walk = self.ring.walk(self.ring.locate(context.random())?);
+                walk = self.ring.walk(context.random());
             }
             let Some(node) = next_eligible(&mut walk, context, &seen[..hop]) else {
                 break;
