@@ -278,7 +278,7 @@ impl<'a> PickContext<'a> {
             (Some(draw), Some(time)) => {
                 let had_the_key = |&(at, share): &(Nanos, f64)| at == time && draw < share;
                 seat.node.settled_at.load(Relaxed) <= time
-                    || seat.past_shares.iter().any(had_the_key)
+                    || seat.node.past_shares.load().iter().any(|past| past.iter().any(had_the_key))
             }
             // A trial ignores the share, or a newcomer could never show that it serves.
             (Some(draw), None) => draw < seat.node.share.get() || seat.node.gate() != Gate::Open,

@@ -5,6 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
+use arc_swap::ArcSwapOption;
+
 use super::environment::Nanos;
 use super::gauges::{Gauge, Gauges};
 use crate::endpoint::Endpoint;
@@ -62,6 +64,8 @@ pub(crate) struct Node {
     pub(super) latency_ratio: Gauge,
     /// The share of its keys that the node takes while it fades in.
     pub(super) share: Gauge,
+    /// While the node fades in, its share at each time that others joined.
+    pub(super) past_shares: ArcSwapOption<Vec<(Nanos, f64)>>,
     pub(super) joined_at: Nanos,
     pub(super) settled_at: AtomicU64,
 
@@ -115,6 +119,7 @@ impl Node {
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
             share: Gauge::new(1.0),
+            past_shares: ArcSwapOption::empty(),
             joined_at: now,
             settled_at: AtomicU64::new(0),
             endpoint,

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::context::{Demand, PickContext, Standard};
-use super::environment::Nanos;
 use super::gauges::Gauges;
 use super::lease::Lease;
 use super::node::Node;
@@ -16,14 +15,12 @@ use crate::endpoint::{Endpoint, Rank};
 /// They come sorted by id, in the order of a [`PickContext`]'s indices.
 pub(crate) type Indexer = Arc<dyn Fn(&[Endpoint]) -> Box<dyn Any + Send + Sync> + Send + Sync>;
 
-/// A node's place in one snapshot.
+/// A node's place in one snapshot. Small, so that a large fleet's seats stay in cache.
 #[derive(Clone)]
 pub(super) struct Seat {
     pub(super) node: Arc<Node>,
     pub(super) rank: Rank,
     pub(super) is_local: bool,
-    /// While the node fades in, its share at each time that others joined.
-    pub(super) past_shares: Arc<[(Nanos, f64)]>,
 }
 
 pub(super) struct Snapshot {

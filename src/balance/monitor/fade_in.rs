@@ -86,14 +86,15 @@ fn spare_settled_nodes(records: &[Record]) {
 }
 
 /// Records how far each newcomer has come, if others join now.
-pub(super) fn remember_shares(records: &mut [Record], now: Nanos) {
+pub(super) fn remember_shares(records: &[Record], now: Nanos) {
     let joins_now = |record: &Record| !record.is_settled() && record.node().joined_at == now;
     if records.iter().any(joins_now) {
-        for record in records.iter_mut().filter(|record| !record.is_settled()) {
-            let share = record.node().share.get();
+        for node in records.iter().filter(|record| !record.is_settled()).map(Record::node) {
+            let share = node.share.get();
             if share > 0.0 {
-                let past = record.seat.past_shares.iter().copied();
-                record.seat.past_shares = past.chain([(now, share)]).collect();
+                let mut past = node.past_shares.load().as_deref().cloned().unwrap_or_default();
+                past.push((now, share));
+                node.past_shares.store(Some(past.into()));
             }
         }
     }

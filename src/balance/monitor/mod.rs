@@ -148,7 +148,7 @@ impl Monitor {
             record.seat.rank = member.rank();
             self.records.push(record);
         }
-        fade_in::remember_shares(&mut self.records, now);
+        fade_in::remember_shares(&self.records, now);
         if let Some(zones) = &mut self.zones {
             zones.count_zones(members);
         }
@@ -174,7 +174,7 @@ impl Monitor {
         }
         let is_local = self.zones.as_ref().is_some_and(|zones| zones.is_local(member));
         Record {
-            seat: Seat { node, rank: member.rank(), is_local, past_shares: Arc::default() },
+            seat: Seat { node, rank: member.rank(), is_local },
             vitals: Vitals::default(),
             health,
             window: Window::default(),
