@@ -156,8 +156,7 @@ impl Router {
     }
 
     pub(crate) fn hot_partitions(&self, per_table: usize) -> Vec<HotPartition> {
-        let mut tables = self.tables.all();
-        tables.sort_by(|a, b| a.name.cmp(&b.name));
+        let tables = self.tables.all();
         tables.iter().flat_map(|table| table.hot.top(&table.name, per_table)).collect()
     }
 

@@ -1,6 +1,6 @@
 //! What is known of the tables in use. Requests read it without a lock and never wait for it.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -18,7 +18,8 @@ pub(super) const MAX_TABLES: usize = 1024;
 const MAX_NAME_BYTES: usize = 255;
 
 pub(super) struct Tables {
-    by_name: ArcSwap<HashMap<Box<[u8]>, Arc<Table>>>,
+    /// With the usual few tables, comparing names costs less than hashing one.
+    by_name: ArcSwap<BTreeMap<Box<[u8]>, Arc<Table>>>,
     /// Hands each new table to the learner. The lock also orders changes to `by_name`.
     arrivals: Mutex<mpsc::UnboundedSender<Arc<Table>>>,
 }
@@ -78,13 +79,14 @@ impl Tables {
         }
     }
 
+    /// In order of name.
     pub(super) fn all(&self) -> Vec<Arc<Table>> {
         self.by_name.load().values().cloned().collect()
     }
 
     pub(super) fn forget(&self, table: &Table) {
         let _changing = self.arrivals.lock();
-        let mut known = HashMap::clone(&self.by_name.load());
+        let mut known = BTreeMap::clone(&self.by_name.load());
         known.remove(table.name.as_bytes());
         self.by_name.store(Arc::new(known));
     }
@@ -99,7 +101,7 @@ impl Tables {
         if known.len() < MAX_TABLES && !known.contains_key(name) {
             let table =
                 Arc::new(Table { name: text.to_owned(), used: true.into(), ..Table::default() });
-            let mut known = HashMap::clone(&known);
+            let mut known = BTreeMap::clone(&known);
             known.insert(name.into(), Arc::clone(&table));
             self.by_name.store(Arc::new(known));
             // It fails only after shutdown.

@@ -25,6 +25,7 @@ impl<'a> Json<'a> {
     }
 
     /// The contents of a string.
+    #[inline]
     pub(super) fn string(self) -> Option<Cow<'a, [u8]>> {
         let (text, _) = scan::string(eat(self.0, b'"')?, &mut { Fuel::UNLIMITED }).ok()?;
         text.bytes()
@@ -141,6 +142,7 @@ impl<'a> Members<'a> {
         matches!(self.0.state, State::Stopped(Stop::OutOfFuel))
     }
 
+    #[inline(always)]
     fn read_name(&mut self, text: &'a [u8]) -> Result<(Text<'a>, &'a [u8]), Stop> {
         let (name, rest) = scan::string(eat(text, b'"').ok_or(Stop::Malformed)?, &mut self.0.fuel)?;
         Ok((name, eat(rest, b':').ok_or(Stop::Malformed)?))
@@ -150,6 +152,7 @@ impl<'a> Members<'a> {
 impl<'a> Iterator for Members<'a> {
     type Item = (Text<'a>, Json<'a>);
 
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let text = self.0.advance()?;
         match self.read_name(text) {
@@ -181,6 +184,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Moves to the start of the next entry.
+    #[inline(always)]
     fn advance(&mut self) -> Option<&'a [u8]> {
         let (rest, next) = match self.state {
             State::Opened(rest) => (rest, Some(rest)),

@@ -5,9 +5,6 @@ use std::borrow::Cow;
 
 use memchr::{memchr, memchr2};
 
-/// Names and keys are short, and a plain loop ends them before a vector search has started.
-const SHORT_STRING: usize = 16;
-
 /// Why a step could not be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Stop {
@@ -36,6 +33,7 @@ pub(crate) struct Text<'a> {
 }
 
 impl<'a> Text<'a> {
+    #[inline]
     pub(crate) fn is(self, other: &[u8]) -> bool {
         if self.escaped {
             // No escape is longer than six bytes for each byte that it stands for.
@@ -46,6 +44,7 @@ impl<'a> Text<'a> {
     }
 
     /// The string's UTF-8, or `None` if an escape is invalid.
+    #[inline]
     pub(crate) fn bytes(self) -> Option<Cow<'a, [u8]>> {
         if self.escaped {
             unescape(self.written).map(Cow::Owned)
@@ -56,14 +55,13 @@ impl<'a> Text<'a> {
 }
 
 /// Steps over white space and then `byte`, if that is next.
+#[inline]
 pub(super) fn eat(text: &[u8], byte: u8) -> Option<&[u8]> {
-    match text.trim_ascii_start() {
-        [first, rest @ ..] if *first == byte => Some(rest),
-        _ => None,
-    }
+    text.strip_prefix(&[byte]).or_else(|| text.trim_ascii_start().strip_prefix(&[byte]))
 }
 
 /// Reads a string whose opening quote has been eaten.
+#[inline]
 pub(super) fn string<'a>(text: &'a [u8], fuel: &mut Fuel) -> Result<(Text<'a>, &'a [u8]), Stop> {
     let mut at = 0;
     let mut escaped = false;
@@ -78,11 +76,22 @@ pub(super) fn string<'a>(text: &'a [u8], fuel: &mut Fuel) -> Result<(Text<'a>, &
     }
 }
 
+/// Names and keys are short, and arithmetic on one word ends them before a search has started.
+#[inline]
 fn quote_or_backslash(text: &[u8]) -> Option<usize> {
-    let (near, far) = text.split_at(text.len().min(SHORT_STRING));
-    near.iter()
-        .position(|byte| matches!(byte, b'"' | b'\\'))
-        .or_else(|| Some(near.len() + memchr2(b'"', b'\\', far)?))
+    const ONES: u128 = u128::MAX / 0xff;
+    if let Some(&start) = text.first_chunk() {
+        // The lowest bit that this sets is in the first byte that equals `byte`.
+        let mark = |byte: u8| {
+            let zeroed = u128::from_le_bytes(start) ^ (ONES * u128::from(byte));
+            zeroed.wrapping_sub(ONES) & !zeroed & (ONES << 7)
+        };
+        let marks = mark(b'"') | mark(b'\\');
+        if marks != 0 {
+            return Some(marks.trailing_zeros() as usize / 8);
+        }
+    }
+    memchr2(b'"', b'\\', text)
 }
 
 /// Steps over one value. Brackets are counted, not matched: the server validates the request.
@@ -115,6 +124,7 @@ fn scalar(text: &[u8]) -> Result<&[u8], Stop> {
     }
 }
 
+#[cold]
 fn unescape(mut written: &[u8]) -> Option<Vec<u8>> {
     let mut plain = Vec::with_capacity(written.len());
     while let Some(at) = memchr(b'\\', written) {
