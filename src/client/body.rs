@@ -11,6 +11,7 @@ use hyper::body::Incoming;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, Sleep, sleep_until};
 
+use super::reply::Delivery;
 use crate::balance::Lease;
 use crate::error::{Attempt, Error, ErrorKind, describe};
 use crate::transport::{Checkout, ReadError};
@@ -26,6 +27,7 @@ pub struct ResponseBody {
     /// What came with the head, and precedes the stream.
     arrived: Bytes,
     stream: Option<Box<Stream>>,
+    delivery: Delivery,
 }
 
 pub(super) struct Stream {
@@ -102,8 +104,13 @@ impl Stream {
 }
 
 impl ResponseBody {
-    pub(super) fn new(arrived: Bytes, stream: Option<Box<Stream>>) -> Self {
-        Self { arrived, stream }
+    pub(super) fn new(arrived: Bytes, stream: Option<Box<Stream>>, delivery: Delivery) -> Self {
+        Self { arrived, stream, delivery }
+    }
+
+    /// Which node served the response, and after how many attempts.
+    pub fn delivery(&self) -> &Delivery {
+        &self.delivery
     }
 
     /// Reads the whole body.

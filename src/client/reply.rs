@@ -10,8 +10,10 @@ use super::body::{ResponseBody, Stream};
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, Error, ServiceError};
 
-/// Which node served a response, and after how many attempts. Every response has one in its
-/// extensions.
+/// Which node served a response, and after how many attempts.
+///
+/// A streamed response has one in its [body](ResponseBody::delivery), which takes no allocation.
+/// A response whose body is plain `Bytes` has one in its extensions.
 ///
 /// ```
 /// # fn example(response: http::Response<bytes::Bytes>) {
@@ -90,8 +92,7 @@ impl Reply {
     }
 
     #[inline]
-    pub(super) fn into_streamed(mut self) -> Response<ResponseBody> {
-        self.head.extensions.insert(self.delivery);
-        Response::from_parts(self.head, ResponseBody::new(self.body, self.stream))
+    pub(super) fn into_streamed(self) -> Response<ResponseBody> {
+        Response::from_parts(self.head, ResponseBody::new(self.body, self.stream, self.delivery))
     }
 }

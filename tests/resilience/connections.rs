@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use alternator_lb::testing::wait_until;
 use alternator_lb::{Alternator, ErrorKind};
-use http::Method;
+use http::{Method, Version};
 use http_body_util::BodyExt;
 
 use crate::service::*;
@@ -165,4 +165,15 @@ async fn a_read_is_rescued_from_a_silent_node_that_refuses_new_connections() {
         client.send(get()).buffered().await.unwrap();
     }
     assert_eq!(client.stats().retries, 1);
+}
+
+#[tokio::test]
+async fn a_request_of_any_version_goes_out_as_http_1_1() {
+    let service = Service::answering(1, |_| status(200)).await;
+    let client = service.client().await;
+    for version in [Version::HTTP_09, Version::HTTP_10, Version::HTTP_2, Version::HTTP_3] {
+        let mut request = get();
+        *request.version_mut() = version;
+        assert_eq!(client.send(request).await.unwrap().version(), Version::HTTP_11);
+    }
 }

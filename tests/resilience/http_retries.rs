@@ -28,13 +28,13 @@ async fn the_method_decides_what_is_replayed() {
     ] {
         let service = first_answer_is(move || status(code)).await;
         let response = service.client().await.send(request(method.clone(), "/")).await.unwrap();
-        assert_eq!(delivery(&response).attempts(), attempts, "{method} {code}");
+        assert_eq!(response.body().delivery().attempts(), attempts, "{method} {code}");
         assert_eq!(
-            delivery(&response).endpoint(),
+            response.body().delivery().endpoint(),
             &service.endpoints[service.seen().last().unwrap().node]
         );
         assert_eq!(
-            delivery(&response).outcome_is_unknown(),
+            response.body().delivery().outcome_is_unknown(),
             attempts == 1 && method != Method::GET
         );
         assert_eq!(response.status(), if attempts == 2 { 200 } else { code });
@@ -100,7 +100,7 @@ async fn a_keyed_retry_goes_to_the_next_distinct_node() {
     let response = client.send(get()).key("product-42").await.unwrap();
 
     let mut left = service.endpoints.clone();
-    for attempt in delivery(&response).failures() {
+    for attempt in response.body().delivery().failures() {
         let owner = Ring::new().layout(&left).owner("product-42").unwrap();
         assert_eq!(attempt.endpoint(), &left.remove(owner));
     }

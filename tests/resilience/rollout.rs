@@ -41,6 +41,6 @@ async fn what_cannot_be_routed_goes_to_the_old_balancer() {
     for nodes in [Vec::new(), Endpoint::parse_list(&dead.seed()).unwrap()] {
         let client = Client::builder(nodes).rollout(rollout.clone()).connect_lazy().unwrap();
         let response = client.send(request(http::Method::POST, "/")).await.unwrap();
-        assert_eq!(delivery(&response).endpoint(), &old.endpoints[0]);
+        assert_eq!(response.body().delivery().endpoint(), &old.endpoints[0]);
     }
 }

@@ -146,7 +146,7 @@ pub fn get() -> Request<Bytes> {
     request(Method::GET, "/")
 }
 
-pub fn delivery<B>(response: &Response<B>) -> &Delivery {
+pub fn delivery(response: &Response<Bytes>) -> &Delivery {
     response.extensions().get().unwrap()
 }
 
