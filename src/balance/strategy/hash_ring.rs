@@ -12,7 +12,7 @@ use crate::endpoint::Endpoint;
 
 /// Points per bucket on average. More would overflow a bucket too often, and fewer would push a
 /// large ring out of the processor's cache.
-const POINTS_PER_BUCKET: usize = 8;
+const POINTS_PER_BUCKET: usize = 10;
 const BUCKET_CAPACITY: usize = 16;
 
 /// Where keys belong on a ring, leaving health and load aside. Made by [`Ring::layout`].
