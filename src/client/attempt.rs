@@ -45,7 +45,7 @@ impl Attempt<'_> {
     pub(super) async fn run(&self, lease: Lease) -> Attempted {
         let pool = self.dispatcher.pool(lease.node());
         let cause = loop {
-            let mut checkout = match self.reuse(pool).await {
+            let mut checkout = match pool.reuse() {
                 Some(checkout) => checkout,
                 None => match Box::pin(self.wait_for_connection(pool)).await {
                     Ok(checkout) => checkout,
@@ -75,15 +75,6 @@ impl Attempt<'_> {
         })
     }
 
-    async fn reuse(&self, pool: &Arc<Pool>) -> Option<Checkout> {
-        let checkout = pool.reuse();
-        // A first read can simply be retried if its connection turns out to be closed.
-        let at_risk = checkout.as_ref().filter(|_| !(self.is_first && self.job.is_read()));
-        let ticket = at_risk.map(|checkout| checkout.line.connection.join_roll_call());
-        let_others_run().await;
-        checkout.filter(|_| ticket.is_none_or(|ticket| ticket.is_quiet()))
-    }
-
     async fn wait_for_connection(&self, pool: &Arc<Pool>) -> Result<Checkout, Cause> {
         let limit = self.job.connect_timeout.unwrap_or(pool.dialer().timeout());
         tokio::select! {
@@ -104,8 +95,10 @@ impl Attempt<'_> {
         pool: &Pool,
         lease: &Lease,
     ) -> Result<Exchanged, Cause> {
+        // A first read can simply be retried if its connection turns out to be closed.
+        let is_at_risk = is_reused && !(self.is_first && self.job.is_read());
         let (mut reply, mut body) =
-            match connection.send(self.job.request_for(pool.dialer().host())).await {
+            match connection.send(self.job.request_for(pool.dialer().host()), is_at_risk).await {
                 Ok(response) => Reply::begin(response, lease.endpoint().clone()),
                 Err(failure) if failure.maybe_written => {
                     return Err(Cause::Broken { error: failure.error, stale: is_reused });
@@ -207,19 +200,4 @@ struct Exchanged {
     reply: Box<Reply>,
     /// The body, if it is to be streamed.
     unread: Option<hyper::body::Incoming>,
-}
-
-/// Goes to the back of the run queue, so that the writes of all ready tasks leave in one burst.
-/// Spaced out, each write wakes its receiver anew, which can cost more than the write. Tokio's
-/// own `yield_now` would add a poll for I/O events.
-async fn let_others_run() {
-    let mut has_yielded = false;
-    poll_fn(|context| {
-        if std::mem::replace(&mut has_yielded, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }

@@ -93,7 +93,7 @@ impl Dispatcher {
                     (Method::OPTIONS, Uri::from_static("*"))
             }
         }
-        match timeout(PROBE_TIMEOUT, connection.send(request)).await {
+        match timeout(PROBE_TIMEOUT, connection.send(request, false)).await {
             Ok(Ok(response)) if self.probe_target.is_none() || response.status().is_success() => {
                 ProbeResult::Passed
             }

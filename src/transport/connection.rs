@@ -14,13 +14,13 @@ use http::{Request, Response};
 use http_body::{Body, Frame};
 use http_body_util::Full;
 use hyper::body::Incoming;
-use hyper::client::conn::{TrySendError, http1};
+use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
-use pin_project_lite::pin_project;
 
 use super::alarm::Alarm;
 use super::driver::{Driver, Stream};
 use super::roll_call::Ticket;
+use super::sending::{SendError, Sending};
 use super::socket::SharedSocket;
 
 /// The most that is reserved on the word of a `Content-Length`.
@@ -30,13 +30,6 @@ pub(crate) struct Connection {
     sender: http1::SendRequest<Full<Bytes>>,
     driver: Driver,
     socket: Arc<SharedSocket>,
-}
-
-#[derive(Debug)]
-pub(crate) struct SendError {
-    pub(crate) error: hyper::Error,
-    /// If false, the server certainly saw none of the request.
-    pub(crate) maybe_written: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -82,17 +75,19 @@ impl Connection {
         Alarm::new(self.driver.waker().clone())
     }
 
-    /// For noticing a close that has only just arrived.
-    pub(crate) fn join_roll_call(&self) -> Ticket {
-        Ticket::new(&self.socket)
+    /// Like [`catch_up`](Self::catch_up), and the kernel is asked too.
+    pub(crate) fn is_still_open(&mut self) -> bool {
+        self.catch_up() && Ticket::new(&self.socket).is_quiet()
     }
 
+    /// With `is_at_risk`, the request is not written if a close has only just arrived.
     pub(crate) fn send(
         &mut self,
         request: Request<Full<Bytes>>,
+        is_at_risk: bool,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
-        let response = self.sender.try_send_request(request);
-        Sending { response, driver: &mut self.driver }
+        let ticket = is_at_risk.then(|| Ticket::new(&self.socket));
+        Sending::new(self.sender.try_send_request(request), &mut self.driver, ticket)
     }
 
     /// The next piece of a response that came over this connection.
@@ -152,34 +147,5 @@ impl Connection {
             whole.extend_from_slice(&piece);
         }
         Ok(whole.freeze())
-    }
-}
-
-pin_project! {
-    /// An `async` block would hold hyper's large future twice.
-    struct Sending<'a, F> {
-        #[pin]
-        response: F,
-        driver: &'a mut Driver,
-    }
-}
-
-impl<F, R> Future for Sending<'_, F>
-where
-    F: Future<Output = Result<Response<Incoming>, TrySendError<R>>>,
-{
-    type Output = Result<Response<Incoming>, SendError>;
-
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        let this = self.project();
-        this.driver.turn();
-        let polled = this.response.poll(&mut Context::from_waker(this.driver.waker()));
-        if polled.is_pending() {
-            this.driver.wake_for_next_turn(context);
-        }
-        polled.map_err(|failure| SendError {
-            maybe_written: failure.message().is_none(),
-            error: failure.into_error(),
-        })
     }
 }

@@ -62,11 +62,15 @@ impl Driver {
     pub(super) fn turn(&mut self) {
         self.relay.was_woken.swap(false, Ordering::AcqRel);
         let context = &mut Context::from_waker(&self.waker);
-        // An error also reaches the request or the body. Dropping the I/O hands back a request
-        // that it never took.
+        // An error also reaches the request or the body.
         if self.io.as_mut().is_some_and(|io| Pin::new(&mut **io).poll(context).is_ready()) {
-            self.io = None;
+            self.close();
         }
+    }
+
+    /// hyper hands back a request that it has not taken yet.
+    pub(super) fn close(&mut self) {
+        self.io = None;
     }
 
     /// Wakes the calling task when another turn is due.

@@ -6,6 +6,7 @@ mod connector;
 mod driver;
 mod pool;
 mod roll_call;
+mod sending;
 mod socket;
 #[cfg(feature = "tls")]
 mod tls;

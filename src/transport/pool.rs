@@ -70,10 +70,8 @@ impl Pool {
         let permit = timeout(limit, self.slots.acquire()).await.ok().and_then(Result::ok);
         permit.ok_or(CheckoutError::Busy)?.forget();
         let slot = Slot(Arc::clone(self));
-        while let Some(line) = self.take_idle() {
-            if line.connection.join_roll_call().is_quiet() {
-                return Ok(Checkout { line, slot });
-            }
+        if let Some(line) = self.take_idle() {
+            return Ok(Checkout { line, slot });
         }
         let connection = self.dialer.connect(limit).await.map_err(CheckoutError::Connect)?;
         let line = Line { alarm: connection.alarm(), connection, is_reused: false, sweeps: 0 };

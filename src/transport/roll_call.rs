@@ -29,7 +29,7 @@ enum RollCall {
 }
 
 /// A socket's place in a roll call, which is taken when the first of its members needs it.
-pub(crate) struct Ticket {
+pub(super) struct Ticket {
     roll_call: Arc<Mutex<RollCall>>,
     place: usize,
 }
@@ -50,7 +50,7 @@ impl Ticket {
     }
 
     /// Whether the socket was open, with nothing to read, at some time since it got this ticket.
-    pub(crate) fn is_quiet(&self) -> bool {
+    pub(super) fn is_quiet(&self) -> bool {
         self.roll_call.lock().take()[self.place]
     }
 }

@@ -85,8 +85,7 @@ impl Contact {
 
     async fn fetch(&mut self, filter: &Filter, connector: &Connector) -> Result<Bytes, String> {
         let dialer = connector.dialer(&self.address);
-        let kept =
-            self.connection.take_if(|kept| kept.catch_up() && kept.join_roll_call().is_quiet());
+        let kept = self.connection.take_if(Connection::is_still_open);
         let connection = self.connection.insert(match kept {
             Some(kept) => kept,
             None => dialer
@@ -97,8 +96,10 @@ impl Contact {
         let request = Request::get(filter.path()).header(HOST, dialer.host()).body(Full::default());
         let request = request.map_err(|error| error.to_string())?;
         let exchange = async {
-            let response =
-                connection.send(request).await.map_err(|failure| describe(&failure.error))?;
+            let response = connection
+                .send(request, false)
+                .await
+                .map_err(|failure| describe(&failure.error))?;
             match response.status() {
                 StatusCode::OK => connection
                     .read(response.into_body(), MAX_REPLY_BYTES)
