@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use alternator_lb::{Affinity, Placement, Scope, Zones};
+use futures_util::FutureExt;
 
 use crate::*;
 
@@ -21,6 +22,23 @@ async fn one_keys_reads_spread_over_its_replicas() {
     // 150 each, give or take five deviations.
     let counts = Vec::from_iter(replicas(&cluster, row).iter().map(|&at| cluster.requests()[at]));
     assert!(counts.iter().all(|count| (100..=200).contains(count)), "{counts:?}");
+}
+
+#[tokio::test]
+async fn reads_in_flight_together_load_the_replicas_evenly() {
+    let cluster = twelve_nodes().start().await.unwrap();
+    let alternator = token_aware(seeded(&cluster)).await;
+    let row = &string_keys()[0];
+    let (read, mut begun) = (Op::get(&row.key), Vec::new());
+    for _ in 0..90 {
+        let mut call = Box::pin(read.call(&alternator));
+        assert!((&mut call).now_or_never().is_none());
+        begun.push(call);
+    }
+    let mut loads = Vec::from_iter(alternator.stats().nodes.iter().map(|node| node.in_flight));
+    loads.sort_unstable();
+    // A background read may be among them.
+    assert!(loads[9] >= 30 && loads[11] - loads[9] <= 1, "{loads:?}");
 }
 
 async fn assert_reads_stay_in_rack_b(cluster: &TestCluster, way: &Way) {

@@ -91,16 +91,17 @@ impl Partition {
 }
 
 /// The usable replica in the narrowest scope, then in the caller's zone, then with most votes.
-/// Equals share the traffic.
+/// Among equals the least loaded is taken, which also keeps the number of connections down.
 fn nearest(
     candidates: impl Iterator<Item = (usize, usize)>,
     context: &mut PickContext<'_>,
 ) -> Option<usize> {
     let ranked = candidates.filter_map(|(node, votes)| {
         let tier = context.tier_in_scope(node).filter(|_| context.is_usable(node))?;
-        Some((tier, !context.is_local(node), Reverse(votes), context.random(), node))
+        let fitness = (tier, !context.is_local(node), Reverse(votes), context.load(node));
+        Some((fitness, context.random(), node))
     });
-    ranked.min().map(|(.., node)| node)
+    ranked.reduce(|best, other| if other < best { other } else { best }).map(|(.., node)| node)
 }
 
 /// Each item votes for its own coordinator, and a tie goes to the lower URL, as in ScyllaDB's
