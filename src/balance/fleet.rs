@@ -52,6 +52,8 @@ impl Policy {
 
 pub(crate) struct Fleet {
     snapshot: ArcSwap<Snapshot>,
+    /// The one before, if a pick was still reading it. Freeing it would hold that pick up.
+    retired: Mutex<Option<Arc<Snapshot>>>,
     gauges: Arc<Gauges>,
     monitor: Mutex<Monitor>,
     policy: Policy,
@@ -70,6 +72,7 @@ impl Fleet {
         };
         Self {
             snapshot: ArcSwap::from_pointee(empty),
+            retired: Mutex::new(None),
             monitor: Mutex::new(Monitor::new(&policy, Arc::clone(&gauges))),
             gauges,
             policy,
@@ -106,6 +109,7 @@ impl Fleet {
     /// Publishes `members` and returns the nodes that left, or `None` if nothing changed.
     /// Only one caller at a time may do this.
     pub(crate) fn set_members(&self, mut members: Vec<Endpoint>) -> Option<Vec<Arc<Node>>> {
+        *self.retired.lock() = None;
         members.sort_by(|a, b| (a.id(), a.rank().tier).cmp(&(b.id(), b.rank().tier)));
         members.dedup_by(|a, b| a.id() == b.id());
         if *members == *self.members() {
@@ -124,7 +128,7 @@ impl Fleet {
         let (seats, departed) = self.monitor.lock().set_members(&members);
         let fades_in = self.policy.fade_in.is_some();
         let members = members.into();
-        self.snapshot.store(Arc::new(Snapshot {
+        let previous = self.snapshot.swap(Arc::new(Snapshot {
             members,
             seats,
             picker,
@@ -132,6 +136,7 @@ impl Fleet {
             widest_tier,
             fades_in,
         }));
+        *self.retired.lock() = (Arc::strong_count(&previous) > 1).then_some(previous);
         Some(departed)
     }
 

@@ -1,6 +1,7 @@
 //! What a picker of the user's own can rely on, and what it cannot break.
 
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Barrier, Mutex};
+use std::thread;
 
 use alternator_lb::{Balancer, Endpoint, PickContext, Picker, Sandbox, Strategy};
 
@@ -105,4 +106,42 @@ fn a_strategy_builds_once_per_change_from_a_sorted_list() {
     sandbox.set_members(Vec::new());
     sandbox.set_members([1, 0].map(node).into());
     assert_eq!(*recording.0.lock().unwrap(), [nodes(0..4), nodes(0..2)]);
+}
+
+/// Meets the test as a pick begins, and again before it ends.
+#[derive(Clone)]
+struct Lingering(Arc<Barrier>);
+
+impl Strategy for Lingering {
+    fn build(&self, _nodes: &[Endpoint]) -> Box<dyn Picker> {
+        Box::new(self.clone())
+    }
+}
+
+impl Picker for Lingering {
+    fn pick(&self, _context: &mut PickContext<'_>) -> Option<usize> {
+        self.0.wait();
+        self.0.wait();
+        Some(0)
+    }
+}
+
+#[test]
+fn a_replaced_picker_is_freed_by_a_refresh_and_never_by_a_pick() {
+    let meeting = Arc::new(Barrier::new(2));
+    let sandbox = four_nodes(Lingering(Arc::clone(&meeting)));
+    // The test and the strategy hold the other two.
+    let pickers = || Arc::strong_count(&meeting) - 2;
+    sandbox.set_members(nodes(0..5));
+    assert_eq!(pickers(), 1);
+
+    thread::scope(|scope| {
+        scope.spawn(|| sandbox.pick("key"));
+        meeting.wait();
+        sandbox.set_members(nodes(0..6));
+        meeting.wait();
+    });
+    assert_eq!(pickers(), 2);
+    sandbox.set_members(nodes(0..6));
+    assert_eq!(pickers(), 1);
 }
