@@ -1,8 +1,7 @@
 //! Cores, runtimes, and what the kernel knows of this process.
 
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
-use std::time::{Duration, Instant};
+use std::fs;
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -73,40 +72,16 @@ pub fn pin(cores: &[usize]) {
 
 /// User and system time of all of this process's threads.
 pub fn cpu_time() -> Duration {
-    let time = clock_gettime(ClockId::ProcessCPUTime);
+    read_clock(ClockId::ProcessCPUTime)
+}
+
+pub fn thread_cpu_time() -> Duration {
+    read_clock(ClockId::ThreadCPUTime)
+}
+
+fn read_clock(clock: ClockId) -> Duration {
+    let time = clock_gettime(clock);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-}
-
-/// Elapsed time, less what its thread spent ready to run while the core was given to another.
-/// Sleeping, as on a lock, counts.
-pub struct UndisturbedClock {
-    origin: Instant,
-    statistics: File,
-}
-
-impl UndisturbedClock {
-    pub fn start() -> Result<Self> {
-        let path = "/proc/thread-self/schedstat";
-        let statistics = File::open(path).with_context(|| format!("cannot read {path}"))?;
-        Ok(Self { origin: Instant::now(), statistics })
-    }
-
-    /// In nanoseconds, from no particular moment.
-    pub fn now(&self) -> Result<i64> {
-        loop {
-            let (queued, elapsed) = (self.queued()?, self.origin.elapsed());
-            if queued == self.queued()? {
-                return Ok(elapsed.as_nanos() as i64 - queued);
-            }
-        }
-    }
-
-    fn queued(&self) -> Result<i64> {
-        let mut line = [0; 64];
-        let length = self.statistics.read_at(&mut line, 0)?;
-        let nanos = str::from_utf8(&line[..length])?.split(' ').nth(1);
-        Ok(nanos.context("schedstat has no run-queue time")?.parse()?)
-    }
 }
 
 /// Resident heap and stacks, with the allocator's overhead and whatever it has not given back.

@@ -11,6 +11,7 @@ mod requests;
 mod samples;
 mod server;
 mod soak;
+mod stopwatch;
 mod workload;
 
 use std::path::PathBuf;
@@ -34,7 +35,7 @@ struct Arguments {
     #[arg(long, global = true)]
     check: bool,
     /// How many turns each contender gets.
-    #[arg(long, default_value_t = 21, value_parser = value_parser!(u32).range(1..=1000))]
+    #[arg(long, default_value_t = 41, value_parser = value_parser!(u32).range(1..=1000))]
     rounds: u32,
     /// The length of a turn, in milliseconds.
     #[arg(long, default_value_t = 100, value_parser = value_parser!(u64).range(10..=10_000))]

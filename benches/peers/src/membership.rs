@@ -1,6 +1,7 @@
 //! A membership change in a large fleet: what it costs, and whether requests wait for it.
 
 use std::hint::black_box;
+use std::thread;
 use std::time::{Duration, Instant};
 
 use alternator_lb::{Balancer, BoxError, Discover, Endpoint, Membership, Outcome};
@@ -10,9 +11,10 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::sync::watch;
 
 use crate::contest::{Contender, Contest};
-use crate::machine::{Machine, UndisturbedClock, cpu_time, runtime_on};
+use crate::machine::{Machine, cpu_time, runtime_on};
 use crate::picking::{KEYS, bounded_ring, buckets};
 use crate::report::Target;
+use crate::stopwatch::Stopwatch;
 use crate::workload::endpoints;
 
 const NODES: usize = 1000;
@@ -22,9 +24,10 @@ pub fn contest(machine: Machine) -> Result<Contest> {
         one of 1,000 nodes was replaced until the new list is in use. `ketama-build` is that of \
         `Continuum::new`. The `wait` rows give the longest pause in a turn between picks that a \
         single-threaded runtime makes without a break: while changes follow each other, while \
-        there are none, and while they are built on that very thread. A request that waited for \
-        a change would pause for about as long as one takes, as the last shows; a tenth of that \
-        is allowed. Time that the core gives to other processes is left out.";
+        there are none, while they are built on that very thread, and while it sleeps until \
+        another has built them. A request that waited for a change would pause for about as long \
+        as one takes, as the last two show; a tenth of that is allowed. Time that the core gives \
+        to other processes or to the hypervisor is left out.";
     let mut contest = Contest::new("A membership change at 1,000 nodes", method, &["µs"]);
     let buckets = buckets(NODES);
     contest.enter("ketama-build", move |time| {
@@ -37,12 +40,15 @@ pub fn contest(machine: Machine) -> Result<Contest> {
     contest.enter("change", move |time| cpu_per_call(time, || fleet.change()));
     contest.enter("wait-during-changes", wait_during_changes(machine)?);
     contest.enter("wait-without-changes", wait_without_changes(machine)?);
-    contest.enter("wait-if-built-in-place", wait_if_built_in_place(machine)?);
+    contest.enter("wait-if-built-in-place", control(machine, |change| change())?);
+    let asleep = |change: &Change<'_>| thread::scope(|scope| drop(scope.spawn(change)));
+    contest.enter("wait-if-blocked", control(machine, asleep)?);
 
     contest.ratio("change", "ketama-build", Target::AtMost(1.5));
     contest.ratio("wait-during-changes", "change", Target::AtMost(0.1));
     contest.ratio("wait-without-changes", "change", Target::None);
     contest.ratio("wait-if-built-in-place", "change", Target::AtLeast(0.5));
+    contest.ratio("wait-if-blocked", "change", Target::AtLeast(0.5));
     Ok(contest)
 }
 
@@ -74,14 +80,17 @@ fn wait_without_changes(machine: Machine) -> Result<impl Contender> {
     })
 }
 
-/// The control: it shows that the measurement sees a wait when there is one.
-fn wait_if_built_in_place(machine: Machine) -> Result<impl Contender> {
+type Change<'a> = dyn Fn() + Sync + 'a;
+
+/// Shows that the measurement sees a wait when there is one.
+fn control(machine: Machine, wait_for: fn(&Change<'_>)) -> Result<impl Contender> {
     let fleet = Fleet::new(machine.second)?;
     let mut lists = Lists::new()?;
     let sandbox = Balancer::builder(lists.next()).strategy(bounded_ring()).sandbox(1)?;
     Ok(move |time| {
         let changes = repeat(time, async || {
-            sandbox.set_members(lists.next());
+            let list = lists.next();
+            wait_for(&|| sandbox.set_members(list.clone()));
             tokio::task::yield_now().await;
             Ok(())
         });
@@ -103,13 +112,11 @@ async fn longest_pause(
     balancer: &Balancer,
     meanwhile: impl Future<Output = Result<()>>,
 ) -> Result<f64> {
-    let clock = UndisturbedClock::start()?;
-    let (mut last, mut longest) = (clock.now()?, 0);
+    let (mut stopwatch, mut longest) = (Stopwatch::start()?, Duration::ZERO);
     let picks = async {
         for key in KEYS.iter().cycle() {
             balancer.pick(key)?.finish(Outcome::Success);
-            let now = clock.now()?;
-            (longest, last) = (longest.max(now - last), now);
+            longest = longest.max(stopwatch.lap()?);
             tokio::task::yield_now().await;
         }
         Ok(())
@@ -119,7 +126,7 @@ async fn longest_pause(
         result = picks => result,
         result = meanwhile => result,
     }?;
-    Ok(longest.max(clock.now()? - last) as f64 / 1e3)
+    Ok(longest.max(stopwatch.lap()?).as_secs_f64() * 1e6)
 }
 
 /// A balancer whose discovery is told what to list.
