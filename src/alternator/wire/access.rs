@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use super::expression::equalities;
-use super::json::Json;
+use super::json::{Found, Json};
 use super::safety::is_constant_legacy_update;
 use super::{Operation, PartitionKey};
 
@@ -21,7 +21,9 @@ pub(crate) struct Access<'a> {
 }
 
 enum Source<'a> {
-    /// An `Item` or a `Key`.
+    /// The `Item` of a PutItem.
+    Item(Json<'a>),
+    /// A `Key`, or an item in a batch.
     Attributes(Json<'a>),
     Expression {
         condition: &'a [u8],
@@ -36,6 +38,12 @@ impl<'a> Access<'a> {
     pub(crate) fn key(&self, name: &str) -> Option<PartitionKey<'a>> {
         let name = name.as_bytes();
         PartitionKey::read(match self.source {
+            Source::Item(item) => {
+                // No other parameter maps a name to an attribute's value, but for placeholders.
+                let closing = item.closing_attribute(name).filter(|_| !name.starts_with(b":"));
+                let closing = closing.and_then(PartitionKey::read);
+                return closing.or_else(|| PartitionKey::read(item.required(name)?));
+            }
             Source::Attributes(attributes) => attributes.required(name)?,
             Source::Expression { condition, names, values } => {
                 let means_key = |written: &[u8]| match written {
@@ -69,9 +77,9 @@ pub(crate) fn for_each_access(
 ) {
     let body = Json::new(body);
     match operation {
-        Operation::PutItem => single(body, b"Item", &mut visit),
+        Operation::PutItem => single(body, b"Item", Source::Item, &mut visit),
         Operation::GetItem | Operation::UpdateItem | Operation::DeleteItem => {
-            single(body, b"Key", &mut visit)
+            single(body, b"Key", Source::Attributes, &mut visit)
         }
         Operation::Query => query(body, &mut visit),
         Operation::BatchGetItem => batch(body, |table| table.get(b"Keys"), Some, &mut visit),
@@ -80,13 +88,14 @@ pub(crate) fn for_each_access(
     };
 }
 
-fn single(body: Json<'_>, holder: &[u8], visit: &mut impl FnMut(Access<'_>)) -> Option<()> {
+fn single<'a>(
+    body: Json<'a>,
+    holder: &[u8],
+    source: fn(Json<'a>) -> Source<'a>,
+    visit: &mut impl FnMut(Access<'_>),
+) -> Option<()> {
     let [table, attributes] = body.parameters([b"TableName", holder]);
-    visit(Access {
-        table: &table?.string()?,
-        index: None,
-        source: Source::Attributes(attributes?),
-    });
+    visit(Access { table: &table?.string()?, index: None, source: source(attributes?) });
     Some(())
 }
 
@@ -138,26 +147,33 @@ pub(crate) fn is_read_modify_write(operation: Operation, body: &[u8]) -> bool {
     let given = |parameter: Option<Json<'_>>| parameter.is_some_and(|value| !value.is_blank());
     match operation {
         Operation::PutItem | Operation::DeleteItem => {
-            let [condition, expected, returned] =
-                body.parameters([b"ConditionExpression", b"Expected", b"ReturnValues"]);
-            given(condition)
-                || given(expected)
-                || returned.and_then(Json::string).as_deref() == Some(b"ALL_OLD")
+            let reads = |&[condition, expected, returned]: &Found<'_, 3>| {
+                given(condition)
+                    || given(expected)
+                    || returned.and_then(Json::string).as_deref() == Some(b"ALL_OLD")
+            };
+            reads(
+                &body.parameters_until(
+                    [b"ConditionExpression", b"Expected", b"ReturnValues"],
+                    reads,
+                ),
+            )
         }
         Operation::UpdateItem => {
-            body.members().any(|(name, value)| match name.bytes().as_deref() {
-                Some(b"UpdateExpression" | b"ConditionExpression" | b"Expected") => {
-                    !value.is_blank()
-                }
-                Some(b"ReturnValues") => {
-                    matches!(
-                        value.string().as_deref(),
-                        Some(b"ALL_OLD" | b"UPDATED_OLD" | b"ALL_NEW")
-                    )
-                }
-                Some(b"AttributeUpdates") => !value.is_blank() && !is_constant_legacy_update(value),
-                _ => false,
-            })
+            let reads = |&[update, condition, expected, returned, _]: &Found<'_, 5>| {
+                let returned = returned.and_then(Json::string);
+                [update, condition, expected].into_iter().any(given)
+                    || matches!(returned.as_deref(), Some(b"ALL_OLD" | b"UPDATED_OLD" | b"ALL_NEW"))
+            };
+            let names: [&[u8]; 5] = [
+                b"UpdateExpression",
+                b"ConditionExpression",
+                b"Expected",
+                b"ReturnValues",
+                b"AttributeUpdates",
+            ];
+            let found @ [.., legacy] = body.parameters_until(names, reads);
+            reads(&found) || (given(legacy) && !legacy.is_some_and(is_constant_legacy_update))
         }
         _ => false,
     }
@@ -191,6 +207,30 @@ mod tests {
         );
         for operation in [Operation::GetItem, Operation::UpdateItem, Operation::DeleteItem] {
             assert_eq!(accesses(operation, &json!({"Key": item, "TableName": "t"})), ["t//k"]);
+        }
+    }
+
+    #[test]
+    fn nothing_near_the_end_of_a_large_put_passes_for_its_key() {
+        let long = format!(r#""long":{{"S":"{}"}}"#, "x".repeat(20_000));
+        for name in ["id", ":id", "#id"] {
+            let (key, decoy) = (format!(r#""{name}":{{"S":"k"}}"#), r#"{"S":"decoy"}"#);
+            let nested = format!(r#""list":{{"L":[{{"M":{{"{name}":{decoy}}}}}]}}"#);
+            for item in [[&key, &long, &nested], [&long, &key, &nested], [&long, &nested, &key]] {
+                for after in [
+                    format!(r#""Expected":{{"{name}":{{"Value":{decoy}}}}}"#),
+                    format!(r#""ExpressionAttributeValues":{{":id":{decoy}}}"#),
+                    r##""ExpressionAttributeNames":{"#id":"decoy"}"##.to_owned(),
+                ] {
+                    let item = item.map(String::as_str).join(",");
+                    let body = format!(r#"{{"Item":{{{item}}},{after},"TableName":"t"}}"#);
+                    let mut keys = Vec::new();
+                    for_each_access(Operation::PutItem, body.as_bytes(), |access| {
+                        keys.extend(access.key(name).map(|key| key.payload.into_owned()));
+                    });
+                    assert_eq!(keys, [b"k"], "{name} before {after}");
+                }
+            }
         }
     }
 
@@ -261,11 +301,13 @@ mod tests {
             (BatchWriteItem, json!({}), false),
             (GetItem, json!({"ConditionExpression": "a = :v"}), false),
         ] {
-            assert_eq!(
-                is_read_modify_write(operation, body.to_string().as_bytes()),
-                expected,
-                "{body}"
-            );
+            // Members are written in order of name, so these go before and after the others.
+            for fillers in [&[][..], &["A"], &["Z"], &["A", "Z"]] {
+                let mut padded = body.clone();
+                fillers.iter().for_each(|&name| padded[name] = json!(vec![1; 5_000]));
+                let judged = is_read_modify_write(operation, padded.to_string().as_bytes());
+                assert_eq!(judged, expected, "{body} with {fillers:?}");
+            }
         }
     }
 

@@ -1,19 +1,15 @@
 //! A skimmer that finds a few values in a JSON document and reads no more of it than it must.
 
 mod scan;
+mod search;
 #[cfg(test)]
 mod tests;
 
 use std::borrow::Cow;
 
-use memchr::memmem;
-
 pub(super) use scan::Text;
 use scan::{Fuel, Stop, eat};
-
-/// How far a look-up walks before it searches for the name instead. A walk crosses a long string
-/// at vector speed, but an item of thousands of small attributes one byte at a time.
-const WALK: Fuel = Fuel(1024);
+pub(super) use search::Found;
 
 /// A value that has not been read yet: the text from its first byte to the end of the document.
 #[derive(Clone, Copy)]
@@ -50,74 +46,6 @@ impl<'a> Json<'a> {
     pub(super) fn get(self, name: &[u8]) -> Option<Json<'a>> {
         self.members().named(name)
     }
-
-    /// Like [`get`](Self::get), for a member that a valid request must have. In a large object,
-    /// a name that occurs only once is therefore that member, and its depth is not checked.
-    pub(super) fn required(self, name: &[u8]) -> Option<Json<'a>> {
-        let mut members = self.members().limited();
-        let found = members.named(name);
-        if !members.ran_out() {
-            return found;
-        }
-        let quoted = quoted(name);
-        let mut found = members_spelt(self.0, &quoted);
-        match (found.next(), found.next()) {
-            (Some(only), None) => Some(only),
-            _ => self.get(name),
-        }
-    }
-
-    /// The named members of the document's outermost object, in one pass that ends as soon as
-    /// all have been seen.
-    pub(super) fn parameters<const N: usize>(self, names: [&[u8]; N]) -> [Option<Json<'a>>; N] {
-        let mut found = [None; N];
-        let mut missing = N;
-        let mut members = self.members().limited();
-        while missing > 0
-            && let Some((name, value)) = members.next()
-        {
-            if let Some(slot) = names.iter().position(|wanted| name.is(wanted))
-                && found[slot].is_none()
-            {
-                found[slot] = Some(value);
-                missing -= 1;
-            }
-        }
-        if members.ran_out() {
-            for (slot, name) in found.iter_mut().zip(names) {
-                *slot = slot.or_else(|| self.search_parameter(name));
-            }
-        }
-        found
-    }
-
-    fn search_parameter(self, name: &[u8]) -> Option<Json<'a>> {
-        match members_spelt(self.0, &quoted(name)).last() {
-            Some(value) if value.is_outermost() => Some(value),
-            // Only an escape can hide a name from the search, and ASCII escapes begin like this.
-            None if memmem::find(self.0, b"\\u00").is_none() => None,
-            _ => self.get(name),
-        }
-    }
-
-    /// Whether the object that holds this value is the one that ends the document.
-    fn is_outermost(self) -> bool {
-        let state = State::OnValue(self.0);
-        let mut members = Members(Cursor { state, close: b'}', fuel: Fuel::UNLIMITED });
-        members.by_ref().for_each(drop);
-        matches!(members.0.state, State::Closed(rest) if rest.trim_ascii().is_empty())
-    }
-}
-
-fn quoted(name: &[u8]) -> Vec<u8> {
-    [b"\"", name, b"\""].concat()
-}
-
-/// The values of the members, at any depth, whose name is written exactly as `quoted`.
-fn members_spelt<'a>(text: &'a [u8], quoted: &[u8]) -> impl Iterator<Item = Json<'a>> {
-    memmem::find_iter(text, quoted)
-        .filter(|&at| matches!(text[..at].trim_ascii_end().last(), Some(b'{' | b',')))
-        .filter_map(|at| eat(&text[at + quoted.len()..], b':').map(Json::new))
 }
 
 /// An object's members. A value is stepped over only when the next member is asked for.
@@ -131,15 +59,6 @@ impl<'a> Members<'a> {
 
     fn named(&mut self, wanted: &[u8]) -> Option<Json<'a>> {
         self.find(|(name, _)| name.is(wanted)).map(|(_, value)| value)
-    }
-
-    fn limited(mut self) -> Self {
-        self.0.fuel = WALK;
-        self
-    }
-
-    fn ran_out(&self) -> bool {
-        matches!(self.0.state, State::Stopped(Stop::OutOfFuel))
     }
 
     #[inline(always)]

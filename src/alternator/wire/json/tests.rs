@@ -1,6 +1,7 @@
 use proptest::prelude::*;
 use serde_json::{Map, Value, json};
 
+use super::search::{END_BYTES, LARGE_BYTES, WALK};
 use super::*;
 use crate::alternator::fixtures::{json_like, seeded};
 
@@ -56,12 +57,33 @@ proptest! {
     fn searching_a_large_document_agrees_with_walking_it(
         nested in any_value(),
         after in prop::collection::btree_map("[a-c]", any_value(), 0..3),
+        padding in 0..2 * END_BYTES,
     ) {
         let mut object = Map::from_iter(after);
+        object.insert("z".into(), json!({"a": "x".repeat(padding), "c": nested}));
         object.insert("Item".into(), json!([{"a": 1, "b": {"c": 2}}, filler(), nested]));
         let text = serde_json::to_vec(&object).unwrap();
         let found = Json::new(&text).parameters([b"a", b"b", b"c"]).map(|it| it.map(parse));
         prop_assert_eq!(found, ["a", "b", "c"].map(|name| object.get(name).cloned()));
+    }
+
+    #[test]
+    fn a_closing_attribute_is_a_member_of_a_parameter(
+        others in prop::collection::btree_map("[a-c]", any_value(), 0..3),
+        pretty: bool,
+    ) {
+        let mut object = Map::from_iter(others);
+        object.insert("Item".into(), json!({"A": "x".repeat(LARGE_BYTES), "b": [{"a": 1}]}));
+        let write = if pretty { serde_json::to_vec_pretty } else { serde_json::to_vec };
+        let text = write(&object).unwrap();
+        for name in ["a", "b", ""] {
+            let found = Json::new(&text).closing_attribute(name.as_bytes()).map(parse);
+            let members = Vec::from_iter(object.values().filter_map(|value| value.get(name)));
+            prop_assert!(found.iter().all(|found| members.contains(&found)));
+            if text.len() < LARGE_BYTES + END_BYTES {
+                prop_assert_eq!(found.as_ref(), members.first().copied());
+            }
+        }
     }
 
     #[test]
@@ -93,6 +115,14 @@ fn nothing_after_the_wanted_member_is_read() {
     let [a, b] = Json::new(br#"{"a": 1, "b": {"c": "x", @@@"#).parameters([b"a", b"b"]);
     assert!(a.is_some());
     assert_eq!(*b.unwrap().required(b"c").unwrap().string().unwrap(), *b"x");
+}
+
+#[test]
+fn what_lies_between_the_ends_of_a_large_document_need_not_be_read() {
+    let text = format!(r#"{{"a": {{"x": {}, "k": 1}}, "b": 2}}"#, "[".repeat(LARGE_BYTES));
+    let [a, b] = Json::new(text.as_bytes()).parameters([b"a", b"b"]);
+    assert_eq!(parse(a.unwrap().closing_attribute(b"k").unwrap()), 1);
+    assert_eq!(parse(b.unwrap()), 2);
 }
 
 #[test]
