@@ -41,7 +41,7 @@ pub enum Way {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Routing {
     Off,
-    Affinity,
+    Affinity(Affinity),
     Tokens,
 }
 
@@ -86,7 +86,7 @@ impl Setup {
         }
         let cluster = match self.routing {
             Routing::Off => builder,
-            Routing::Affinity => builder.affinity(Affinity::AnyWrite),
+            Routing::Affinity(writes) => builder.affinity(writes),
             Routing::Tokens => builder.token_aware(),
         };
         let cluster = cluster.connect().await?;
@@ -151,7 +151,7 @@ impl Entrant {
         let on_coordinator = self.share(|item, node| coordinator(item) == Some(node));
         let on_replica = self.share(|item, node| replicas(&ITEMS[item].key).contains(&node));
         let (share, place) = match self.setup.routing {
-            Routing::Affinity => (on_coordinator, "the coordinator"),
+            Routing::Affinity(_) => (on_coordinator, "the coordinator"),
             Routing::Tokens => (on_replica, "a replica"),
             Routing::Off => {
                 ensure!(on_coordinator.max(on_replica) < ROUTED, "routing was to be off");

@@ -8,6 +8,7 @@ mod writes;
 
 use std::rc::Rc;
 
+use alternator_lb::Affinity;
 use anyhow::Result;
 
 pub use dynamo::{Reads, official_client, read_item};
@@ -20,6 +21,7 @@ use crate::report::Target;
 use crate::server::{Mode, NODES, Server};
 use entrant::{COLUMNS, Entrant, Routing, Setup, Way};
 
+const ROUTING: Target = Target::AtMost(1.1);
 const SUFFIXES: [(&str, bool); 2] = [("", false), ("-signed", true)];
 
 pub fn client(machine: Machine) -> Result<Contest> {
@@ -64,21 +66,32 @@ pub fn routing(machine: Machine) -> Result<Contest> {
         the most. `affinity` is `Affinity::AnyWrite`, which leaves reads alone; `tokens` is \
         `token_aware()`, with 256 tablets of 3 replicas.";
     let mut arena = Arena::new(machine, Mode::Plain, "Routing a small item", method)?;
-    arena.enter_routed("put", Way::Put(Shape::Small), Target::AtMost(1.1))?;
+    arena.enter_routed("put", Way::Put(Shape::Small))?;
     arena.enter("get", Way::CallTyped)?;
     arena.enter("get-tokens", Setup { routing: Routing::Tokens, ..Way::CallTyped.into() })?;
-    arena.contest.ratio("get-tokens", "get", Target::AtMost(1.1));
+    arena.contest.ratio("get-tokens", "get", ROUTING);
     Ok(arena.contest)
 }
 
 pub fn routing_large(machine: Machine) -> Result<Contest> {
     let method = "Unsigned PutItem through `call`, with the table's name and the key before or \
-        after a string of 400 KB. `send-last` is the worst case: a body that needs no \
-        serialising, through `send`, with the key last.";
+        after a string of 400 KB. `wide` has 10,000 short attributes instead, with the key amid them. \
+        `rmw` is `Affinity::ReadModifyWrite`, which must also find the condition at the very end. \
+        `send-last` is a body that needs no serialising, through `send`, with the key last. \
+        `namesake` is the worst case: `wide`, with the key's name in a nested map too.";
     let mut arena = Arena::new(machine, Mode::Plain, "Routing an item of 400 KB", method)?;
-    arena.enter_routed("key-first", Way::Put(Shape::KeyFirst), Target::AtMost(1.1))?;
-    arena.enter_routed("key-last", Way::Put(Shape::KeyLast), Target::AtMost(1.1))?;
-    arena.enter_routed("send-last", Way::Put(Shape::Prebuilt), Target::None)?;
+    arena.enter_routed("key-first", Way::Put(Shape::KeyFirst))?;
+    for (name, shape) in [("key-last", Shape::KeyLast), ("wide", Shape::Wide)] {
+        arena.enter_routed(name, Way::Put(shape))?;
+        let (rmw, routing) = (format!("{name}-rmw"), Routing::Affinity(Affinity::ReadModifyWrite));
+        arena.enter(&rmw, Setup { routing, ..Way::Put(shape).into() })?;
+        arena.contest.ratio(rmw, name, ROUTING);
+    }
+    arena.enter_routed("send-last", Way::Put(Shape::Prebuilt))?;
+    let namesake = Way::Put(Shape::Namesake);
+    arena.enter("namesake", namesake)?;
+    arena.enter("namesake-tokens", Setup { routing: Routing::Tokens, ..namesake.into() })?;
+    arena.contest.ratio("namesake-tokens", "namesake", Target::None);
     Ok(arena.contest)
 }
 
@@ -128,13 +141,14 @@ impl Arena {
     }
 
     /// Enters `way` with affinity, with neither and with token routing.
-    fn enter_routed(&mut self, name: &str, way: Way, target: Target) -> Result<()> {
+    fn enter_routed(&mut self, name: &str, way: Way) -> Result<()> {
         let [affinity, tokens] = ["affinity", "tokens"].map(|how| format!("{name}-{how}"));
-        self.enter(&affinity, Setup { routing: Routing::Affinity, ..way.into() })?;
+        let routing = Routing::Affinity(Affinity::AnyWrite);
+        self.enter(&affinity, Setup { routing, ..way.into() })?;
         self.enter(name, way)?;
         self.enter(&tokens, Setup { routing: Routing::Tokens, ..way.into() })?;
-        self.contest.ratio(affinity, name, target);
-        self.contest.ratio(tokens, name, target);
+        self.contest.ratio(affinity, name, ROUTING);
+        self.contest.ratio(tokens, name, ROUTING);
         Ok(())
     }
 
