@@ -89,8 +89,10 @@ impl<'a> Json<'a> {
         let mut members = self.members();
         members.0.fuel = fuel;
         for (name, value) in &mut members {
-            if let Some(slot) = names.iter().position(|wanted| name.is(wanted)) {
-                found[slot].get_or_insert(value);
+            if let Some(slot) = names.iter().position(|wanted| name.is(wanted))
+                && found[slot].is_none()
+            {
+                found[slot] = Some(value);
                 if enough(found) {
                     return true;
                 }

@@ -1,3 +1,5 @@
+use std::cell::Cell;
+
 use proptest::prelude::*;
 use serde_json::{Map, Value, json};
 
@@ -123,6 +125,20 @@ fn what_lies_between_the_ends_of_a_large_document_need_not_be_read() {
     let [a, b] = Json::new(text.as_bytes()).parameters([b"a", b"b"]);
     assert_eq!(parse(a.unwrap().closing_attribute(b"k").unwrap()), 1);
     assert_eq!(parse(b.unwrap()), 2);
+}
+
+#[test]
+fn a_repeated_parameter_is_judged_once() {
+    let judgements = |repeats| {
+        let text = format!(r#"{{{}"c":{{"b":1}}}}"#, r#""a":1,"#.repeat(repeats));
+        let count = Cell::new(0);
+        Json::new(text.as_bytes()).parameters_until([b"a", b"b"], |_| {
+            count.set(count.get() + 1);
+            false
+        });
+        count.get()
+    };
+    assert_eq!(judgements(20_000), judgements(10_000));
 }
 
 #[test]
