@@ -80,7 +80,7 @@ impl Connection {
         self.catch_up() && Ticket::new(&self.socket).is_quiet()
     }
 
-    /// With `is_at_risk`, the request is not written if a close has only just arrived.
+    /// With `is_at_risk`, the request is not written if a close arrived before this call.
     pub(crate) fn send(
         &mut self,
         request: Request<Full<Bytes>>,
