@@ -173,6 +173,14 @@ impl<'a> PickContext<'a> {
         self.seats.get(node).is_some_and(|seat| self.is_healthy(seat) && !self.was_tried(seat))
     }
 
+    /// Whether the request's key is among the last few that failed on `node`.
+    pub(crate) fn has_failed_on_key(&self, node: usize) -> bool {
+        self.seats
+            .get(node)
+            .zip(self.demand.key)
+            .is_some_and(|(seat, key)| seat.node.failed_on(key))
+    }
+
     /// The place of `node` in the chain of scopes, if ordinary traffic may go there now.
     pub(crate) fn tier_in_scope(&self, node: usize) -> Option<u8> {
         self.seats.get(node).map(|seat| seat.rank.tier).filter(|&tier| tier <= self.tier)

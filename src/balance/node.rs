@@ -253,10 +253,17 @@ impl Node {
     /// Holds a failure against the node, unless its key failed here lately: one bad partition
     /// fails wherever it is sent.
     pub(crate) fn blame(&self, key: Option<u64>) {
-        let slot = |key: u64| &self.failed_keys[key as usize % self.failed_keys.len()];
-        if key.is_none_or(|key| slot(key).swap(key, Relaxed) != key) {
+        if key.is_none_or(|key| self.slot_for(key).swap(key, Relaxed) != key) {
             self.faults.fetch_add(1, Relaxed);
         }
+    }
+
+    pub(super) fn failed_on(&self, key: u64) -> bool {
+        self.slot_for(key).load(Relaxed) == key
+    }
+
+    fn slot_for(&self, key: u64) -> &AtomicU64 {
+        &self.failed_keys[key as usize % self.failed_keys.len()]
     }
 
     /// Takes what was counted since the node had begun `started_before` requests.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use alternator_lb::testing::Fault;
 use alternator_lb::{Affinity, Placement, Scope, Zones};
 use futures_util::FutureExt;
 
@@ -24,21 +25,50 @@ async fn one_keys_reads_spread_over_its_replicas() {
     assert!(counts.iter().all(|count| (100..=200).contains(count)), "{counts:?}");
 }
 
+/// Lets a request choose its node, where it then counts as load until it is dropped.
+fn begin(op: &Op, alternator: &Alternator) -> impl Future {
+    let mut call = Box::pin(op.call(alternator));
+    assert!((&mut call).now_or_never().is_none());
+    call
+}
+
 #[tokio::test]
 async fn reads_in_flight_together_load_the_replicas_evenly() {
     let cluster = twelve_nodes().start().await.unwrap();
     let alternator = token_aware(seeded(&cluster)).await;
     let row = &string_keys()[0];
-    let (read, mut begun) = (Op::get(&row.key), Vec::new());
-    for _ in 0..90 {
-        let mut call = Box::pin(read.call(&alternator));
-        assert!((&mut call).now_or_never().is_none());
-        begun.push(call);
-    }
+    let read = Op::get(&row.key);
+    let _begun = Vec::from_iter((0..90).map(|_| begin(&read, &alternator)));
     let mut loads = Vec::from_iter(alternator.stats().nodes.iter().map(|node| node.in_flight));
     loads.sort_unstable();
     // A background read may be among them.
     assert!(loads[9] >= 30 && loads[11] - loads[9] <= 1, "{loads:?}");
+}
+
+#[tokio::test]
+async fn a_replica_that_fails_one_key_fast_does_not_attract_it() {
+    fastrand::seed(1);
+    let cluster = twelve_nodes().start().await.unwrap();
+    let alternator = token_aware(seeded(&cluster)).await;
+    let row = &string_keys()[0];
+    let (write, bad) = (Op::increment(&row.key), replicas(&cluster, row)[0]);
+    cluster.on_request(move |request| {
+        (request.node() == bad && request.operation() == "UpdateItem")
+            .then_some(Fault::InternalError)
+    });
+    for _ in 0..60 {
+        write.call(&alternator).await.ok();
+    }
+
+    let load_on_bad = || {
+        let mut nodes = alternator.stats().nodes.into_iter();
+        nodes.find(|node| node.endpoint.url() == cluster.node(bad).url()).unwrap().in_flight
+    };
+    // Those that go there end at once, and the others stay in flight.
+    let before = load_on_bad();
+    let calls = (0..300).map(|_| begin(&write, &alternator));
+    let elsewhere = Vec::from_iter(calls.filter(|_| load_on_bad() == before));
+    assert!(elsewhere.len() >= 160, "{} of 300, where chance gives 200", elsewhere.len());
 }
 
 async fn assert_reads_stay_in_rack_b(cluster: &TestCluster, way: &Way) {

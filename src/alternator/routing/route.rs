@@ -70,7 +70,7 @@ impl Preference for Route {
 }
 
 impl Partition {
-    fn replicas(&self, roster: &Roster) -> impl Iterator<Item = usize> {
+    fn replicas(&self, roster: &Roster) -> impl Iterator<Item = usize> + Clone {
         let addresses = self.token.iter().flat_map(|(token, map)| map.replicas(*token));
         addresses.filter_map(|address| roster.node_at(address))
     }
@@ -93,15 +93,21 @@ impl Partition {
 /// The usable replica in the narrowest scope, then in the caller's zone, then with most votes.
 /// Among equals the least loaded is taken, which also keeps the number of connections down.
 fn nearest(
-    candidates: impl Iterator<Item = (usize, usize)>,
+    candidates: impl Iterator<Item = (usize, usize)> + Clone,
     context: &mut PickContext<'_>,
 ) -> Option<usize> {
-    let ranked = candidates.filter_map(|(node, votes)| {
-        let tier = context.tier_in_scope(node).filter(|_| context.is_usable(node))?;
-        let fitness = (tier, !context.is_local(node), Reverse(votes), context.load(node));
-        Some((fitness, context.random(), node))
-    });
-    ranked.reduce(|best, other| if other < best { other } else { best }).map(|(.., node)| node)
+    let best = |context: &mut PickContext<'_>, by_load: bool| {
+        let ranked = candidates.clone().filter_map(|(node, votes)| {
+            let tier = context.tier_in_scope(node).filter(|_| context.is_usable(node))?;
+            let load = if by_load { context.load(node) } else { 0.0 };
+            Some(((tier, !context.is_local(node), Reverse(votes), load, context.random()), node))
+        });
+        ranked.reduce(|best, other| if other < best { other } else { best }).map(|(_, node)| node)
+    };
+    // Failing fast looks like a low load, and one key's failures earn a node no handicap.
+    best(context, true)
+        .filter(|&node| !context.has_failed_on_key(node))
+        .or_else(|| best(context, false))
 }
 
 /// Each item votes for its own coordinator, and a tie goes to the lower URL, as in ScyllaDB's
@@ -123,7 +129,7 @@ fn elect_coordinator(
 }
 
 /// Each node that has a vote, with its count.
-fn tally(votes: &mut [usize]) -> impl Iterator<Item = (usize, usize)> {
+fn tally(votes: &mut [usize]) -> impl Iterator<Item = (usize, usize)> + Clone {
     votes.sort_unstable();
     votes.chunk_by(PartialEq::eq).map(|same| (same[0], same.len()))
 }

@@ -44,7 +44,7 @@ impl TokenMap {
     }
 
     /// The client-facing addresses of a token's replicas.
-    pub(crate) fn replicas(&self, token: i64) -> impl Iterator<Item = Address> {
+    pub(crate) fn replicas(&self, token: i64) -> impl Iterator<Item = Address> + Clone {
         let range = self.last_tokens.partition_point(|&last| last < token);
         let range = if range == self.last_tokens.len() { 0 } else { range };
         let hosts = match self.offsets[range..] {
