@@ -90,6 +90,12 @@ pub fn resident_kib() -> Result<f64> {
     Ok(size.trim_end_matches(" kB").parse()?)
 }
 
+/// Has glibc keep up to 62 MiB of freed memory: twice the largest mapped block that it has freed.
+/// Otherwise some contenders fault their buffers in afresh on every turn, and others by luck do not.
+pub fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
+}
+
 /// Makes [`resident_kib`] move in small steps.
 pub fn forgo_huge_pages() -> Result<()> {
     Ok(rustix::thread::disable_transparent_huge_pages(true)?)

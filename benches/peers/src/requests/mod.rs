@@ -79,6 +79,7 @@ pub fn routing_large(machine: Machine) -> Result<Contest> {
         `rmw` is `Affinity::ReadModifyWrite`, which must also find the condition at the very end. \
         `send-last` is a body that needs no serialising, through `send`, with the key last. \
         `namesake` is the worst case: `wide`, with the key's name in a nested map too.";
+    machine::keep_freed_memory();
     let mut arena = Arena::new(machine, Mode::Plain, "Routing an item of 400 KB", method)?;
     arena.enter_routed("key-first", Way::Put(Shape::KeyFirst))?;
     for (name, shape) in [("key-last", Shape::KeyLast), ("wide", Shape::Wide)] {
