@@ -78,7 +78,7 @@ pub fn routing_large(machine: Machine) -> Result<Contest> {
         after a string of 400 KB. `wide` has 10,000 short attributes instead, with the key amid them. \
         `rmw` is `Affinity::ReadModifyWrite`, which must also find the condition at the very end. \
         `send-last` is a body that needs no serialising, through `send`, with the key last. \
-        `namesake` is the worst case: `wide`, with the key's name in a nested map too.";
+        `namesake` must be walked: it is `wide`, with the key's name in a nested map too.";
     machine::keep_freed_memory();
     let mut arena = Arena::new(machine, Mode::Plain, "Routing an item of 400 KB", method)?;
     arena.enter_routed("key-first", Way::Put(Shape::KeyFirst))?;
