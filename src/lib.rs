@@ -23,6 +23,7 @@ mod balancer;
 mod client;
 mod discovery;
 mod endpoint;
+mod environment;
 mod error;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
@@ -36,7 +37,7 @@ pub use alternator::Compression;
 #[cfg(feature = "sigv4")]
 pub use alternator::Credentials;
 pub use alternator::{
-    Affinity, Alternator, AlternatorBuilder, HotPartition, Placement, TokenRouting,
+    Affinity, Alternator, AlternatorBuilder, HotPartition, Placement, Scope, TokenRouting,
 };
 pub use balance::{
     FadeIn, HashRing, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext, Picker,
@@ -49,7 +50,7 @@ pub use client::{
 };
 #[cfg(feature = "kubernetes")]
 pub use discovery::Kubernetes;
-pub use discovery::{Discover, Dns, Scope};
+pub use discovery::{Discover, Dns};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use error::{Attempt, BoxError, Error, ErrorKind, ServiceError};
 #[cfg(feature = "tls")]

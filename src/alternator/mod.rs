@@ -14,6 +14,7 @@ mod encoding;
 #[cfg(test)]
 mod fixtures;
 mod handle;
+mod local_nodes;
 mod routing;
 #[cfg(feature = "aws-sdk")]
 mod sdk;
@@ -25,4 +26,5 @@ pub use builder::AlternatorBuilder;
 #[cfg(feature = "compression")]
 pub use encoding::Compression;
 pub use handle::Alternator;
+pub use local_nodes::Scope;
 pub use routing::{Affinity, HotPartition, Placement, TokenRouting};

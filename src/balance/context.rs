@@ -4,11 +4,12 @@ use std::any::Any;
 use std::fmt;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::environment::{Nanos, mix};
+use super::clock::Nanos;
 use super::gauges::Gauges;
 use super::node::{Gate, UNSETTLED};
 use super::snapshot::Seat;
 use crate::endpoint::Endpoint;
+use crate::environment::mix;
 
 /// Random draws before a search for an eligible node turns into a scan.
 const DRAWS: usize = 32;
@@ -152,7 +153,7 @@ impl<'a> PickContext<'a> {
     /// 64 random bits.
     #[inline]
     pub fn random(&mut self) -> u64 {
-        self.gauges.environment.random()
+        self.gauges.random.bits()
     }
 
     /// A random node, eligible or not.

@@ -8,8 +8,8 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use super::clock::Clock;
 use super::context::Demand;
-use super::environment::Environment;
 use super::gauges::Gauges;
 use super::lease::Lease;
 use super::monitor::{Chores, FadeIn, Monitor, NodeReport, ProbeResult, Zones};
@@ -17,6 +17,7 @@ use super::node::Node;
 use super::snapshot::{Indexer, Snapshot};
 use super::strategy::{Picker, RoundRobin, Strategy};
 use crate::endpoint::{Endpoint, Rank};
+use crate::environment::Random;
 use crate::error::Error;
 
 /// How a fleet is balanced.
@@ -60,8 +61,8 @@ pub(crate) struct Fleet {
 }
 
 impl Fleet {
-    pub(crate) fn new(policy: Policy, environment: Arc<dyn Environment>) -> Self {
-        let gauges = Arc::new(Gauges::new(environment));
+    pub(crate) fn new(policy: Policy, clock: Arc<dyn Clock>, random: Random) -> Self {
+        let gauges = Arc::new(Gauges::new(clock, random));
         let empty = Snapshot {
             members: Arc::new([]),
             seats: Box::new([]),

@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU64, AtomicUsize}
 
 use futures_util::task::AtomicWaker;
 
-use super::environment::Environment;
+use super::clock::Clock;
+use crate::environment::Random;
 
 const STRIPES: usize = 16;
 
 pub(crate) struct Gauges {
-    pub(super) environment: Arc<dyn Environment>,
+    pub(super) clock: Arc<dyn Clock>,
+    pub(super) random: Random,
     pub(super) in_flight: Tally,
     /// The round-robin cursors, of all zones and of the local one. They outlast pickers here.
     pub(super) turns: OwnLine<[AtomicU64; 2]>,
@@ -34,10 +36,11 @@ pub(crate) struct Gauges {
 }
 
 impl Gauges {
-    pub(super) fn new(environment: Arc<dyn Environment>) -> Self {
+    pub(super) fn new(clock: Arc<dyn Clock>, random: Random) -> Self {
         Self {
-            turns: OwnLine([(); 2].map(|()| AtomicU64::new(environment.random() >> 1))),
-            environment,
+            turns: OwnLine([(); 2].map(|()| AtomicU64::new(random.bits() >> 1))),
+            clock,
+            random,
             in_flight: Tally::default(),
             tier: AtomicU8::new(0),
             capacity: Gauge::new(0.0),

@@ -3,8 +3,8 @@
 use std::fmt;
 use std::sync::Arc;
 
+use super::clock::Nanos;
 use super::context::{Demand, Pace};
-use super::environment::Nanos;
 use super::gauges::Tally;
 use super::node::Node;
 use crate::endpoint::Endpoint;
@@ -44,7 +44,7 @@ impl Lease {
             node.expect_reply(demand.key, demand.pace == Pace::Brief);
         }
         node.gauges.rouse_monitor();
-        let timed_from = (sampled && is_telling).then(|| node.gauges.environment.now());
+        let timed_from = (sampled && is_telling).then(|| node.gauges.clock.now());
         Self { node: Arc::clone(node), key: demand.key, timed_from, stripe, hops: 0 }
     }
 
@@ -75,7 +75,7 @@ impl Lease {
     /// Records a good answer, while the lease goes on counting as load.
     #[inline]
     pub(crate) fn succeed(&self) {
-        let since = |start| self.node.gauges.environment.now().saturating_sub(start);
+        let since = |start| self.node.gauges.clock.now().saturating_sub(start);
         self.node.count_success(self.timed_from.map(since));
     }
 

@@ -4,8 +4,8 @@
 //! Every few milliseconds the [`monitor`] turns what the leases have counted into judgements
 //! (health, fade-in, zones, occupancy) and stores them back in those atomics.
 
+mod clock;
 mod context;
-mod environment;
 mod fleet;
 mod gauges;
 mod lease;
@@ -15,9 +15,9 @@ mod sandbox;
 mod snapshot;
 mod strategy;
 
+pub(crate) use clock::{Clock, Nanos};
 pub use context::PickContext;
 pub(crate) use context::{Demand, Pace, Preference};
-pub(crate) use environment::{Environment, Nanos};
 pub(crate) use fleet::{Fleet, Policy};
 pub use lease::{Lease, Outcome};
 pub(crate) use monitor::{Chores, NodeReport, Probe, ProbeResult};

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use arc_swap::ArcSwapOption;
 
-use super::environment::Nanos;
+use super::clock::Nanos;
 use super::gauges::{Gauge, Gauges};
 use crate::endpoint::Endpoint;
 

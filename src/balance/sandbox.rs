@@ -6,13 +6,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use super::clock::{Clock, Nanos, nanos};
 use super::context::Demand;
-use super::environment::{Environment, Nanos, mix, nanos};
 use super::fleet::{Fleet, Policy};
 use super::hash_key;
 use super::lease::Lease;
 use super::monitor::NodeState;
 use crate::endpoint::Endpoint;
+use crate::environment::Random;
 
 /// A balancer with a virtual clock and seeded randomness, for testing pickers and for
 /// simulations. It needs no runtime, and time passes only in [`advance`](Self::advance).
@@ -28,32 +29,26 @@ use crate::endpoint::Endpoint;
 /// ```
 pub struct Sandbox {
     fleet: Fleet,
-    world: Arc<World>,
+    clock: Arc<VirtualClock>,
     next_tick: Nanos,
 }
 
-struct World {
-    now: AtomicU64,
-    draws: AtomicU64,
-}
+#[derive(Default)]
+struct VirtualClock(AtomicU64);
 
-impl Environment for World {
+impl Clock for VirtualClock {
     fn now(&self) -> Nanos {
-        self.now.load(Relaxed)
-    }
-
-    fn random(&self) -> u64 {
-        mix(self.draws.fetch_add(0x9e37_79b9_7f4a_7c15, Relaxed))
+        self.0.load(Relaxed)
     }
 }
 
 impl Sandbox {
     pub(crate) fn new(policy: Policy, members: Vec<Endpoint>, seed: u64) -> Self {
-        let world = Arc::new(World { now: AtomicU64::new(0), draws: AtomicU64::new(mix(seed)) });
-        let fleet = Fleet::new(policy, world.clone());
+        let clock = Arc::new(VirtualClock::default());
+        let fleet = Fleet::new(policy, clock.clone(), Random::seeded(seed));
         fleet.set_members(members);
         let next_tick = nanos(fleet.tick_interval());
-        Self { fleet, world, next_tick }
+        Self { fleet, clock, next_tick }
     }
 
     /// As [`Balancer::pick`](crate::Balancer::pick). `None` if there is no node.
@@ -98,13 +93,13 @@ impl Sandbox {
 
     /// Lets `time` pass, with the health checks that fall due in it.
     pub fn advance(&mut self, time: Duration) {
-        let end = self.world.now().saturating_add(nanos(time));
+        let end = self.clock.now().saturating_add(nanos(time));
         while self.next_tick <= end {
-            self.world.now.store(self.next_tick, Relaxed);
+            self.clock.0.store(self.next_tick, Relaxed);
             self.fleet.tick();
             self.next_tick += nanos(self.fleet.tick_interval());
         }
-        self.world.now.store(end, Relaxed);
+        self.clock.0.store(end, Relaxed);
     }
 }
 

@@ -9,11 +9,13 @@ use super::engine::Engine;
 use crate::balance::{Policy, Sandbox};
 use crate::discovery::{Discover, Translation};
 use crate::endpoint::Endpoint;
+use crate::environment::Environment;
 use crate::error::{Error, require_period};
 
 #[derive(Clone)]
 pub(crate) struct BalancerSettings {
     pub(crate) policy: Policy,
+    pub(crate) environment: Environment,
     pub(crate) translation: Translation,
     pub(crate) refresh_interval: Duration,
     pub(crate) idle_refresh_interval: Duration,
@@ -25,6 +27,7 @@ impl Default for BalancerSettings {
     fn default() -> Self {
         Self {
             policy: Policy::default(),
+            environment: Environment::default(),
             translation: Translation::default(),
             refresh_interval: Duration::from_secs(1),
             idle_refresh_interval: Duration::from_secs(60),
@@ -99,6 +102,16 @@ macro_rules! balancer_options {
         #[must_use]
         pub fn metrics_label(mut self, label: impl Into<String>) -> Self {
             self.$($field).+.metrics_label = label.into();
+            self
+        }
+
+        /// Runs on a simulated network, wall clock or randomness. By default all are real.
+        ///
+        /// Needs the feature `testing`.
+        #[cfg(feature = "testing")]
+        #[must_use]
+        pub fn environment(mut self, environment: $crate::testing::Environment) -> Self {
+            self.$($field).+.environment = environment;
             self
         }
     };

@@ -15,7 +15,7 @@ use super::membership::{Membership, Roster};
 use super::refresh::{self, Refresh};
 use super::stats::Stats;
 use super::tasks::Tasks;
-use crate::balance::{Chores, Environment, Fleet, Nanos, Node, Symptom};
+use crate::balance::{Chores, Clock, Fleet, Nanos, Node, Symptom};
 use crate::discovery::Discover;
 use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
@@ -34,17 +34,10 @@ pub(crate) trait Upkeep: Send + Sync {
 
 impl Upkeep for () {}
 
-struct RealWorld {
-    origin: Instant,
-}
-
-impl Environment for RealWorld {
+/// Tokio's clock, counted from the engine's start.
+impl Clock for Instant {
     fn now(&self) -> Nanos {
-        self.origin.elapsed().as_nanos() as Nanos
-    }
-
-    fn random(&self) -> u64 {
-        fastrand::u64(..)
+        self.elapsed().as_nanos() as Nanos
     }
 }
 
@@ -64,7 +57,11 @@ impl Engine {
         Ok(Arc::new(Self {
             tasks: Tasks::new()?,
             refresh: Refresh::new(&settings),
-            fleet: Fleet::new(settings.policy, Arc::new(RealWorld { origin: Instant::now() })),
+            fleet: Fleet::new(
+                settings.policy,
+                Arc::new(Instant::now()),
+                settings.environment.random,
+            ),
             roster: watch::Sender::default(),
             is_closed: AtomicBool::new(false),
             #[cfg(feature = "metrics")]

@@ -13,6 +13,7 @@ use super::engine::{Engine, Upkeep};
 use super::stats::DiscoveryStats;
 use crate::discovery::{Discover, MAX_NODES, Translation};
 use crate::endpoint::Endpoint;
+use crate::environment::Random;
 use crate::error::describe;
 use crate::log_limit::LogLimit;
 
@@ -27,6 +28,7 @@ pub(super) struct Refresh {
     interval: Duration,
     idle_interval: Duration,
     translation: Translation,
+    random: Random,
     traffic: Notify,
     hurry: Notify,
     status: Mutex<Status>,
@@ -46,6 +48,7 @@ impl Refresh {
             interval: settings.refresh_interval,
             idle_interval: settings.idle_refresh_interval.max(settings.refresh_interval),
             translation: settings.translation.clone(),
+            random: settings.environment.random.clone(),
             traffic: Notify::new(),
             hurry: Notify::new(),
             status: Mutex::default(),
@@ -73,12 +76,13 @@ impl Refresh {
     /// Completes when the next poll is due.
     async fn due(&self, has_nodes: bool) {
         // Jitter keeps clients that started together from polling together.
-        let about = |interval: Duration| sleep(interval.mul_f64(0.9 + 0.2 * fastrand::f64()));
+        let about = |interval| sleep(self.random.jitter(interval, 0.9, 1.1));
         let after = async |interval, signal: &Notify| {
             about(interval).await;
             signal.notified().await;
         };
         tokio::select! {
+            biased;
             () = about(if has_nodes { self.idle_interval } else { self.interval }) => {}
             () = after(self.interval, &self.traffic) => {}
             () = after(HURRIED_INTERVAL, &self.hurry) => {}
@@ -106,6 +110,7 @@ pub(super) async fn forever(
 ) {
     loop {
         tokio::select! {
+            biased;
             () = engine.refresh.due(!engine.fleet.members().is_empty()) => {}
             () = discovery.changed() => {}
         }

@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout_at};
 
+use crate::environment::Random;
 use crate::error::{Error, ErrorKind};
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
@@ -33,10 +34,14 @@ impl Admission {
         Arc::clone(&self.running).try_acquire_owned().ok()
     }
 
-    pub(super) async fn queue_up(&self, deadline: Instant) -> Result<OwnedSemaphorePermit, Error> {
+    pub(super) async fn queue_up(
+        &self,
+        deadline: Instant,
+        random: &Random,
+    ) -> Result<OwnedSemaphorePermit, Error> {
         let Ok(_place) = self.queue.try_acquire() else {
             self.shed.fetch_add(1, Relaxed);
-            return Err(overloaded("`max_in_flight` is reached and the queue is full"));
+            return Err(overloaded("`max_in_flight` is reached and the queue is full", random));
         };
         let permit = timeout_at(deadline, Arc::clone(&self.running).acquire_owned()).await;
         let late = || {
@@ -49,8 +54,8 @@ impl Admission {
     }
 }
 
-pub(super) fn overloaded(why: &str) -> Error {
-    let hint = RETRY_HINT.mul_f64(1.0 + fastrand::f64());
+pub(super) fn overloaded(why: &str, random: &Random) -> Error {
+    let hint = random.jitter(RETRY_HINT, 1.0, 2.0);
     Error::new(ErrorKind::Overloaded, format!("the client is overloaded: {why}"))
         .with_retry_after(Some(hint))
 }

@@ -76,7 +76,7 @@ impl ClientSettings {
         self.retry.validate()?;
         self.hedge.as_ref().map_or(Ok(()), Hedge::validate)?;
 
-        let connector = Connector::new(self.connect_timeout);
+        let connector = Connector::new(self.connect_timeout, self.balancer.environment.clone());
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
             return connector.with_tls(tls);

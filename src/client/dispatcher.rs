@@ -80,7 +80,8 @@ impl Dispatcher {
         let permit = match self.admission.try_enter() {
             Some(permit) => permit,
             None => {
-                let permit = Box::pin(self.admission.queue_up(deadline)).await?;
+                let permit =
+                    Box::pin(self.admission.queue_up(deadline, &self.environment().random)).await?;
                 now = Instant::now();
                 permit
             }
@@ -100,6 +101,10 @@ impl Dispatcher {
                 self.settings.max_connections_per_node,
             ))
         })
+    }
+
+    pub(crate) fn environment(&self) -> &crate::environment::Environment {
+        &self.connector.environment
     }
 
     pub(super) fn requests(&self) -> u64 {

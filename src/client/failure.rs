@@ -7,6 +7,7 @@ use super::admission::overloaded;
 use super::dialect::{Dialect, Verdict};
 use super::reply::Reply;
 use crate::balance::Node;
+use crate::environment::Random;
 use crate::error::{Error, ErrorKind, describe};
 use crate::transport::ReadError;
 
@@ -75,10 +76,10 @@ impl Cause {
     }
 
     /// What the caller gets if this is the last attempt.
-    pub(super) fn conclude(self) -> Result<Box<Reply>, Error> {
+    pub(super) fn conclude(self, random: &Random) -> Result<Box<Reply>, Error> {
         Err(match self {
             Self::Reply(_, reply) => return Ok(reply),
-            Self::Busy => overloaded("`max_connections_per_node` is reached"),
+            Self::Busy => overloaded("`max_connections_per_node` is reached", random),
             Self::Connect(_) | Self::NotWritten | Self::Stranded { written: false } => {
                 unreachable()
             }

@@ -3,7 +3,7 @@
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use http::header::RETRY_AFTER;
@@ -87,7 +87,7 @@ impl<'a> Journey<'a> {
             };
             self.record(&failure);
             let Some(pause) = self.pause_before_retry(&failure.cause) else {
-                return match failure.cause.conclude() {
+                return match failure.cause.conclude(&self.dispatcher.environment().random) {
                     Ok(reply) => Ok(self.deliver(reply, false)),
                     Err(error) => Err(self.explain(error)),
                 };
@@ -127,7 +127,10 @@ impl<'a> Journey<'a> {
             return None;
         }
         let direct = || fleet.pick(&Demand { healthy_only: true, ..demand });
-        let direct = rollout.goes_direct(demand.key).then(direct).flatten();
+        let direct = rollout
+            .goes_direct(demand.key, &self.dispatcher.environment().random)
+            .then(direct)
+            .flatten();
         direct.or_else(|| Some(Lease::new(old_balancer, &demand)))
     }
 
@@ -140,7 +143,8 @@ impl<'a> Journey<'a> {
         } else {
             self.tried.clear();
             self.passes += 1;
-            let resume = Instant::now() + retry::pause(PASS_PAUSE, self.passes);
+            let resume = Instant::now()
+                + retry::pause(PASS_PAUSE, self.passes, &self.dispatcher.environment().random);
             sleep_until(resume.min(self.deadline)).await;
             if resume >= self.deadline {
                 return Err(timed_out());
@@ -224,11 +228,11 @@ impl<'a> Journey<'a> {
             self.reached += 1;
         }
         self.retry_after = match cause {
-            Cause::Reply(Verdict::Throttled, reply) => reply
-                .head
-                .headers
-                .get(RETRY_AFTER)
-                .and_then(|value| retry::retry_after(value, SystemTime::now())),
+            Cause::Reply(Verdict::Throttled, reply) => {
+                reply.head.headers.get(RETRY_AFTER).and_then(|value| {
+                    retry::retry_after(value, self.dispatcher.environment().wall_time())
+                })
+            }
             _ => None,
         };
         if cause.may_be_the_nodes_fault() {
@@ -260,9 +264,13 @@ impl<'a> Journey<'a> {
             Cause::TooLarge(_) => return None,
             Cause::Reply(Verdict::Throttled, _) => {
                 self.retry_after.unwrap_or_default()
-                    + retry::pause(QUOTA_PAUSE.max(retry.backoff), self.reached)
+                    + retry::pause(
+                        QUOTA_PAUSE.max(retry.backoff),
+                        self.reached,
+                        &self.dispatcher.environment().random,
+                    )
             }
-            _ => retry::pause(retry.backoff, self.reached),
+            _ => retry::pause(retry.backoff, self.reached, &self.dispatcher.environment().random),
         };
         let is_allowed = self.reached < retry.max_attempts && pause < time_left;
         let is_safe = !cause.may_have_run() || retry.may_replay(self.job);

@@ -68,7 +68,8 @@ impl Dispatcher {
             if node.in_flight() == 0 {
                 return;
             }
-            let witnesses = fastrand::choose_multiple(self.engine.fleet.nodes(), 3);
+            let witnesses =
+                self.environment().random.generator().choose_multiple(self.engine.fleet.nodes(), 3);
             let probe = Probe { node: Arc::clone(&node), witnesses };
             let result = self.examine(&probe).await;
             let is_gone = matches!(result, ProbeResult::Unanswered | ProbeResult::Refused);

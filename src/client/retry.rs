@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 use http::HeaderValue;
 
 use super::job::Job;
+use crate::environment::Random;
 use crate::error::{Error, LONGEST_PERIOD, require, require_period};
 
 /// How failed requests are retried.
@@ -107,10 +108,10 @@ impl Retry {
 }
 
 /// The pause before retry number `retry`, counting from 1.
-pub(super) fn pause(first: Duration, retry: u32) -> Duration {
+pub(super) fn pause(first: Duration, retry: u32, random: &Random) -> Duration {
     let longest =
         (first * (1 << retry.saturating_sub(1).min(10))).min(first.max(Duration::from_secs(2)));
-    longest.mul_f64(0.5 + fastrand::f64() / 2.0)
+    random.jitter(longest, 0.5, 1.0)
 }
 
 /// Reads a `Retry-After` of either form: seconds, or an HTTP date.

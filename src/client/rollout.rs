@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::endpoint::Endpoint;
+use crate::environment::Random;
 use crate::error::{Error, require};
 
 /// Sends a percentage of requests straight to the nodes, and the rest to the old load balancer.
@@ -39,8 +40,8 @@ impl Rollout {
         self.percent.load(Relaxed)
     }
 
-    pub(super) fn goes_direct(&self, key: Option<u64>) -> bool {
+    pub(super) fn goes_direct(&self, key: Option<u64>, random: &Random) -> bool {
         // A ring places by the hash's high bits, which the remainder does not follow.
-        key.unwrap_or_else(|| fastrand::u64(..)) % 100 < u64::from(self.percent())
+        key.unwrap_or_else(|| random.bits()) % 100 < u64::from(self.percent())
     }
 }

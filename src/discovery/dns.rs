@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::Discover;
 use crate::endpoint::Endpoint;
+use crate::environment::Environment;
 use crate::error::BoxError;
 
 type Resolver = dyn Fn(String) -> BoxFuture<'static, io::Result<Vec<IpAddr>>> + Send + Sync;
@@ -82,8 +83,8 @@ impl Dns {
 }
 
 async fn ask_the_system(host: String) -> io::Result<Vec<IpAddr>> {
-    let addresses = tokio::net::lookup_host((host, 0)).await?;
-    Ok(addresses.map(|address| address.ip()).collect())
+    let addresses = Environment::default().resolve(&host, 0).await?;
+    Ok(addresses.into_iter().map(|address| address.ip()).collect())
 }
 
 impl Discover for Dns {

@@ -3,15 +3,12 @@
 mod dns;
 #[cfg(feature = "kubernetes")]
 mod kubernetes;
-mod local_nodes;
 
 use std::sync::Arc;
 
 pub use dns::Dns;
 #[cfg(feature = "kubernetes")]
 pub use kubernetes::Kubernetes;
-pub(crate) use local_nodes::LocalNodes;
-pub use local_nodes::Scope;
 
 use crate::endpoint::Endpoint;
 use crate::error::BoxError;

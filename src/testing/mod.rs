@@ -52,3 +52,5 @@ pub use fault::{DataRequest, Fault};
 pub use node::TestNode;
 pub use system_tables::SystemTables;
 pub use wait::wait_until;
+
+pub use crate::environment::Environment;

@@ -18,10 +18,11 @@ use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
 
 use super::alarm::Alarm;
-use super::driver::{Driver, Stream};
+use super::driver::Driver;
 use super::roll_call::Ticket;
 use super::sending::{SendError, Sending};
 use super::socket::SharedSocket;
+use crate::environment::Io;
 
 /// The most that is reserved on the word of a `Content-Length`.
 const MAX_RESERVATION: usize = 1 << 20;
@@ -29,7 +30,7 @@ const MAX_RESERVATION: usize = 1 << 20;
 pub(crate) struct Connection {
     sender: http1::SendRequest<Full<Bytes>>,
     driver: Driver,
-    socket: Arc<SharedSocket>,
+    socket: Option<Arc<SharedSocket>>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -43,8 +44,8 @@ pub(crate) enum ReadError {
 impl Connection {
     /// `stream` is `socket`, perhaps under TLS.
     pub(super) async fn new(
-        stream: Box<dyn Stream>,
-        socket: Arc<SharedSocket>,
+        stream: Box<dyn Io>,
+        socket: Option<Arc<SharedSocket>>,
     ) -> io::Result<Self> {
         let (sender, driver) =
             http1::handshake(TokioIo::new(stream)).await.map_err(io::Error::other)?;
@@ -77,7 +78,7 @@ impl Connection {
 
     /// Like [`catch_up`](Self::catch_up), and the kernel is asked too.
     pub(crate) fn is_still_open(&mut self) -> bool {
-        self.catch_up() && Ticket::new(&self.socket).is_quiet()
+        self.catch_up() && self.socket.iter().all(|socket| Ticket::new(socket).is_quiet())
     }
 
     /// With `is_at_risk`, the request is not written if a close arrived before this call.
@@ -86,7 +87,7 @@ impl Connection {
         request: Request<Full<Bytes>>,
         is_at_risk: bool,
     ) -> impl Future<Output = Result<Response<Incoming>, SendError>> {
-        let ticket = is_at_risk.then(|| Ticket::new(&self.socket));
+        let ticket = self.socket.as_ref().filter(|_| is_at_risk).map(Ticket::new);
         Sending::new(self.sender.try_send_request(request), &mut self.driver, ticket)
     }
 

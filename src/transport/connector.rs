@@ -6,29 +6,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
-use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
 
 use super::connection::Connection;
-use super::driver::Stream;
 use super::socket::Socket;
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
+use crate::environment::{Environment, Io, Stream};
 use crate::error::Error;
 
 /// What all of a client's connections have in common.
 #[derive(Clone)]
 pub(crate) struct Connector {
     pub(crate) timeout: Duration,
+    pub(crate) environment: Environment,
     #[cfg(feature = "tls")]
     tls: Arc<SharedTls>,
 }
 
 impl Connector {
-    pub(crate) fn new(timeout: Duration) -> Self {
+    pub(crate) fn new(timeout: Duration, environment: Environment) -> Self {
         Self {
             timeout,
+            environment,
             #[cfg(feature = "tls")]
             tls: Arc::default(),
         }
@@ -95,40 +96,46 @@ impl Dialer {
     pub(crate) async fn connect(&self, limit: Duration) -> io::Result<Connection> {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let connect = async {
-            let socket = Socket::new(self.open_socket(limit).await?);
-            let shared = socket.share();
-            Connection::new(self.secure(socket).await?, shared).await
+            let (io, socket): (Box<dyn Io>, _) = match self.open_stream(limit).await? {
+                Stream::Tcp(stream) => {
+                    let socket = Socket::new(stream);
+                    let shared = socket.share();
+                    (Box::new(socket), Some(shared))
+                }
+                Stream::Simulated(io) => (io, None),
+            };
+            Connection::new(self.secure(io).await?, socket).await
         };
         let timed_out =
             |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"));
         timeout(limit, connect).await.map_err(timed_out)?
     }
 
-    async fn open_socket(&self, limit: Duration) -> io::Result<TcpStream> {
-        let addresses: Vec<_> =
-            lookup_host((self.endpoint.host(), self.endpoint.port())).await?.collect();
+    async fn open_stream(&self, limit: Duration) -> io::Result<Stream> {
+        let environment = &self.connector.environment;
+        let addresses = environment.resolve(self.endpoint.host(), self.endpoint.port()).await?;
         // One address that swallows packets must leave time for the others.
         let each = limit / addresses.len().clamp(1, 4) as u32;
         let mut failure = io::Error::other("the name has no address");
         for address in addresses {
-            match timeout(each, TcpStream::connect(address))
+            match timeout(each, environment.connect(address))
                 .await
                 .unwrap_or_else(|late| Err(late.into()))
             {
-                Ok(stream) => return stream.set_nodelay(true).map(|()| stream),
+                Ok(stream) => return Ok(stream),
                 Err(error) => failure = error,
             }
         }
         Err(failure)
     }
 
-    async fn secure(&self, socket: Socket) -> io::Result<Box<dyn Stream>> {
+    async fn secure(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
         #[cfg(feature = "tls")]
         if self.endpoint.transport() == Scheme::Https {
             return Ok(Box::new(
-                self.tls.handshake(&self.connector.tls, &self.endpoint, socket).await?,
+                self.tls.handshake(&self.connector.tls, &self.endpoint, io).await?,
             ));
         }
-        Ok(Box::new(socket))
+        Ok(io)
     }
 }

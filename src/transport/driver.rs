@@ -10,19 +10,16 @@ use futures_util::task::AtomicWaker;
 use http_body_util::Full;
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite};
 
-pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
+use crate::environment::Io;
 
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Stream for T {}
-
-type Io = http1::Connection<TokioIo<Box<dyn Stream>>, Full<Bytes>>;
+type Task = http1::Connection<TokioIo<Box<dyn Io>>, Full<Bytes>>;
 
 /// A connection passes from task to task, so it has a waker of its own that relays to its
 /// present user. While it is idle, a wake-up is only noted.
 pub(super) struct Driver {
     /// `None` once the connection has ended.
-    io: Option<Box<Io>>,
+    io: Option<Box<Task>>,
     relay: Arc<Relay>,
     waker: Waker,
 }
@@ -44,7 +41,7 @@ impl Wake for Relay {
 }
 
 impl Driver {
-    pub(super) fn new(io: Io) -> Self {
+    pub(super) fn new(io: Task) -> Self {
         let relay = Arc::new(Relay { user: AtomicWaker::new(), was_woken: AtomicBool::new(true) });
         Self { io: Some(Box::new(io)), waker: Arc::clone(&relay).into(), relay }
     }

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Credentials;
 use super::sigv4::Signer;
+use crate::environment::Environment;
 use crate::error::BoxError;
 
 /// How long a key is used before the provider is asked again, unless it expires sooner.
@@ -55,14 +56,17 @@ impl Keyring {
     }
 
     /// Also returns the task that must run for the keyring to get any key.
-    pub(crate) fn rotating(provider: Provider, region: String) -> (Self, impl Future<Output = ()>) {
+    pub(crate) fn rotating(
+        provider: Provider,
+        region: String,
+        environment: Environment,
+    ) -> (Self, impl Future<Output = ()>) {
         let rotation = Arc::new(Rotation::default());
-        (Self::Rotating(Arc::clone(&rotation)), rotation.serve(provider, region))
+        (Self::Rotating(Arc::clone(&rotation)), rotation.serve(provider, region, environment))
     }
 
     /// Signs at once, unless there is no valid key at hand.
-    pub(crate) fn try_sign(&self, headers: &mut HeaderMap, body: &[u8]) -> bool {
-        let now = SystemTime::now();
+    pub(crate) fn try_sign(&self, headers: &mut HeaderMap, body: &[u8], now: SystemTime) -> bool {
         match self {
             Self::Fixed(signer) => signer.sign(headers, body, now),
             Self::Rotating(rotation) => {
@@ -81,13 +85,18 @@ impl Keyring {
     }
 
     /// Signs, waiting for the provider if need be. The caller sets the deadline.
-    pub(crate) async fn sign(&self, headers: &mut HeaderMap, body: &[u8]) -> Result<(), Cause> {
+    pub(crate) async fn sign(
+        &self,
+        headers: &mut HeaderMap,
+        body: &[u8],
+        environment: &Environment,
+    ) -> Result<(), Cause> {
         let Self::Rotating(rotation) = self else {
-            self.try_sign(headers, body);
+            self.try_sign(headers, body, environment.wall_time());
             return Ok(());
         };
         let mut outcome = rotation.outcome.subscribe();
-        while !self.try_sign(headers, body) {
+        while !self.try_sign(headers, body, environment.wall_time()) {
             rotation.wanted.notify_one();
             // The sender lives as long as `self`.
             let _ = outcome.changed().await;
@@ -110,15 +119,15 @@ impl Keyring {
 }
 
 impl Rotation {
-    async fn serve(self: Arc<Self>, provider: Provider, region: String) {
+    async fn serve(self: Arc<Self>, provider: Provider, region: String, environment: Environment) {
         loop {
             self.wanted.notified().await;
             let usable =
-                |issued: &Issued| !issued.is_due() && !issued.has_expired(SystemTime::now());
+                |issued: &Issued| !issued.is_due() && !issued.has_expired(environment.wall_time());
             if self.current.load().as_deref().is_some_and(usable) {
                 continue;
             }
-            let failure = match Issued::fetch(&provider, &region).await {
+            let failure = match Issued::fetch(&provider, &region, &environment).await {
                 Ok(issued) => {
                     self.current.store(Some(Arc::new(issued)));
                     None
@@ -137,12 +146,16 @@ impl Rotation {
 }
 
 impl Issued {
-    async fn fetch(provider: &Provider, region: &str) -> Result<Self, BoxError> {
+    async fn fetch(
+        provider: &Provider,
+        region: &str,
+        environment: &Environment,
+    ) -> Result<Self, BoxError> {
         let answer = timeout(PROVIDER_TIMEOUT, provider()).await;
         let credentials =
             answer.map_err(|_| format!("no answer within {PROVIDER_TIMEOUT:?}"))??;
         let expires_at = credentials.expires_at;
-        let left = expires_at.map(|time| time.duration_since(SystemTime::now())).transpose();
+        let left = expires_at.map(|time| time.duration_since(environment.wall_time())).transpose();
         let left = left.map_err(|_| "the credentials that it gave have already expired")?;
         Ok(Self {
             signer: Signer::new(credentials, region)?,
@@ -179,7 +192,8 @@ mod tests {
             let call = calls.fetch_add(1, Ordering::Relaxed);
             sleep(DELAY).map(move |()| Ok(answer(call)?)).boxed()
         };
-        let (keyring, task) = Keyring::rotating(Arc::new(provider), "r".into());
+        let (keyring, task) =
+            Keyring::rotating(Arc::new(provider), "r".into(), Environment::default());
         tokio::spawn(task);
         keyring
     }
@@ -190,7 +204,10 @@ mod tests {
 
     async fn key_used(keyring: &Keyring) -> Result<String, String> {
         let mut headers = HeaderMap::new();
-        keyring.sign(&mut headers, b"").await.map_err(|error| error.to_string())?;
+        keyring
+            .sign(&mut headers, b"", &Environment::default())
+            .await
+            .map_err(|error| error.to_string())?;
         Ok(headers["authorization"].to_str().unwrap().split(['=', '/']).nth(1).unwrap().into())
     }
 
@@ -240,8 +257,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_stuck_provider_is_abandoned_after_thirty_seconds() {
-        let (keyring, task) =
-            Keyring::rotating(Arc::new(|| std::future::pending().boxed()), "r".into());
+        let (keyring, task) = Keyring::rotating(
+            Arc::new(|| std::future::pending().boxed()),
+            "r".into(),
+            Environment::default(),
+        );
         tokio::spawn(task);
         let start = Instant::now();
         assert_eq!(key_used(&keyring).await.unwrap_err(), "no answer within 30s");

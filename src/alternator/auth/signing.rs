@@ -70,7 +70,8 @@ impl Signing {
 
     fn rotate(&self, slot: &OnceLock<Keyring>, provider: Provider, dispatcher: &Dispatcher) {
         slot.get_or_init(|| {
-            let (keyring, task) = Keyring::rotating(provider, self.region.clone());
+            let (keyring, task) =
+                Keyring::rotating(provider, self.region.clone(), dispatcher.environment().clone());
             dispatcher.engine.tasks.spawn(task);
             keyring
         });
@@ -93,7 +94,8 @@ impl Signing {
             return Ok(());
         };
         job.head.headers.entry(HOST).or_insert_with(|| self.host.clone());
-        if keyring.try_sign(&mut job.head.headers, &job.body) {
+        if keyring.try_sign(&mut job.head.headers, &job.body, dispatcher.environment().wall_time())
+        {
             return Ok(());
         }
         Box::pin(wait_and_sign(keyring, job, dispatcher)).await
@@ -155,7 +157,7 @@ async fn wait_and_sign(
         )
         .with_source(cause)
     };
-    timeout(limit, keyring.sign(&mut job.head.headers, &job.body))
+    timeout(limit, keyring.sign(&mut job.head.headers, &job.body, dispatcher.environment()))
         .await
         .map_err(late)?
         .map_err(failed)?;

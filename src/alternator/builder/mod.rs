@@ -10,10 +10,10 @@ use super::auth::{Credentials, SigningSettings};
 #[cfg(feature = "compression")]
 use super::encoding::Compression;
 use super::encoding::EncodingSettings;
+use super::local_nodes::Scope;
 use super::routing::{Affinity, Placement, RoutingSettings};
 use crate::balancer::balancer_options;
 use crate::client::{ClientSettings, client_options};
-use crate::discovery::Scope;
 
 /// Configures an [`Alternator`](crate::Alternator).
 ///

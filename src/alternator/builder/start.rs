@@ -8,9 +8,9 @@ use crate::alternator::auth::Signing;
 use crate::alternator::courier::Courier;
 use crate::alternator::encoding::Encoding;
 use crate::alternator::handle::{Alternator, Shared};
+use crate::alternator::local_nodes::LocalNodes;
 use crate::alternator::routing::{Affinity, Router, RoutingSettings};
 use crate::client::{Client, ClientSettings};
-use crate::discovery::LocalNodes;
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require};
 use crate::transport::Connector;
@@ -120,7 +120,11 @@ impl Layer {
             signing: self.signing.start(dispatcher),
         });
         let router = self.routing.reads_keys().then(|| {
-            let (router, learning) = Router::new(self.routing, Arc::clone(&courier));
+            let (router, learning) = Router::new(
+                self.routing,
+                Arc::clone(&courier),
+                dispatcher.environment().random.clone(),
+            );
             dispatcher.engine.tasks.spawn(learning);
             router
         });

@@ -14,6 +14,7 @@ use crate::alternator::wire::{
     Access, Operation, PartitionKey, Refusal, RefusalKind, for_each_access, table_name,
 };
 use crate::balance::Indexer;
+use crate::environment::Random;
 use crate::error::{Error, require, require_period};
 
 const DEFAULT_REFRESH_INTERVAL: Duration = Duration::from_secs(60);
@@ -76,6 +77,7 @@ impl Router {
     pub(crate) fn new<S: Source>(
         mut settings: RoutingSettings,
         source: S,
+        random: Random,
     ) -> (Self, impl Future<Output = ()> + Send) {
         if settings.placement == Placement::Official {
             go_random::prepare();
@@ -83,7 +85,8 @@ impl Router {
         let (tables, arrivals) = Tables::new(std::mem::take(&mut settings.preset_keys));
         let tables = Arc::new(tables);
         let interval = settings.refresh_interval.unwrap_or(DEFAULT_REFRESH_INTERVAL);
-        let learner = Learner::new(source, Arc::clone(&tables), settings.token_aware, interval);
+        let learner =
+            Learner::new(source, Arc::clone(&tables), settings.token_aware, interval, random);
         (Self { settings, tables }, learner.run(arrivals))
     }
 

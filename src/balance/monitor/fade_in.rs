@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::{Record, in_rotation};
-use crate::balance::environment::{Nanos, nanos};
+use crate::balance::clock::{Nanos, nanos};
 use crate::error::{Error, require, require_period};
 
 /// The most that settled nodes carry while others fade in, as a multiple of a fair share.

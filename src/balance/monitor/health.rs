@@ -3,7 +3,7 @@
 use super::norms::Norms;
 use super::state::{NodeState, Symptom};
 use super::vitals::Vitals;
-use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
+use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::node::{Gate, Node};
 
 const FIRST_EJECTION: Nanos = 100 * MILLISECOND;

@@ -23,7 +23,7 @@ use self::norms::Norms;
 use self::occupancy::{Window, WindowClock};
 use self::vitals::Vitals;
 use self::zones::ZoneRamp;
-use super::environment::{MILLISECOND, Nanos, SECOND};
+use super::clock::{MILLISECOND, Nanos, SECOND};
 use super::fleet::Policy;
 use super::gauges::Gauges;
 use super::node::{Node, UNSETTLED};
@@ -119,7 +119,7 @@ impl Monitor {
         Self {
             records: Vec::new(),
             grudges: HashMap::new(),
-            last_tick: gauges.environment.now(),
+            last_tick: gauges.clock.now(),
             window_clock: WindowClock::default(),
             fade_in: policy.fade_in.clone(),
             zones: policy.zones.clone().map(ZoneRamp::new),
@@ -135,7 +135,7 @@ impl Monitor {
 
     /// Returns the seats of `members`, which are sorted by id, and the nodes that left.
     pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Seat]>, Vec<Arc<Node>>) {
-        let now = self.gauges.environment.now();
+        let now = self.gauges.clock.now();
         let fades_in = self.fade_in.is_some() && !self.records.is_empty();
         let mut old = std::mem::take(&mut self.records).into_iter().peekable();
         let mut leavers = Vec::new();
@@ -193,7 +193,7 @@ impl Monitor {
     }
 
     pub(super) fn tick(&mut self) -> Chores {
-        let now = self.gauges.environment.now();
+        let now = self.gauges.clock.now();
         // If this process was held up, the nodes are not to blame for the time it lost.
         let elapsed =
             now.saturating_sub(self.last_tick).min(2 * Self::interval(self.records.len()));
@@ -233,7 +233,7 @@ impl Monitor {
         let suspect = &self.records[index];
         let mut witnesses = Vec::new();
         if !matches!(suspect.health.state(), NodeState::Ejected(_)) {
-            let start = self.gauges.environment.random() as usize % self.records.len();
+            let start = self.gauges.random.bits() as usize % self.records.len();
             let (before, after) = self.records.split_at(start);
             let peers = after
                 .iter()
@@ -287,7 +287,7 @@ impl Monitor {
         if let Some(record) = self.record_of(node) {
             record.health.eject_for_good(node);
         }
-        self.publish_rotation(self.gauges.environment.now(), 0);
+        self.publish_rotation(self.gauges.clock.now(), 0);
     }
 
     pub(super) fn reports(&self) -> Vec<NodeReport> {

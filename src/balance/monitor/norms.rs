@@ -3,7 +3,7 @@
 use super::state::Symptom;
 use super::vitals::{PILE, Smoothed, Vitals};
 use super::{Record, in_rotation};
-use crate::balance::environment::{MILLISECOND, Nanos, SECOND};
+use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::endpoint::Rank;
 
 pub(super) struct Norms {

@@ -2,7 +2,7 @@
 
 use super::norms::Norms;
 use super::{Record, in_rotation};
-use crate::balance::environment::{MILLISECOND, Nanos};
+use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::gauges::Gauges;
 
 const BUCKETS: usize = 5;

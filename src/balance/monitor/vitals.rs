@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::balance::environment::Nanos;
+use crate::balance::clock::Nanos;
 use crate::balance::node::{Activity, Node};
 
 /// About how many requests per tick are timed at a busy node.

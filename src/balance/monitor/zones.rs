@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::{Record, in_rotation};
-use crate::balance::environment::{Nanos, SECOND, nanos};
+use crate::balance::clock::{Nanos, SECOND, nanos};
 use crate::balance::gauges::Gauges;
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require, require_period};

@@ -12,6 +12,7 @@ use kube::api::{Api, ListParams, WatchEvent, WatchParams};
 use kube::{Client, ResourceExt};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+use crate::environment::Random;
 use crate::error::describe;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
@@ -118,7 +119,7 @@ impl Watch {
     async fn reopen(&mut self) -> Result<Option<Update>, Break> {
         if let Some(opened) = self.opened {
             // Jitter keeps clients from returning together to a server that has just restarted.
-            sleep_until(opened + self.pause.mul_f64(0.5 + 0.5 * fastrand::f64())).await;
+            sleep_until(opened + Random::default().jitter(self.pause, 0.5, 1.0)).await;
         }
         self.opened = Some(Instant::now());
         timeout(REQUEST_TIMEOUT, self.open()).await.map_err(|_| {

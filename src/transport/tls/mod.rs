@@ -15,8 +15,8 @@ use rustls::pki_types::ServerName;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::socket::Socket;
 use crate::endpoint::Endpoint;
+use crate::environment::Io;
 use crate::error::Error;
 
 /// rustls divides this by eight to size its cache, and keeps nothing in a cache of one.
@@ -168,8 +168,8 @@ impl NodeTls {
         &self,
         shared: &SharedTls,
         node: &Endpoint,
-        socket: Socket,
-    ) -> io::Result<TlsStream<Socket>> {
+        io: Box<dyn Io>,
+    ) -> io::Result<TlsStream<Box<dyn Io>>> {
         let config = self
             .0
             .get_or_init(|| shared.config_for_one_node())
@@ -185,6 +185,6 @@ impl NodeTls {
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("TLS handshake failed: {error}"))
         };
-        TlsConnector::from(config).connect(name, socket).await.map_err(explain)
+        TlsConnector::from(config).connect(name, io).await.map_err(explain)
     }
 }

@@ -18,6 +18,7 @@ use super::schema::Schema;
 use super::source::{Source, Trouble};
 use super::tables::{Knowledge, Table, Tables};
 use super::tokens::{Address, Maps, read_maps};
+use crate::environment::Random;
 
 /// The pause after a first failure. It doubles with each further one, up to the refresh interval.
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
@@ -36,6 +37,7 @@ pub(super) struct Learner<S> {
     tables: Arc<Tables>,
     token_aware: bool,
     interval: Duration,
+    random: Random,
     reads: Semaphore,
     warned: Mutex<HashSet<Discriminant<Trouble>>>,
 }
@@ -55,12 +57,14 @@ impl<S: Source> Learner<S> {
         tables: Arc<Tables>,
         token_aware: bool,
         interval: Duration,
+        random: Random,
     ) -> Self {
         Self {
             source,
             tables,
             token_aware,
             interval,
+            random,
             reads: Semaphore::new(CONCURRENT_READS),
             warned: Mutex::default(),
         }
@@ -89,8 +93,9 @@ impl<S: Source> Learner<S> {
                 table.doubted.notified().await;
                 sleep_until(next_doubt).await;
             };
-            let timer = sleep(wait.mul_f64(0.75 + fastrand::f64() / 4.0));
+            let timer = sleep(self.random.jitter(wait, 0.75, 1.0));
             tokio::select! {
+                biased;
                 () = timer => (progress.map_is_due, progress.idle_doubts) = (true, 0),
                 () = doubt, if progress.failures == 0 => progress.idle_doubts += 1,
                 () = table.changed.notified() => (progress.failures, progress.idle_doubts) = (0, 0),
@@ -142,7 +147,7 @@ impl<S: Source> Learner<S> {
             (progress.map_is_due, progress.idle_doubts) = (true, 0);
         }
         if self.token_aware && progress.map_is_due {
-            sleep(STAGGER.min(self.interval).mul_f64(fastrand::f64())).await;
+            sleep(self.random.jitter(STAGGER.min(self.interval), 0.0, 1.0)).await;
             let maps = self.in_turn(read_maps(&self.source, &table.name, &schema)).await?;
             self.check(table, &maps)?;
             table.knowledge.store(Some(knowledge(&schema, Some(maps))));

@@ -10,7 +10,7 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn start(settings: RoutingSettings) -> (Router, Arc<Script>) {
     let script = Script::new(|table, _| two_nodes(table));
-    let (router, task) = Router::new(settings, Arc::clone(&script));
+    let (router, task) = Router::new(settings, Arc::clone(&script), Random::seeded(6));
     tokio::spawn(task);
     (router, script)
 }
@@ -115,7 +115,6 @@ async fn the_map_is_read_again_on_a_timer_and_when_members_change() {
 
 #[tokio::test(start_paused = true)]
 async fn clients_that_start_together_read_the_map_at_different_times() {
-    fastrand::seed(6);
     let clients: Vec<_> = (0..100).map(|_| start(tokens())).collect();
     assert!(clients.iter().all(|(router, _)| !is_routed(router, "t", "id")));
     sleep(STAGGER / 2).await;
@@ -180,7 +179,8 @@ async fn the_maps_of_all_tables_share_one_limit() {
     };
     let (tables, _) = Tables::new([("other".into(), "id".into())].into());
     tables.all()[0].knowledge.store(Some(knowledge(&schema, Some(of_mebibytes(60).await))));
-    let learner = Learner::new(Arc::clone(&script), Arc::new(tables), true, SECOND);
+    let learner =
+        Learner::new(Arc::clone(&script), Arc::new(tables), true, SECOND, Random::seeded(6));
 
     assert!(learner.check(&Table::default(), &of_mebibytes(3).await).is_ok());
     let trouble = learner.check(&Table::default(), &of_mebibytes(5).await).unwrap_err();

@@ -19,7 +19,7 @@ use tokio::time::timeout;
 
 use self::ask::{Answer, Contact, Question};
 use self::query::{Purpose, Query};
-use super::{Discover, Translation};
+use crate::discovery::{Discover, Translation};
 use crate::endpoint::{Endpoint, Rank};
 use crate::error::{BoxError, Error, require};
 use crate::transport::Connector;
@@ -80,12 +80,13 @@ impl LocalNodes {
 
     /// Asks the last responder first, then a few known nodes, the seeds, and more known nodes.
     fn question(&mut self, index: usize) -> Question {
+        let mut random = self.connector.environment.random.generator();
         let responder = self.queries[index].responder.take();
-        let responder = responder.filter(|_| fastrand::u32(..LOYALTY) > 0);
+        let responder = responder.filter(|_| random.u32(..LOYALTY) > 0);
         let query = &self.queries[index];
         let sources = self.queries.iter().filter(|other| query.may_ask_nodes_of(other));
-        let mut known = fastrand::choose_multiple(sources.flat_map(|other| &other.known), CONTACTS);
-        fastrand::shuffle(&mut known);
+        let mut known = random.choose_multiple(sources.flat_map(|other| &other.known), CONTACTS);
+        random.shuffle(&mut known);
         let (early, late) = known.split_at(known.len().min(CONTACTS_BEFORE_SEEDS));
 
         let node = |&node: &&Endpoint| Contact::new(self.translation.apply(node.clone()), node);
