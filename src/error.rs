@@ -173,6 +173,12 @@ pub(crate) fn require_period(period: Duration, name: &str) -> Result<(), Error> 
     require(holds, name, "it must be more than zero and at most a year")
 }
 
+/// Refuses a count below `least`, or one that no machine could hold.
+pub(crate) fn require_count(count: usize, least: usize, name: &str) -> Result<(), Error> {
+    let rule = format!("it must be from {least} to 10,000,000");
+    require((least..=10_000_000).contains(&count), name, &rule)
+}
+
 pub(crate) const LONGEST_PERIOD: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
 /// An error and its sources on one line.

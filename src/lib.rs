@@ -1,6 +1,6 @@
 //! Client-side load balancing for ScyllaDB Alternator and for fleets of HTTP services.
 //!
-//! There are three ways in, each a thin layer on the next:
+//! There are three ways in, each built on the next:
 //!
 //! - [`Alternator`] runs DynamoDB requests on a ScyllaDB cluster, behind the AWS SDK or without it.
 //! - [`Client`] sends HTTP requests to any fleet that a [`Discover`] lists.
@@ -20,6 +20,8 @@ mod alternator;
 mod auto_traits;
 mod balance;
 mod balancer;
+mod body;
+mod call;
 mod client;
 mod discovery;
 mod endpoint;
@@ -28,6 +30,7 @@ mod error;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
+mod sync;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;
@@ -44,10 +47,8 @@ pub use balance::{
     Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
 };
 pub use balancer::{Balancer, BalancerBuilder, DiscoveryStats, Membership, NodeStats, Stats};
-pub use client::{
-    Call, Client, ClientBuilder, Delivery, FanOut, Hedge, Replay, RequestOptions, ResponseBody,
-    ResponseFuture, Retry, Rollout,
-};
+pub use call::{Delivery, Hedge, Replay, RequestOptions, Retry, Rollout};
+pub use client::{Call, Client, ClientBuilder, FanOut, ResponseBody, ResponseFuture};
 #[cfg(feature = "kubernetes")]
 pub use discovery::Kubernetes;
 pub use discovery::{Discover, Dns};

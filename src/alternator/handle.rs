@@ -8,14 +8,15 @@ use http::{Request, Response};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::AlternatorBuilder;
-use super::courier::{Courier, Sender};
-use super::dialect::{Intent, refusal_in};
-use super::routing::{HotPartition, Router, TokenRouting};
+use super::classifier::{DynamoRequest, refusal_in};
+use super::origin::Origin;
+use super::pipeline::Pipeline;
+use super::routing::{HotPartition, Router, SharedIndex, TokenRouting};
 use super::wire::Operation;
 use crate::balance::Pace;
 use crate::balancer::{Membership, Stats};
-use crate::client::{Client, Dialect, Job, Reply, RequestOptions};
+use crate::call::{Classifier, RequestOptions};
+use crate::client::{BufferedRequest, HttpJob, HttpReply, Owner};
 use crate::error::{Error, ErrorKind};
 
 /// Room for the headers that compression and signing add. A full header map would panic.
@@ -44,19 +45,14 @@ const ADDED_HEADERS: usize = 8;
 pub struct Alternator(pub(super) Arc<Shared>);
 
 pub(super) struct Shared {
-    pub(super) client: Client,
-    pub(super) courier: Arc<Courier>,
+    pub(super) client: Arc<Owner>,
+    pub(super) pipeline: Arc<Pipeline>,
     /// Absent unless a setting needs requests' keys.
     pub(super) router: Option<Router>,
+    pub(super) index: Arc<SharedIndex>,
 }
 
 impl Alternator {
-    /// Starts to configure a balancer. It needs at least one [seed](AlternatorBuilder::seed).
-    #[must_use]
-    pub fn builder() -> AlternatorBuilder {
-        AlternatorBuilder::default()
-    }
-
     /// Runs a DynamoDB or DynamoDB Streams operation, such as `"GetItem"`. The request and the
     /// reply are any serde types that have the shape of DynamoDB's JSON.
     ///
@@ -91,10 +87,9 @@ impl Alternator {
                 format!("the request cannot be written as JSON: {error}"),
             )
         })?;
-        let intent = Intent::new(operation, body);
-        let mut job = intent.job(operation)?;
-        job.options = options;
-        let reply = self.0.run(job, &intent).await?;
+        let parsed = DynamoRequest::new(operation, body);
+        let job = parsed.job(operation, options)?;
+        let reply = self.0.run(job, &parsed).await?;
         if let Some(refusal) = refusal_in(&reply) {
             return Err(refusal);
         }
@@ -107,7 +102,7 @@ impl Alternator {
                 error.column(),
                 error.line()
             );
-            let is_idempotent = options.idempotent.unwrap_or_else(|| intent.is_idempotent());
+            let is_idempotent = options.idempotent.unwrap_or_else(|| parsed.is_idempotent());
             Error::new(ErrorKind::InvalidResponse, message)
                 .with_source(error)
                 .after_running()
@@ -131,22 +126,22 @@ impl Alternator {
 
     /// The nodes as they are now, and their changes from here on.
     pub fn membership(&self) -> Membership {
-        self.0.client.membership()
+        self.0.client.core().membership()
     }
 
     /// A snapshot of each node's health and traffic, and of retries, hedges and shed requests.
     pub fn stats(&self) -> Stats {
-        self.0.client.stats()
+        self.0.client.core().stats()
     }
 
     /// Whether requests for `table` go to its replicas, and if not, why.
-    /// See [`AlternatorBuilder::token_aware`].
+    /// See [`AlternatorBuilder::token_aware`](crate::AlternatorBuilder::token_aware).
     pub fn token_routing(&self, table: &str) -> TokenRouting {
         self.0.router.as_ref().map_or(TokenRouting::Off, |router| router.token_routing(table))
     }
 
     /// Up to `per_table` of each table's busiest partitions: tables by name, the busiest first.
-    /// Empty without [`AlternatorBuilder::track_hot_partitions`].
+    /// Empty without [`AlternatorBuilder::track_hot_partitions`](crate::AlternatorBuilder::track_hot_partitions).
     pub fn hot_partitions(&self, per_table: usize) -> Vec<HotPartition> {
         self.0.router.iter().flat_map(|router| router.hot_partitions(per_table)).collect()
     }
@@ -169,32 +164,34 @@ impl Shared {
     pub(super) async fn forward(
         &self,
         mut request: Request<Bytes>,
-        adjust: impl FnOnce(&mut Job<'_>),
-    ) -> Result<Box<Reply>, Error> {
+        adjust: impl FnOnce(&mut HttpJob<'_>),
+    ) -> Result<Box<HttpReply>, Error> {
         let crowded = |_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers");
         request.headers_mut().try_reserve(ADDED_HEADERS).map_err(crowded)?;
-        let intent = Intent::of_request(&request);
-        let mut job = Job::new(request, &intent);
-        job.adopt()?;
+        let parsed = DynamoRequest::of_request(&request);
+        let mut request = BufferedRequest::new(request);
+        let options = request.normalize()?;
+        let mut job = HttpJob::new(request, options, &parsed);
         adjust(&mut job);
-        self.run(job, &intent).await
+        self.run(job, &parsed).await
     }
 
-    async fn run(&self, job: Job<'_>, intent: &Intent) -> Result<Box<Reply>, Error> {
-        let Intent { operation, body, .. } = intent;
+    async fn run(&self, job: HttpJob<'_>, parsed: &DynamoRequest) -> Result<Box<HttpReply>, Error> {
+        let DynamoRequest { operation, body, .. } = parsed;
         let route = self.router.as_ref().and_then(|router| router.route(*operation, body));
+        let preference = route.as_ref().map(|route| (route, &*self.index));
         let mut job = job;
         if job.options.pace != Pace::Long {
             job.options.pace = operation.pace();
         }
-        if let Some(route) = &route {
-            job.preference = Some(route);
+        if let Some(preference @ (route, _)) = &preference {
+            job.preference = Some(preference);
             job.options.key = job.options.key.or(route.key());
         }
-        let result = self.courier.deliver(&mut job, Sender::User).await;
+        let result = self.pipeline.send(&mut job, Origin::User).await;
 
         if let Some(router) = &self.router {
-            if intent.was_throttled() {
+            if parsed.was_throttled() {
                 router.note_throttled(*operation, body);
             }
             match &result {

@@ -1,20 +1,21 @@
 //! Everything that knows DynamoDB's wire form.
 //!
 //! `call`, `send` and the SDK adapter all hand the same thing to one path: `X-Amz-Target` and a
-//! JSON body. `routing` reads it to choose a node, the `dialect` reads it to judge a retry, and
-//! the `courier` compresses, signs and dispatches it. So each of those is written once.
+//! JSON body. `routing` reads it to choose a node, the `classifier` reads it to judge a retry, and
+//! the `pipeline` compresses, signs and dispatches it. So each of those is written once.
 
 #[cfg(feature = "sigv4")]
 mod auth;
 mod background;
 mod builder;
-mod courier;
-mod dialect;
+mod classifier;
 mod encoding;
 #[cfg(test)]
 mod fixtures;
 mod handle;
 mod local_nodes;
+mod origin;
+mod pipeline;
 mod routing;
 #[cfg(feature = "aws-sdk")]
 mod sdk;

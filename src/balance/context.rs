@@ -1,13 +1,13 @@
 //! What a picker may know: the key, which nodes are eligible, their load, and randomness.
 
-use std::any::Any;
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::clock::Nanos;
 use super::gauges::Gauges;
+use super::member::Member;
 use super::node::{Gate, UNSETTLED};
-use super::snapshot::Seat;
 use crate::endpoint::Endpoint;
 use crate::environment::mix;
 
@@ -16,7 +16,7 @@ const DRAWS: usize = 32;
 
 /// What one request asks of a pick.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Demand<'a> {
+pub(crate) struct PickRequest<'a> {
     pub(crate) key: Option<u64>,
     /// Nodes that have failed this request.
     pub(crate) tried: &'a [Endpoint],
@@ -40,16 +40,16 @@ pub(crate) enum Pace {
     Long,
 }
 
-/// A wish for particular nodes, heard before the picker's.
+/// A request's own choice of node, which comes before the picker's.
 pub(crate) trait Preference: Sync {
-    /// `index` is what the fleet's [`Indexer`](super::Indexer) made of the members in `context`.
-    /// The choice need not be eligible. `None` leaves it to the picker.
-    fn choose(&self, index: &dyn Any, context: &mut PickContext<'_>) -> Option<usize>;
+    /// An index into `nodes`, which are the nodes of `context`. The choice need not be eligible.
+    /// `None` leaves it to the picker.
+    fn choose(&self, nodes: &Arc<[Endpoint]>, context: &mut PickContext<'_>) -> Option<usize>;
 }
 
 /// How much a pick insists on. Each level is tried when the one before has no node to offer.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standard {
+pub(super) enum Requirement {
     /// Healthy, and chosen by zone preference and fade-in.
     Preferred,
     Healthy,
@@ -62,10 +62,10 @@ pub(super) enum Standard {
 /// Nodes are indices into the list that the picker was built from; an index out of range is
 /// ineligible and unloaded. To test a picker, use a [`Sandbox`](crate::Sandbox).
 pub struct PickContext<'a> {
-    seats: &'a [Seat],
+    members: &'a [Member],
     gauges: &'a Gauges,
-    demand: &'a Demand<'a>,
-    standard: Standard,
+    request: &'a PickRequest<'a>,
+    requirement: Requirement,
     tier: u8,
     local_only: bool,
     /// Set with fade-in: a newcomer takes the request once its share exceeds this.
@@ -78,17 +78,17 @@ pub struct PickContext<'a> {
 impl<'a> PickContext<'a> {
     #[inline]
     pub(super) fn new(
-        seats: &'a [Seat],
+        members: &'a [Member],
         gauges: &'a Gauges,
-        demand: &'a Demand<'a>,
+        request: &'a PickRequest<'a>,
         fading: bool,
     ) -> Self {
         let local_share = gauges.local_share.get();
         let mut context = Self {
-            seats,
+            members,
             gauges,
-            demand,
-            standard: Standard::Preferred,
+            request,
+            requirement: Requirement::Preferred,
             tier: gauges.tier.load(Relaxed),
             local_only: false,
             fade_draw: None,
@@ -97,7 +97,7 @@ impl<'a> PickContext<'a> {
         };
         if fading || local_share > 0.0 {
             // Drawn from the key, so that a key moves once as a share grows.
-            let draws = demand.key.map_or_else(|| context.random(), mix);
+            let draws = request.key.map_or_else(|| context.random(), mix);
             context.local_only = fraction(draws >> 32) < local_share;
             context.fade_draw = fading.then(|| fraction(draws));
         }
@@ -107,31 +107,31 @@ impl<'a> PickContext<'a> {
     /// The xxHash64 of the request's key, if it has one.
     #[inline]
     pub fn key_hash(&self) -> Option<u64> {
-        self.demand.key
+        self.request.key
     }
 
     /// How many nodes there are, eligible or not.
     #[inline]
     pub fn node_count(&self) -> usize {
-        self.seats.len()
+        self.members.len()
     }
 
     /// Whether `node` may take this request. This covers health, scope, zone, fade-in, and
     /// whether the request has failed there already.
     #[inline]
     pub fn is_eligible(&self, node: usize) -> bool {
-        let Some(seat) = self.seats.get(node) else {
+        let Some(member) = self.members.get(node) else {
             return false;
         };
-        let admitted = match self.standard {
-            Standard::Preferred => {
-                self.is_in_area(seat) && self.is_healthy(seat) && self.is_warm_enough(seat)
+        let admitted = match self.requirement {
+            Requirement::Preferred => {
+                self.is_in_area(member) && self.is_healthy(member) && self.is_warm_enough(member)
             }
-            Standard::Healthy => self.is_healthy(seat),
-            Standard::NotHung => seat.node.gate() != Gate::Hung,
-            Standard::Listed => true,
+            Requirement::Healthy => self.is_healthy(member),
+            Requirement::NotHung => member.node.gate() != Gate::Hung,
+            Requirement::Listed => true,
         };
-        admitted && seat.rank.tier <= self.tier && !self.was_tried(seat)
+        admitted && member.rank.tier <= self.tier && !self.was_tried(member)
     }
 
     /// This client's requests in flight on `node`. A node that has been failing is charged
@@ -139,15 +139,15 @@ impl<'a> PickContext<'a> {
     /// node that may be hung looks idle, so that they can settle the question.
     #[inline]
     pub fn load(&self, node: usize) -> f64 {
-        let Some(seat) = self.seats.get(node) else { return 0.0 };
-        let in_flight = f64::from(seat.node.in_flight());
-        let least = if self.demand.is_write { in_flight } else { 0.0 };
-        (in_flight + seat.node.handicap.get()).max(least)
+        let Some(member) = self.members.get(node) else { return 0.0 };
+        let in_flight = f64::from(member.node.in_flight());
+        let least = if self.request.is_write { in_flight } else { 0.0 };
+        (in_flight + member.node.penalty.get()).max(least)
     }
 
     /// The mean of requests in flight, over the nodes in rotation.
     pub fn mean_load(&self) -> f64 {
-        self.gauges.in_flight.total() / self.capacity()
+        self.gauges.in_flight.get() / self.capacity()
     }
 
     /// 64 random bits.
@@ -165,31 +165,34 @@ impl<'a> PickContext<'a> {
     /// The next value of a counter that starts at random and survives membership changes.
     #[inline]
     pub fn next_turn(&mut self) -> u64 {
-        // Sharing one would start every other request just after a local node.
+        // Local picks have a counter of their own. With a shared one, the next pick over all
+        // zones would always start just after a local node.
         self.gauges.turns.0[usize::from(self.local_only)].fetch_add(1, Relaxed)
     }
 
     /// Whether `node` is healthy and has not failed this request, wherever it is.
     pub(crate) fn is_usable(&self, node: usize) -> bool {
-        self.seats.get(node).is_some_and(|seat| self.is_healthy(seat) && !self.was_tried(seat))
+        self.members
+            .get(node)
+            .is_some_and(|member| self.is_healthy(member) && !self.was_tried(member))
     }
 
     /// Whether the request's key is among the last few that failed on `node`.
     pub(crate) fn has_failed_on_key(&self, node: usize) -> bool {
-        self.seats
+        self.members
             .get(node)
-            .zip(self.demand.key)
-            .is_some_and(|(seat, key)| seat.node.failed_on(key))
+            .zip(self.request.key)
+            .is_some_and(|(member, key)| member.node.failed_on(key))
     }
 
     /// The place of `node` in the chain of scopes, if ordinary traffic may go there now.
     pub(crate) fn tier_in_scope(&self, node: usize) -> Option<u8> {
-        self.seats.get(node).map(|seat| seat.rank.tier).filter(|&tier| tier <= self.tier)
+        self.members.get(node).map(|member| member.rank.tier).filter(|&tier| tier <= self.tier)
     }
 
     /// Whether `node` is in the caller's zone.
     pub(crate) fn is_local(&self, node: usize) -> bool {
-        self.seats.get(node).is_some_and(|seat| seat.is_local)
+        self.members.get(node).is_some_and(|member| member.is_local)
     }
 
     /// The first eligible node at or after `start`, wrapping.
@@ -226,13 +229,13 @@ impl<'a> PickContext<'a> {
     /// eligible only if it had the key before the owner joined: it must not be warmed with a
     /// key that it will lose, nor give one up early.
     pub(super) fn pass_over(&mut self, node: usize) {
-        let seat = &self.seats[node];
-        if self.fade_draw.is_none() || !self.is_in_area(seat) {
+        let member = &self.members[node];
+        if self.fade_draw.is_none() || !self.is_in_area(member) {
             return;
         }
         let as_of = self.as_of.unwrap_or(UNSETTLED - 1);
-        let was_new = seat.node.settled_at.load(Relaxed) > as_of;
-        self.as_of = Some(if was_new { as_of.min(seat.node.joined_at) } else { as_of });
+        let was_new = member.node.settled_at.load(Relaxed) > as_of;
+        self.as_of = Some(if was_new { as_of.min(member.node.joined_at) } else { as_of });
     }
 
     /// Makes the key's owner eligible again, since a walk may end up choosing it.
@@ -241,13 +244,13 @@ impl<'a> PickContext<'a> {
         self.as_of = None;
     }
 
-    pub(super) fn relax(&mut self, standard: Standard, tier: u8) {
-        (self.standard, self.tier) = (standard, tier);
+    pub(super) fn relax(&mut self, requirement: Requirement, tier: u8) {
+        (self.requirement, self.tier) = (requirement, tier);
     }
 
     #[inline]
-    pub(super) fn seat(&self, node: usize) -> &'a Seat {
-        &self.seats[node]
+    pub(super) fn member(&self, node: usize) -> &'a Member {
+        &self.members[node]
     }
 
     #[inline]
@@ -267,36 +270,43 @@ impl<'a> PickContext<'a> {
     }
 
     #[inline]
-    fn is_in_area(&self, seat: &Seat) -> bool {
-        seat.rank.tier <= self.tier && (seat.is_local || !self.local_only)
+    fn is_in_area(&self, member: &Member) -> bool {
+        member.rank.tier <= self.tier && (member.is_local || !self.local_only)
     }
 
     #[inline]
-    fn is_healthy(&self, seat: &Seat) -> bool {
-        match seat.node.gate() {
+    fn is_healthy(&self, member: &Member) -> bool {
+        match member.node.gate() {
             Gate::Open | Gate::OneRequest => true,
-            Gate::OneRead => !self.demand.is_write,
+            Gate::OneRead => !self.request.is_write,
             Gate::Closed | Gate::Hung => false,
         }
     }
 
     #[inline]
-    fn is_warm_enough(&self, seat: &Seat) -> bool {
+    fn is_warm_enough(&self, member: &Member) -> bool {
         match (self.fade_draw, self.as_of) {
             (None, _) => true,
             (Some(draw), Some(time)) => {
                 let had_the_key = |&(at, share): &(Nanos, f64)| at == time && draw < share;
-                seat.node.settled_at.load(Relaxed) <= time
-                    || seat.node.past_shares.load().iter().any(|past| past.iter().any(had_the_key))
+                member.node.settled_at.load(Relaxed) <= time
+                    || member
+                        .node
+                        .past_shares
+                        .load()
+                        .iter()
+                        .any(|past| past.iter().any(had_the_key))
             }
             // A trial ignores the share, or a newcomer could never show that it serves.
-            (Some(draw), None) => draw < seat.node.share.get() || seat.node.gate() != Gate::Open,
+            (Some(draw), None) => {
+                draw < member.node.share.get() || member.node.gate() != Gate::Open
+            }
         }
     }
 
     #[inline]
-    fn was_tried(&self, seat: &Seat) -> bool {
-        self.demand.tried.iter().any(|tried| tried.id_hash() == seat.node.endpoint().id_hash())
+    fn was_tried(&self, member: &Member) -> bool {
+        self.request.tried.iter().any(|tried| tried.id_hash() == member.node.endpoint().id_hash())
     }
 }
 

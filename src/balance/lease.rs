@@ -4,8 +4,8 @@ use std::fmt;
 use std::sync::Arc;
 
 use super::clock::Nanos;
-use super::context::{Demand, Pace};
-use super::gauges::Tally;
+use super::context::{Pace, PickRequest};
+use super::gauges::thread_stripe;
 use super::node::Node;
 use crate::endpoint::Endpoint;
 
@@ -36,16 +36,16 @@ pub enum Outcome {
 
 impl Lease {
     #[inline]
-    pub(crate) fn new(node: &Arc<Node>, demand: &Demand<'_>) -> Self {
-        let stripe = Tally::stripe();
+    pub(crate) fn new(node: &Arc<Node>, request: &PickRequest<'_>) -> Self {
+        let stripe = thread_stripe();
         let sampled = node.begin(stripe);
-        let is_telling = demand.pace != Pace::Long;
+        let is_telling = request.pace != Pace::Long;
         if is_telling {
-            node.expect_reply(demand.key, demand.pace == Pace::Brief);
+            node.expect_reply(request.key, request.pace == Pace::Brief);
         }
-        node.gauges.rouse_monitor();
+        node.gauges.note_traffic();
         let timed_from = (sampled && is_telling).then(|| node.gauges.clock.now());
-        Self { node: Arc::clone(node), key: demand.key, timed_from, stripe, hops: 0 }
+        Self { node: Arc::clone(node), key: request.key, timed_from, stripe, hops: 0 }
     }
 
     /// The node to send the request to.
@@ -87,7 +87,7 @@ impl Lease {
 impl Drop for Lease {
     #[inline]
     fn drop(&mut self) {
-        self.node.end(self.stripe);
+        self.node.requests.end(&self.node.gauges.in_flight, self.stripe);
     }
 }
 

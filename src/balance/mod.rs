@@ -1,6 +1,6 @@
 //! Choosing a node. Nothing here does I/O or reads a clock of its own.
 //!
-//! The work is split by how often it happens. A pick reads one [`Snapshot`] and a few atomics.
+//! The work is split by how often it happens. A pick reads one snapshot and a few atomics.
 //! Every few milliseconds the [`monitor`] turns what the leases have counted into judgements
 //! (health, fade-in, zones, occupancy) and stores them back in those atomics.
 
@@ -9,22 +9,24 @@ mod context;
 mod fleet;
 mod gauges;
 mod lease;
+mod member;
 mod monitor;
 mod node;
+mod policy;
 mod sandbox;
 mod snapshot;
 mod strategy;
 
 pub(crate) use clock::{Clock, Nanos};
 pub use context::PickContext;
-pub(crate) use context::{Demand, Pace, Preference};
-pub(crate) use fleet::{Fleet, Policy};
+pub(crate) use context::{Pace, PickRequest, Preference};
+pub(crate) use fleet::Fleet;
 pub use lease::{Lease, Outcome};
-pub(crate) use monitor::{Chores, NodeReport, Probe, ProbeResult};
+pub(crate) use monitor::{Actions, NodeReport, Probe, ProbeResult};
 pub use monitor::{FadeIn, NodeState, Symptom, Zones};
 pub(crate) use node::Node;
+pub(crate) use policy::Policy;
 pub use sandbox::Sandbox;
-pub(crate) use snapshot::Indexer;
 pub use strategy::{HashRing, LeastLoaded, LoadSignal, Picker, Ring, RoundRobin, Strategy};
 
 /// The hash by which a key is placed. Permanent.

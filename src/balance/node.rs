@@ -1,20 +1,15 @@
 //! One node's live state: what leases count, and what the monitor has concluded.
 
-use std::any::Any;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 
 use super::clock::Nanos;
 use super::gauges::{Gauge, Gauges};
 use crate::endpoint::Endpoint;
-
-// `Node::requests` packs three things, so that one atomic step updates and reads them together.
-const IN_FLIGHT: u64 = (1 << 31) - 1;
-const EXCLUDED: u64 = 1 << 31;
-const STARTED: u64 = 1 << 32;
+use crate::sync::NodeRequests;
 
 /// The bit of `Node::unanswered` that says that one of those requests is brief.
 const BRIEF: u32 = 1 << 31;
@@ -39,10 +34,10 @@ pub(super) enum Gate {
 /// What a pick touches comes first, to share a cache line.
 #[repr(C)]
 pub(crate) struct Node {
-    requests: AtomicU64,
+    pub(super) requests: NodeRequests,
     pub(super) gauges: Arc<Gauges>,
     /// Load that fast failures would otherwise hide, in requests. Below zero, it invites reads.
-    pub(super) handicap: Gauge,
+    pub(super) penalty: Gauge,
     gate: AtomicU8,
     /// Requests begun since the last reply. Repeats of one key count once.
     unanswered: AtomicU32,
@@ -70,7 +65,8 @@ pub(crate) struct Node {
     pub(super) settled_at: AtomicU64,
 
     endpoint: Endpoint,
-    attachment: OnceLock<Box<dyn Any + Send + Sync>>,
+    /// Set while the node is hung and its requests would be better off elsewhere.
+    pub(crate) aborts_requests: AtomicBool,
 }
 
 /// What happened at a node between two ticks.
@@ -100,7 +96,7 @@ impl Node {
     /// A node that is out of the running total until the monitor counts it in.
     pub(super) fn new(endpoint: Endpoint, gauges: Arc<Gauges>, now: Nanos) -> Self {
         Self {
-            requests: AtomicU64::new(EXCLUDED),
+            requests: NodeRequests::excluded(),
             gauges,
             gate: AtomicU8::new(Gate::Open as u8),
             unanswered: AtomicU32::new(0),
@@ -115,7 +111,7 @@ impl Node {
             refusals: AtomicU32::new(0),
             failed_keys: Default::default(),
             failures: AtomicU64::new(0),
-            handicap: Gauge::new(0.0),
+            penalty: Gauge::new(0.0),
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
             share: Gauge::new(1.0),
@@ -123,7 +119,7 @@ impl Node {
             joined_at: now,
             settled_at: AtomicU64::new(0),
             endpoint,
-            attachment: OnceLock::new(),
+            aborts_requests: AtomicBool::new(false),
         }
     }
 
@@ -131,24 +127,9 @@ impl Node {
         &self.endpoint
     }
 
-    /// What an upper layer keeps for as long as the node lives: its connections.
-    pub(crate) fn attachment<T: Any>(&self) -> Option<&T> {
-        self.attachment.get()?.downcast_ref()
-    }
-
-    pub(crate) fn attach<T: Any + Send + Sync>(&self, make: impl FnOnce() -> T) -> &T {
-        let attached = self.attachment.get_or_init(|| Box::new(make()));
-        attached.downcast_ref().expect("a fleet's nodes hold one type of attachment")
-    }
-
     #[inline]
     pub(crate) fn in_flight(&self) -> u32 {
-        (self.requests.load(Relaxed) & IN_FLIGHT) as u32
-    }
-
-    /// How many requests have begun here, wrapping.
-    pub(super) fn started(&self) -> u32 {
-        (self.requests.load(Relaxed) / STARTED) as u32
+        self.requests.in_flight()
     }
 
     #[inline]
@@ -174,31 +155,16 @@ impl Node {
     /// Counts a request in, and says whether to time it.
     #[inline]
     pub(super) fn begin(&self, stripe: u8) -> bool {
-        let before = self.requests.fetch_add(STARTED + 1, Relaxed);
-        self.gauges.in_flight.add(stripe, 1);
-        if before & EXCLUDED != 0 {
-            self.gauges.in_flight.exclude(1);
-            if let trial @ (Gate::OneRead | Gate::OneRequest) = self.gate() {
-                self.replace_gate(trial, Gate::Closed);
-            }
+        let (number, is_excluded) = self.requests.begin(&self.gauges.in_flight, stripe);
+        if is_excluded && let trial @ (Gate::OneRead | Gate::OneRequest) = self.gate() {
+            self.replace_gate(trial, Gate::Closed);
         }
-        (before / STARTED) as u32 & self.timing_mask.load(Relaxed) == 0
-    }
-
-    #[inline]
-    pub(super) fn end(&self, stripe: u8) {
-        self.gauges.in_flight.add(stripe, -1);
-        if self.requests.fetch_sub(1, Relaxed) & EXCLUDED != 0 {
-            self.gauges.in_flight.exclude(-1);
-        }
+        number & self.timing_mask.load(Relaxed) == 0
     }
 
     /// Moves the node's requests into or out of the running total. Only the monitor calls this.
     pub(super) fn set_excluded(&self, excluded: bool) {
-        if (self.requests.load(Relaxed) & EXCLUDED != 0) != excluded {
-            let in_flight = (self.requests.fetch_xor(EXCLUDED, Relaxed) & IN_FLIGHT) as i64;
-            self.gauges.in_flight.exclude(if excluded { in_flight } else { -in_flight });
-        }
+        self.requests.set_excluded(&self.gauges.in_flight, excluded);
     }
 
     /// Notes that a prompt reply is due. A lost update here only delays a suspicion.
@@ -276,7 +242,7 @@ impl Node {
         let timed = take(&self.timed);
         let unanswered = self.unanswered.load(Relaxed);
         Activity {
-            started: self.started().wrapping_sub(started_before),
+            started: self.requests.started().wrapping_sub(started_before),
             in_flight: self.in_flight(),
             unanswered: unanswered & !BRIEF,
             owes_brief_reply: unanswered & BRIEF != 0,

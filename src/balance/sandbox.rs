@@ -7,11 +7,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::clock::{Clock, Nanos, nanos};
-use super::context::Demand;
-use super::fleet::{Fleet, Policy};
+use super::context::PickRequest;
+use super::fleet::Fleet;
 use super::hash_key;
 use super::lease::Lease;
 use super::monitor::NodeState;
+use super::policy::Policy;
 use crate::endpoint::Endpoint;
 use crate::environment::Random;
 
@@ -46,7 +47,7 @@ impl Sandbox {
     pub(crate) fn new(policy: Policy, members: Vec<Endpoint>, seed: u64) -> Self {
         let clock = Arc::new(VirtualClock::default());
         let fleet = Fleet::new(policy, clock.clone(), Random::seeded(seed));
-        fleet.set_members(members);
+        fleet.set_members(members, |_| {});
         let next_tick = nanos(fleet.tick_interval());
         Self { fleet, clock, next_tick }
     }
@@ -58,17 +59,21 @@ impl Sandbox {
 
     /// As [`Balancer::pick_any`](crate::Balancer::pick_any). `None` if there is no node.
     pub fn pick_any(&self) -> Option<Lease> {
-        self.fleet.pick(&Demand::default())
+        self.fleet.pick(&PickRequest::default())
     }
 
     /// As [`Balancer::pick_avoiding`](crate::Balancer::pick_avoiding). `None` if no node is left.
     pub fn pick_avoiding(&self, key: impl AsRef<[u8]>, tried: &[Endpoint]) -> Option<Lease> {
-        self.fleet.pick(&Demand { key: Some(hash_key(key.as_ref())), tried, ..Demand::default() })
+        self.fleet.pick(&PickRequest {
+            key: Some(hash_key(key.as_ref())),
+            tried,
+            ..PickRequest::default()
+        })
     }
 
     /// Puts one request on `endpoint` without asking the picker. `None` if it is not a member.
     pub fn occupy(&self, endpoint: &Endpoint) -> Option<Lease> {
-        Some(Lease::new(&self.fleet.node(endpoint)?, &Demand::default()))
+        Some(Lease::new(&self.fleet.node(endpoint)?, &PickRequest::default()))
     }
 
     /// Takes `endpoint` out of rotation for as long as it is a member.
@@ -88,7 +93,7 @@ impl Sandbox {
 
     /// Replaces the members, as discovery would.
     pub fn set_members(&self, members: Vec<Endpoint>) {
-        self.fleet.set_members(members);
+        self.fleet.set_members(members, |_| {});
     }
 
     /// Lets `time` pass, with the health checks that fall due in it.

@@ -1,33 +1,19 @@
 //! The members and their picker, published together.
 
-use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::context::{Demand, PickContext, Standard};
+use super::context::{PickContext, PickRequest, Requirement};
 use super::gauges::Gauges;
 use super::lease::Lease;
-use super::node::Node;
+use super::member::Member;
 use super::strategy::Picker;
-use crate::endpoint::{Endpoint, Rank};
-
-/// Makes what a [`Preference`](super::Preference) needs to know of the members, once per change.
-/// They come sorted by id, in the order of a [`PickContext`]'s indices.
-pub(crate) type Indexer = Arc<dyn Fn(&[Endpoint]) -> Box<dyn Any + Send + Sync> + Send + Sync>;
-
-/// A node's place in one snapshot. Small, so that a large fleet's seats stay in cache.
-#[derive(Clone)]
-pub(super) struct Seat {
-    pub(super) node: Arc<Node>,
-    pub(super) rank: Rank,
-    pub(super) is_local: bool,
-}
+use crate::endpoint::Endpoint;
 
 pub(super) struct Snapshot {
-    pub(super) members: Arc<[Endpoint]>,
-    pub(super) seats: Box<[Seat]>,
+    pub(super) endpoints: Arc<[Endpoint]>,
+    pub(super) members: Box<[Member]>,
     pub(super) picker: Box<dyn Picker>,
-    pub(super) index: Box<dyn Any + Send + Sync>,
     /// The last tier in the chain of scopes that has a node.
     pub(super) widest_tier: u8,
     pub(super) fades_in: bool,
@@ -35,28 +21,28 @@ pub(super) struct Snapshot {
 
 impl Snapshot {
     #[inline]
-    pub(super) fn pick(&self, gauges: &Gauges, demand: &Demand<'_>) -> Option<Lease> {
-        if self.seats.is_empty() {
+    pub(super) fn pick(&self, gauges: &Gauges, request: &PickRequest<'_>) -> Option<Lease> {
+        if self.members.is_empty() {
             return None;
         }
-        let mut context = PickContext::new(&self.seats, gauges, demand, self.fades_in);
-        let node = demand
+        let mut context = PickContext::new(&self.members, gauges, request, self.fades_in);
+        let node = request
             .preference
-            .and_then(|preference| preference.choose(&*self.index, &mut context))
+            .and_then(|preference| preference.choose(&self.endpoints, &mut context))
             .or_else(|| self.ask_picker(&mut context, gauges.capacity.get() > 0.0))
-            .or_else(|| self.settle_for_less(&mut context, demand))?;
-        let mut lease = Lease::new(&self.seats.get(node)?.node, demand);
+            .or_else(|| self.pick_fallback(&mut context, request))?;
+        let mut lease = Lease::new(&self.members.get(node)?.node, request);
         if context.hops > 0 {
             lease.hops = context.hops;
-            gauges.in_flight.add_hops(context.hops);
+            gauges.hops.0.fetch_add(context.hops.into(), Relaxed);
         }
         Some(lease)
     }
 
-    /// A picker may ignore eligibility, or lose a race with the monitor; health holds anyway.
+    /// A picker may ignore eligibility, or lose a race with the monitor, so its choice is checked.
     #[inline]
     fn ask_picker(&self, context: &mut PickContext<'_>, expect_a_node: bool) -> Option<usize> {
-        // Spares a ring the walk over all of its points.
+        // With no eligible node, a ring would walk over all of its points to find that out.
         if !expect_a_node {
             context.first_eligible_from(0)?;
         }
@@ -69,20 +55,24 @@ impl Snapshot {
     }
 
     #[cold]
-    fn settle_for_less(&self, context: &mut PickContext<'_>, demand: &Demand<'_>) -> Option<usize> {
+    fn pick_fallback(
+        &self,
+        context: &mut PickContext<'_>,
+        request: &PickRequest<'_>,
+    ) -> Option<usize> {
         let current_tier = context.gauges().tier.load(Relaxed).min(self.widest_tier);
-        let healthy = (current_tier..=self.widest_tier).map(|tier| (Standard::Healthy, tier));
+        let healthy = (current_tier..=self.widest_tier).map(|tier| (Requirement::Healthy, tier));
         // A node that failed this request once is a better bet than a hung one.
-        let last_resorts = match demand {
-            Demand { healthy_only: true, .. } => &[][..],
-            Demand { tried: [_, ..], .. } => &[Standard::NotHung],
-            _ => &[Standard::NotHung, Standard::Listed],
+        let last_resorts = match request {
+            PickRequest { healthy_only: true, .. } => &[][..],
+            PickRequest { tried: [_, ..], .. } => &[Requirement::NotHung],
+            _ => &[Requirement::NotHung, Requirement::Listed],
         };
-        healthy.chain(last_resorts.iter().map(|&standard| (standard, self.widest_tier))).find_map(
-            |(standard, tier)| {
-                context.relax(standard, tier);
+        healthy
+            .chain(last_resorts.iter().map(|&requirement| (requirement, self.widest_tier)))
+            .find_map(|(requirement, tier)| {
+                context.relax(requirement, tier);
                 self.ask_picker(context, false)
-            },
-        )
+            })
     }
 }

@@ -7,7 +7,7 @@ use tokio::sync::watch;
 use crate::endpoint::Endpoint;
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct Roster {
+pub(super) struct NodeList {
     /// `None` until the first list is in.
     pub(super) nodes: Option<Arc<[Endpoint]>>,
     pub(super) is_closed: bool,
@@ -15,7 +15,7 @@ pub(super) struct Roster {
 
 /// A view of the node list. It does not keep the balancer alive.
 #[derive(Clone, Debug)]
-pub struct Membership(pub(super) watch::Receiver<Roster>);
+pub struct Membership(pub(super) watch::Receiver<NodeList>);
 
 impl Membership {
     /// The nodes, healthy or not, sorted by [id](Endpoint::id).

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use serde::{Serialize, Serializer};
 
-use super::engine::{Engine, Upkeep};
-use crate::balance::{NodeReport, NodeState};
+use crate::balance::NodeState;
 use crate::endpoint::Endpoint;
 
 /// What a balancer has done since it started. Prints as a table; serialises with durations in
@@ -67,31 +66,6 @@ pub struct DiscoveryStats {
 
 fn seconds<S: Serializer>(span: &Option<Duration>, serializer: S) -> Result<S::Ok, S::Error> {
     span.map(|span| span.as_secs_f64()).serialize(serializer)
-}
-
-impl Engine {
-    pub(crate) fn stats(&self, upkeep: &dyn Upkeep) -> Stats {
-        let node = |report: NodeReport| NodeStats {
-            endpoint: report.node.endpoint().clone(),
-            state: report.state,
-            requests: report.requests,
-            failures: report.failures,
-            in_flight: report.node.in_flight(),
-            latency: report.latency,
-            connections: 0,
-        };
-        let mut stats = Stats {
-            nodes: self.fleet.reports().into_iter().map(node).collect(),
-            retries: 0,
-            hedges: 0,
-            shed: 0,
-            ring_hops: self.fleet.hops(),
-            local_share: self.fleet.local_share(),
-            discovery: self.refresh.stats(),
-        };
-        upkeep.add_stats(&mut stats);
-        stats
-    }
 }
 
 impl fmt::Display for Stats {

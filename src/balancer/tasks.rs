@@ -7,7 +7,7 @@ use tokio::task::JoinSet;
 
 use crate::error::{Error, ErrorKind};
 
-pub(crate) struct Tasks {
+pub(super) struct Tasks {
     runtime: Handle,
     /// `None` once stopped.
     running: Mutex<Option<JoinSet<()>>>,
@@ -27,8 +27,7 @@ impl Tasks {
         })
     }
 
-    /// Runs `task` until it ends or the balancer does. It must not hold a public handle.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         if let Some(running) = self.running.lock().as_mut() {
             while running.try_join_next().is_some() {}
             let alive = self.alive.subscribe();

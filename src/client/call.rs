@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -9,29 +10,33 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
 
-use super::dialect::ByMethod;
-use super::job::Job;
-use super::{Client, RequestOptions, ResponseBody};
+use super::body::ResponseBody;
+use super::core::HttpJob;
+use super::owner::Owner;
+use super::request::BufferedRequest;
+use crate::call::{ByMethod, RequestOptions};
 use crate::error::Error;
 
-/// A request that is sent when this is awaited. Made by [`Client::send`].
+/// A request that is sent when this is awaited. Made by [`Client::send`](crate::Client::send).
 ///
 /// The result is the last response, whatever its status, or an error if there was none.
 /// Dropping the future cancels the request, which may have run by then.
 #[must_use = "a request is sent only when it is awaited"]
 pub struct Call {
-    client: Client,
+    client: Arc<Owner>,
     /// Boxed, since it is large and moves with each step of the builder.
-    pub(super) job: Box<Job<'static>>,
+    pub(super) job: Box<HttpJob<'static>>,
     validity: Result<(), Error>,
 }
 
 impl Call {
     #[inline]
-    pub(super) fn new(client: Client, request: Request<Bytes>) -> Self {
-        let dialect = ByMethod::of(request.method());
-        let mut job = Box::new(Job::new(request, dialect));
-        Self { client, validity: job.adopt(), job }
+    pub(super) fn new(client: Arc<Owner>, request: Request<Bytes>) -> Self {
+        let classifier = ByMethod::of(request.method());
+        let request = BufferedRequest::new(request);
+        let mut job = Box::new(HttpJob::new(request, RequestOptions::new(), classifier));
+        let validity = job.request.normalize().map(|options| job.options = options);
+        Self { client, job, validity }
     }
 
     fn with(mut self, change: impl FnOnce(RequestOptions) -> RequestOptions) -> Self {
@@ -66,7 +71,7 @@ impl Call {
     /// If no response came, or it is over `max_response_bytes`.
     pub async fn buffered(self) -> Result<Response<Bytes>, Error> {
         self.validity?;
-        self.client.dispatcher().run(&self.job).await.map(|reply| reply.into_buffered())
+        self.client.core().run(&self.job).await.map(|reply| reply.into_buffered())
     }
 }
 
@@ -78,7 +83,7 @@ impl IntoFuture for Call {
         self.job.is_streamed = true;
         ResponseFuture(Box::pin(async move {
             self.validity?;
-            self.client.dispatcher().run(&self.job).await.map(|reply| reply.into_streamed())
+            self.client.core().run(&self.job).await.map(|reply| ResponseBody::response(*reply))
         }))
     }
 }

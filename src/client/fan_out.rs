@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use http::Response;
 use tokio::time::Instant;
 
-use super::Call;
+use super::call::Call;
 use crate::error::Error;
 
 /// A batch that is sent when this is awaited. Made by [`Client::fan_out`](crate::Client::fan_out).

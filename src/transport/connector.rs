@@ -1,15 +1,13 @@
 //! Opening connections. Requests, probes and discovery all come through here.
 
 use std::io;
-#[cfg(feature = "tls")]
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
 use tokio::time::timeout;
 
-use super::connection::Connection;
-use super::socket::Socket;
+use super::socket::{SharedSocket, Socket};
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
@@ -73,6 +71,13 @@ impl Connector {
     }
 }
 
+/// A stream to a node, ready for HTTP.
+pub(super) struct Link {
+    pub(super) io: Box<dyn Io>,
+    /// What `io` runs on, unless it is simulated.
+    pub(super) socket: Option<Arc<SharedSocket>>,
+}
+
 /// Opens connections to one node.
 pub(crate) struct Dialer {
     connector: Connector,
@@ -88,12 +93,8 @@ impl Dialer {
         &self.host
     }
 
-    pub(crate) fn timeout(&self) -> Duration {
-        self.connector.timeout
-    }
-
     /// Resolves the name, connects and shakes hands, all within `limit`.
-    pub(crate) async fn connect(&self, limit: Duration) -> io::Result<Connection> {
+    pub(super) async fn connect(&self, limit: Duration) -> io::Result<Link> {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let connect = async {
             let (io, socket): (Box<dyn Io>, _) = match self.open_stream(limit).await? {
@@ -104,7 +105,7 @@ impl Dialer {
                 }
                 Stream::Simulated(io) => (io, None),
             };
-            Connection::new(self.secure(io).await?, socket).await
+            Ok(Link { io: self.secure(io).await?, socket })
         };
         let timed_out =
             |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"));

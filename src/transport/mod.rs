@@ -1,19 +1,13 @@
-//! Connections to one node.
+//! Reaching one node. Knows nothing of retries.
 
-mod alarm;
-mod connection;
 mod connector;
-mod driver;
-mod pool;
-mod roll_call;
-mod sending;
+mod http1;
+mod liveness;
 mod socket;
 #[cfg(feature = "tls")]
 mod tls;
 
-pub(crate) use alarm::Alarm;
-pub(crate) use connection::{Connection, ReadError};
 pub(crate) use connector::Connector;
-pub(crate) use pool::{Checkout, CheckoutError, Line, Pool};
+pub(crate) use http1::{Connection, PooledExchange, Pools};
 #[cfg(feature = "tls")]
 pub use tls::Tls;

@@ -19,7 +19,8 @@ impl Logs {
         static INSTALL: Once = Once::new();
         INSTALL.call_once(|| {
             let subscriber = tracing_subscriber::fmt().with_max_level(Level::TRACE);
-            let subscriber = subscriber.without_time().with_writer(|| Sink).finish();
+            let subscriber =
+                subscriber.without_time().with_ansi(false).with_writer(|| Sink).finish();
             tracing::subscriber::set_global_default(subscriber).unwrap();
             tracing::callsite::rebuild_interest_cache();
         });

@@ -9,9 +9,9 @@ use tokio::time::{Instant, timeout};
 use super::Credentials;
 use super::keyring::{Keyring, Provider};
 use super::sigv4::{REGION_RULE, fits_in_scope};
-use crate::alternator::courier::Sender;
+use crate::alternator::origin::Origin;
 use crate::alternator::wire::{Refusal, RefusalKind};
-use crate::client::{Dispatcher, Job};
+use crate::client::{Core, HttpJob};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind, describe, require};
 
@@ -61,48 +61,52 @@ impl Signing {
     }
 
     /// Starts the task that calls the provider, if there is one.
-    pub(crate) fn start(mut self, dispatcher: &Dispatcher) -> Self {
+    pub(crate) fn start(mut self, core: &Core) -> Self {
         if let Some(provider) = self.provider.take() {
-            self.rotate(&self.own, provider, dispatcher);
+            self.rotate(&self.own, provider, core);
         }
         self
     }
 
-    fn rotate(&self, slot: &OnceLock<Keyring>, provider: Provider, dispatcher: &Dispatcher) {
+    fn rotate(&self, slot: &OnceLock<Keyring>, provider: Provider, core: &Core) {
         slot.get_or_init(|| {
             let (keyring, task) =
-                Keyring::rotating(provider, self.region.clone(), dispatcher.environment().clone());
-            dispatcher.engine.tasks.spawn(task);
+                Keyring::rotating(provider, self.region.clone(), core.environment().clone());
+            core.spawn(task);
             keyring
         });
     }
 
-    fn keyring(&self, sender: Sender) -> Option<&Keyring> {
-        self.own.get().or_else(|| self.borrowed.get().filter(|_| sender == Sender::Background))
+    fn keyring(&self, origin: Origin) -> Option<&Keyring> {
+        self.own.get().or_else(|| self.borrowed.get().filter(|_| origin == Origin::Background))
     }
 
     /// Signs a DynamoDB request if there is a key. A wait for one comes off its deadline.
     pub(crate) async fn sign(
         &self,
-        job: &mut Job<'_>,
-        sender: Sender,
-        dispatcher: &Dispatcher,
+        job: &mut HttpJob<'_>,
+        origin: Origin,
+        core: &Core,
     ) -> Result<(), Error> {
-        let Some(keyring) =
-            self.keyring(sender).filter(|_| job.head.method == Method::POST && job.head.uri == "/")
+        let Some(keyring) = self
+            .keyring(origin)
+            .filter(|_| job.request.head.method == Method::POST && job.request.head.uri == "/")
         else {
             return Ok(());
         };
-        job.head.headers.entry(HOST).or_insert_with(|| self.host.clone());
-        if keyring.try_sign(&mut job.head.headers, &job.body, dispatcher.environment().wall_time())
-        {
+        job.request.head.headers.entry(HOST).or_insert_with(|| self.host.clone());
+        if keyring.try_sign(
+            &mut job.request.head.headers,
+            &job.request.body,
+            core.environment().wall_time(),
+        ) {
             return Ok(());
         }
-        Box::pin(wait_and_sign(keyring, job, dispatcher)).await
+        Box::pin(wait_and_sign(keyring, job, core)).await
     }
 
-    pub(crate) fn note_refusal(&self, reply: &[u8], sender: Sender) {
-        if let Some(keyring) = self.keyring(sender)
+    pub(crate) fn note_refusal(&self, reply: &[u8], origin: Origin) {
+        if let Some(keyring) = self.keyring(origin)
             && Refusal::read(reply)
                 .is_some_and(|refusal| refusal.kind() == RefusalKind::Unauthenticated)
         {
@@ -123,27 +127,19 @@ impl Signing {
     }
 
     /// Borrows what `provider` gives, unless background requests have a key already.
-    pub(crate) fn borrow(
-        &self,
-        provider: impl FnOnce() -> Option<Provider>,
-        dispatcher: &Dispatcher,
-    ) {
-        if self.keyring(Sender::Background).is_none()
+    pub(crate) fn borrow(&self, provider: impl FnOnce() -> Option<Provider>, core: &Core) {
+        if self.keyring(Origin::Background).is_none()
             && let Some(provider) = provider()
         {
-            self.rotate(&self.borrowed, provider, dispatcher);
+            self.rotate(&self.borrowed, provider, core);
         }
     }
 }
 
-async fn wait_and_sign(
-    keyring: &Keyring,
-    job: &mut Job<'_>,
-    dispatcher: &Dispatcher,
-) -> Result<(), Error> {
-    dispatcher.engine.check_open()?;
+async fn wait_and_sign(keyring: &Keyring, job: &mut HttpJob<'_>, core: &Core) -> Result<(), Error> {
+    core.check_open()?;
     let (limit, started) =
-        (job.options.deadline.unwrap_or(dispatcher.settings.deadline), Instant::now());
+        (job.options.deadline.unwrap_or(core.settings().deadline), Instant::now());
     let late = |_| {
         Error::new(
             ErrorKind::Credentials,
@@ -157,10 +153,13 @@ async fn wait_and_sign(
         )
         .with_source(cause)
     };
-    timeout(limit, keyring.sign(&mut job.head.headers, &job.body, dispatcher.environment()))
-        .await
-        .map_err(late)?
-        .map_err(failed)?;
+    timeout(
+        limit,
+        keyring.sign(&mut job.request.head.headers, &job.request.body, core.environment()),
+    )
+    .await
+    .map_err(late)?
+    .map_err(failed)?;
     job.options.deadline = Some(limit.saturating_sub(started.elapsed()));
     Ok(())
 }

@@ -10,12 +10,13 @@ use super::auth::{Credentials, SigningSettings};
 #[cfg(feature = "compression")]
 use super::encoding::Compression;
 use super::encoding::EncodingSettings;
+use super::handle::Alternator;
 use super::local_nodes::Scope;
 use super::routing::{Affinity, Placement, RoutingSettings};
 use crate::balancer::balancer_options;
 use crate::client::{ClientSettings, client_options};
 
-/// Configures an [`Alternator`](crate::Alternator).
+/// Configures an [`Alternator`].
 ///
 /// A setting that is invalid, or has no effect beside the others, is refused by name when the
 /// balancer is started.
@@ -29,6 +30,14 @@ pub struct AlternatorBuilder {
     encoding: EncodingSettings,
     #[cfg(feature = "sigv4")]
     signing: SigningSettings,
+}
+
+impl Alternator {
+    /// Starts to configure a balancer. It needs at least one [seed](AlternatorBuilder::seed).
+    #[must_use]
+    pub fn builder() -> AlternatorBuilder {
+        AlternatorBuilder::default()
+    }
 }
 
 impl AlternatorBuilder {

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::AlternatorBuilder;
 #[cfg(feature = "sigv4")]
 use crate::alternator::auth::Signing;
-use crate::alternator::courier::Courier;
 use crate::alternator::encoding::Encoding;
 use crate::alternator::handle::{Alternator, Shared};
 use crate::alternator::local_nodes::LocalNodes;
-use crate::alternator::routing::{Affinity, Router, RoutingSettings};
-use crate::client::{Client, ClientSettings};
+use crate::alternator::pipeline::Pipeline;
+use crate::alternator::routing::{Affinity, Router, RoutingSettings, SharedIndex};
+use crate::client::{ClientSettings, Owner};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require};
 use crate::transport::Connector;
@@ -31,6 +31,7 @@ enum Nodes {
 /// What an `Alternator` adds to a `Client`.
 struct Layer {
     routing: RoutingSettings,
+    index: Arc<SharedIndex>,
     encoding: Encoding,
     #[cfg(feature = "sigv4")]
     signing: Signing,
@@ -46,8 +47,8 @@ impl AlternatorBuilder {
     pub async fn connect(self) -> Result<Alternator, Error> {
         let Plan { settings, connector, nodes, layer } = self.plan()?;
         Ok(layer.over(match nodes {
-            Nodes::Fixed(nodes) => settings.connect(nodes, connector).await?,
-            Nodes::Discovered(nodes) => settings.connect(nodes, connector).await?,
+            Nodes::Fixed(nodes) => Owner::start(settings, connector, nodes).await?,
+            Nodes::Discovered(nodes) => Owner::start(settings, connector, nodes).await?,
         }))
     }
 
@@ -59,8 +60,8 @@ impl AlternatorBuilder {
     pub fn connect_lazy(self) -> Result<Alternator, Error> {
         let Plan { settings, connector, nodes, layer } = self.plan()?;
         Ok(layer.over(match nodes {
-            Nodes::Fixed(nodes) => settings.connect_lazy(nodes, connector)?,
-            Nodes::Discovered(nodes) => settings.connect_lazy(nodes, connector)?,
+            Nodes::Fixed(nodes) => Owner::start_lazy(settings, connector, nodes)?,
+            Nodes::Discovered(nodes) => Owner::start_lazy(settings, connector, nodes)?,
         }))
     }
 
@@ -71,6 +72,7 @@ impl AlternatorBuilder {
         require(!seeds.is_empty(), "seed", "at least one is needed")?;
         self.routing.validate()?;
         let layer = Layer {
+            index: Arc::new(self.routing.index()),
             routing: self.routing,
             encoding: Encoding::new(&self.encoding)?,
             #[cfg(feature = "sigv4")]
@@ -79,7 +81,8 @@ impl AlternatorBuilder {
 
         let mut settings = self.client;
         settings.probe_path = Some("/".to_owned());
-        settings.balancer.policy.indexer = layer.routing.indexer();
+        let index = Arc::clone(&layer.index);
+        settings.members_listener = Some(Arc::new(move |members| index.update(members)));
         let connector = settings.connector()?;
         let zone = settings.balancer.policy.zones.as_ref().map(|zones| zones.local());
         let nodes = if self.skips_discovery {
@@ -111,24 +114,21 @@ impl AlternatorBuilder {
 }
 
 impl Layer {
-    fn over(self, client: Client) -> Alternator {
-        let dispatcher = client.dispatcher();
-        let courier = Arc::new(Courier {
-            dispatcher: Arc::clone(dispatcher),
+    fn over(self, client: Arc<Owner>) -> Alternator {
+        let core = client.core();
+        let pipeline = Arc::new(Pipeline {
+            core: Arc::clone(core),
             encoding: Arc::new(self.encoding),
             #[cfg(feature = "sigv4")]
-            signing: self.signing.start(dispatcher),
+            signing: self.signing.start(core),
         });
         let router = self.routing.reads_keys().then(|| {
-            let (router, learning) = Router::new(
-                self.routing,
-                Arc::clone(&courier),
-                dispatcher.environment().random.clone(),
-            );
-            dispatcher.engine.tasks.spawn(learning);
+            let (router, learning) =
+                Router::new(self.routing, Arc::clone(&pipeline), core.environment().random.clone());
+            core.spawn(learning);
             router
         });
-        Alternator(Arc::new(Shared { client, courier, router }))
+        Alternator(Arc::new(Shared { client, pipeline, router, index: self.index }))
     }
 }
 

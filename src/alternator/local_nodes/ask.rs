@@ -5,13 +5,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
-use http::header::HOST;
 use http::{Request, StatusCode};
-use http_body_util::Full;
 use tokio::time::{sleep, timeout};
 
 use super::listing::{self, Listing};
 use super::scope::Filter;
+use crate::body::collect;
 use crate::endpoint::Endpoint;
 use crate::error::describe;
 use crate::transport::{Connection, Connector};
@@ -88,21 +87,16 @@ impl Contact {
         let kept = self.connection.take_if(Connection::is_still_open);
         let connection = self.connection.insert(match kept {
             Some(kept) => kept,
-            None => dialer
-                .connect(dialer.timeout())
+            None => Connection::open(&dialer, connector.timeout)
                 .await
                 .map_err(|error| format!("cannot connect: {error}"))?,
         });
-        let request = Request::get(filter.path()).header(HOST, dialer.host()).body(Full::default());
+        let request = Request::get(filter.path()).body(());
         let request = request.map_err(|error| error.to_string())?;
         let exchange = async {
-            let response = connection
-                .send(request, false)
-                .await
-                .map_err(|failure| describe(&failure.error))?;
-            match response.status() {
-                StatusCode::OK => connection
-                    .read(response.into_body(), MAX_REPLY_BYTES)
+            let head = connection.fetch(request).await.map_err(|error| describe(&error))?;
+            match head.status {
+                StatusCode::OK => collect(connection, MAX_REPLY_BYTES, |_| {})
                     .await
                     .map_err(|error| describe(&error)),
                 status if status.is_redirection() => {

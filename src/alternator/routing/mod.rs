@@ -2,15 +2,15 @@
 //!
 //! A request's keys are read from its body ([`Router`]), using what the background `learner` has
 //! put in `tables`. They become a `Route`, which on each attempt names a node of the current
-//! `roster`. All of it is only a preference: without a route, the ordinary picker chooses.
+//! `index`. All of it is only a preference: without a route, the ordinary picker chooses.
 
 mod affinity;
 mod go_random;
 mod hot;
+mod index;
 mod learner;
 mod murmur;
 mod official;
-mod roster;
 mod route;
 mod router;
 mod schema;
@@ -22,6 +22,7 @@ mod tokens;
 
 pub use affinity::{Affinity, Placement};
 pub use hot::HotPartition;
+pub(super) use index::SharedIndex;
 pub(super) use router::{Router, RoutingSettings};
 pub(super) use source::Source;
 pub use tokens::TokenRouting;

@@ -1,12 +1,12 @@
-//! One request's wish for a node, and how it is granted on each attempt.
+//! A request's partitions, and the node that suits them on each attempt.
 
-use std::any::Any;
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use super::roster::{KeyHash, Roster};
+use super::index::{KeyHash, RoutingIndex, SharedIndex};
 use super::tokens::TokenMap;
 use crate::balance::{PickContext, Preference, hash_key};
+use crate::endpoint::Endpoint;
 
 /// What is known of one partition's place.
 pub(super) struct Partition {
@@ -49,20 +49,25 @@ impl Route {
     }
 }
 
-impl Preference for Route {
-    fn choose(&self, index: &dyn Any, context: &mut PickContext<'_>) -> Option<usize> {
-        let roster: &Roster = index.downcast_ref()?;
+impl Preference for (&Route, &SharedIndex) {
+    fn choose(&self, nodes: &Arc<[Endpoint]>, context: &mut PickContext<'_>) -> Option<usize> {
+        self.1.with(nodes, |index| self.0.choose(index, context))
+    }
+}
+
+impl Route {
+    fn choose(&self, index: &RoutingIndex, context: &mut PickContext<'_>) -> Option<usize> {
         match &self.0 {
             Partitions::One(only) if only.hash.is_some() => {
-                only.coordinator(roster, |node| context.is_usable(node))
+                only.coordinator(index, |node| context.is_usable(node))
             }
-            Partitions::One(only) => nearest(only.replicas(roster).map(|node| (node, 1)), context),
+            Partitions::One(only) => nearest(only.replicas(index).map(|node| (node, 1)), context),
             Partitions::Batch(all) if all.iter().any(|partition| partition.hash.is_some()) => {
-                elect_coordinator(all, roster, context)
+                elect_coordinator(all, index, context)
             }
             Partitions::Batch(all) => {
                 let mut votes: Vec<_> =
-                    all.iter().flat_map(|partition| partition.replicas(roster)).collect();
+                    all.iter().flat_map(|partition| partition.replicas(index)).collect();
                 nearest(tally(&mut votes), context)
             }
         }
@@ -70,23 +75,23 @@ impl Preference for Route {
 }
 
 impl Partition {
-    fn replicas(&self, roster: &Roster) -> impl Iterator<Item = usize> + Clone {
+    fn replicas(&self, index: &RoutingIndex) -> impl Iterator<Item = usize> + Clone {
         let addresses = self.token.iter().flat_map(|(token, map)| map.replicas(*token));
-        addresses.filter_map(|address| roster.node_at(address))
+        addresses.filter_map(|address| index.node_at(address))
     }
 
     /// The node on which every client agrees: a replica if one is known and usable.
-    fn coordinator(&self, roster: &Roster, usable: impl Fn(usize) -> bool) -> Option<usize> {
+    fn coordinator(&self, index: &RoutingIndex, usable: impl Fn(usize) -> bool) -> Option<usize> {
         let replica = self.token.as_ref().and_then(|(token, map)| {
             // A hash of both spreads keys over the replicas, and moves few when one goes.
             let ranked = map.replicas(*token).filter_map(|address| {
                 let node =
-                    roster.node_at(address).filter(|&node| roster.is_home(node) && usable(node))?;
+                    index.node_at(address).filter(|&node| index.is_home(node) && usable(node))?;
                 Some((hash_key(&(address.0 ^ token.cast_unsigned()).to_le_bytes()), node))
             });
             ranked.max().map(|(_, node)| node)
         });
-        replica.or_else(|| roster.coordinator(self.hash?, usable))
+        replica.or_else(|| index.coordinator(self.hash?, usable))
     }
 }
 
@@ -104,7 +109,8 @@ fn nearest(
         });
         ranked.reduce(|best, other| if other < best { other } else { best }).map(|(_, node)| node)
     };
-    // Failing fast looks like a low load, and one key's failures earn a node no handicap.
+    // A replica that fails this key at once always looks the least loaded, and is not penalized
+    // for one key. Load is then ignored, or every request for the key would go there first.
     best(context, true)
         .filter(|&node| !context.has_failed_on_key(node))
         .or_else(|| best(context, false))
@@ -114,14 +120,14 @@ fn nearest(
 /// clients. If none of those is usable, the items vote again among the nodes that are.
 fn elect_coordinator(
     partitions: &[Partition],
-    roster: &Roster,
+    index: &RoutingIndex,
     context: &PickContext<'_>,
 ) -> Option<usize> {
     [true, false].into_iter().find_map(|any_node| {
         let stands = |node| any_node || context.is_usable(node);
         let mut votes: Vec<_> = partitions
             .iter()
-            .filter_map(|partition| partition.coordinator(roster, stands))
+            .filter_map(|partition| partition.coordinator(index, stands))
             .collect();
         let usable = tally(&mut votes).filter(|&(node, _)| context.is_usable(node));
         usable.min_by_key(|&(node, votes)| (Reverse(votes), node)).map(|(node, _)| node)

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::index::{KeyHash, SharedIndex};
 use super::learner::Learner;
-use super::roster::{KeyHash, Roster};
 use super::route::{Partition, Route};
 use super::tables::{Table, Tables, is_user_table};
 use super::tokens::{TokenMap, token_of};
@@ -13,7 +13,6 @@ use super::{Affinity, HotPartition, Placement, Source, TokenRouting, go_random};
 use crate::alternator::wire::{
     Access, Operation, PartitionKey, Refusal, RefusalKind, for_each_access, table_name,
 };
-use crate::balance::Indexer;
 use crate::environment::Random;
 use crate::error::{Error, require, require_period};
 
@@ -54,12 +53,9 @@ impl RoutingSettings {
         })
     }
 
-    pub(crate) fn indexer(&self) -> Option<Indexer> {
-        let (placement, token_aware) =
-            ((self.affinity != Affinity::None).then_some(self.placement), self.token_aware);
-        let indexer: Indexer =
-            Arc::new(move |members| Box::new(Roster::new(members, placement, token_aware)));
-        (placement.is_some() || token_aware).then_some(indexer)
+    pub(crate) fn index(&self) -> SharedIndex {
+        let placement = (self.affinity != Affinity::None).then_some(self.placement);
+        SharedIndex::new(placement, self.token_aware)
     }
 
     pub(crate) fn reads_keys(&self) -> bool {

@@ -15,8 +15,9 @@ use http::{HeaderMap, Request, Uri};
 
 use super::borrowed::provider_of;
 use crate::alternator::Alternator;
-use crate::alternator::dialect::{Intent, refusal_in};
-use crate::client::{Dialect, Job};
+use crate::alternator::classifier::{DynamoRequest, refusal_in};
+use crate::call::Classifier;
+use crate::client::HttpJob;
 use crate::error::{Error, ErrorKind};
 
 /// The key id of a client that has no credentials, where the SDK insists on some.
@@ -55,12 +56,12 @@ impl HttpClient for BalancedHttp {
         settings: &HttpConnectorSettings,
         components: &RuntimeComponents,
     ) -> SharedHttpConnector {
-        let courier = &self.cluster.0.courier;
+        let pipeline = &self.cluster.0.pipeline;
         if self.lends_credentials {
-            courier.signing.borrow(|| provider_of(components), &courier.dispatcher);
+            pipeline.signing.borrow(|| provider_of(components), &pipeline.core);
         }
         // Both the SDK's limits and ours hold, so only a shorter one changes anything.
-        let ours = &courier.dispatcher.settings;
+        let ours = pipeline.core.settings();
         let connect_timeout =
             settings.connect_timeout().filter(|&limit| limit < ours.connect_timeout);
         let read_timeout = settings
@@ -92,11 +93,11 @@ impl HttpConnector for Connector {
 impl Connector {
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, Error> {
         let request = from_sdk(request)?;
-        if is_retry(request.headers()) && !Intent::of_request(&request).is_idempotent() {
+        if is_retry(request.headers()) && !DynamoRequest::of_request(&request).is_idempotent() {
             let message = "the SDK's own retries are on, and would have sent a write again";
             return Err(Error::new(ErrorKind::InvalidRequest, message).after_running());
         }
-        let limit = |job: &mut Job<'_>| {
+        let limit = |job: &mut HttpJob<'_>| {
             (job.connect_timeout, job.attempt_timeout) = (self.connect_timeout, self.read_timeout)
         };
         let mut reply = self.cluster.0.forward(request, limit).await?;

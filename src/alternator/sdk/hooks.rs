@@ -24,9 +24,9 @@ use aws_smithy_types::endpoint::Endpoint;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
 
 use super::connector::into_bytes;
-use crate::RequestOptions;
-use crate::alternator::dialect::PlainBody;
+use crate::alternator::classifier::PlainBody;
 use crate::alternator::encoding::{Encoding, is_read_by_alternator};
+use crate::call::RequestOptions;
 
 /// Gives the SDK a URL to sign for, without its running the endpoint rules. It is never dialled.
 #[derive(Debug)]

@@ -114,7 +114,7 @@ impl Alternator {
             .behavior_version(config.behavior_version().unwrap_or_else(BehaviorVersion::latest))
             .region(config.region().cloned().unwrap_or_else(|| self.sdk_region()))
             .credentials_provider(config.credentials_provider().unwrap_or_else(placeholder))
-            .endpoint_url(self.0.courier.signing.url())
+            .endpoint_url(self.0.pipeline.signing.url())
             .use_fips(false)
             .use_dual_stack(false)
             .http_client(BalancedHttp::new(self, config.credentials_provider().is_some()))
@@ -128,12 +128,12 @@ impl Alternator {
     ///
     /// Needs the feature `aws-sdk`.
     pub fn sdk_interceptor(&self) -> impl Intercept + use<> {
-        BeforeSigning(Arc::clone(&self.0.courier.encoding))
+        BeforeSigning(Arc::clone(&self.0.pipeline.encoding))
     }
 
     fn plug_into(&self, mut builder: Builder) -> Builder {
         builder.set_endpoint_resolver(Some(SharedEndpointResolver::new(FixedEndpoint::new(
-            self.0.courier.signing.url(),
+            self.0.pipeline.signing.url(),
         ))));
         builder
             .http_client(BalancedHttp::new(self, true))
@@ -145,6 +145,6 @@ impl Alternator {
     }
 
     fn sdk_region(&self) -> Region {
-        Region::new(self.0.courier.signing.region().to_owned())
+        Region::new(self.0.pipeline.signing.region().to_owned())
     }
 }

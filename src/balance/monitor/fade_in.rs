@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::{Record, in_rotation};
+use super::record::{Record, in_rotation};
 use crate::balance::clock::{Nanos, nanos};
 use crate::error::{Error, require, require_period};
 

@@ -1,8 +1,8 @@
 //! One node's way out of rotation and back: healthy, ejected, probed, on trial, healthy.
 
-use super::norms::Norms;
+use super::baseline::Baseline;
+use super::metrics::NodeMetrics;
 use super::state::{NodeState, Symptom};
-use super::vitals::Vitals;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::node::{Gate, Node};
 
@@ -121,48 +121,48 @@ impl Health {
     pub(super) fn review(
         &mut self,
         node: &Node,
-        vitals: &Vitals,
-        norms: &mut Norms,
+        metrics: &NodeMetrics,
+        baseline: &mut Baseline,
         now: Nanos,
     ) -> bool {
         let probe = self.probe_result.take();
         if let Phase::Ejected { symptom, until } = self.phase {
             // A node can pass probes while its requests hang, and those must be rescued first.
-            let holds_requests = symptom == Symptom::Hung && vitals.activity.in_flight > 0;
+            let holds_requests = symptom == Symptom::Hung && metrics.activity.in_flight > 0;
             let until = until.saturating_add(if holds_requests { LONGEST_EJECTION } else { 0 });
-            if now >= until && (!norms.probes || probe == Some(ProbeResult::Passed)) {
+            if now >= until && (!baseline.probes || probe == Some(ProbeResult::Passed)) {
                 self.offer_trial(node, Some(symptom), TRIALS_TO_PASS, now);
                 return false;
             }
             return now >= until && self.start_probe(FIRST_EJECTION / 2, now);
         }
         let symptom = match probe {
-            _ if vitals.activity.refusals > 0 => Some(Symptom::Unreachable),
-            Some(ProbeResult::Refused) if vitals.is_silent() => Some(Symptom::Unreachable),
-            Some(ProbeResult::Unanswered) if vitals.is_silent() => Some(Symptom::Hung),
-            _ if self.is_healthy() => self.weigh_evidence(vitals, norms, now),
-            _ => self.follow_trial(node, vitals, norms, now),
+            _ if metrics.activity.refusals > 0 => Some(Symptom::Unreachable),
+            Some(ProbeResult::Refused) if metrics.is_silent() => Some(Symptom::Unreachable),
+            Some(ProbeResult::Unanswered) if metrics.is_silent() => Some(Symptom::Hung),
+            _ if self.is_healthy() => self.weigh_evidence(metrics, baseline, now),
+            _ => self.follow_trial(node, metrics, baseline, now),
         };
         if let Some(symptom) = symptom {
             self.eject(node, symptom, now);
             return false;
         }
-        if probe.is_some() && vitals.activity.in_flight == 0 {
+        if probe.is_some() && metrics.activity.in_flight == 0 {
             // The unanswered requests were cancelled, and the node is there.
             node.forget_unanswered();
         }
         // A stream of long requests alone must not bring a stream of probes.
-        if vitals.activity.started > 0 && vitals.activity.unanswered > 0 {
+        if metrics.activity.started > 0 && metrics.activity.unanswered > 0 {
             self.probe_gap = 0;
         }
-        let suspicious = norms.probes && vitals.silence >= norms.suspicious_after();
-        suspicious && self.start_probe(norms.suspicious_after(), now)
+        let suspicious = baseline.probes && metrics.silence >= baseline.suspicious_after();
+        suspicious && self.start_probe(baseline.suspicious_after(), now)
     }
 
     fn weigh_evidence(
         &mut self,
-        vitals: &Vitals,
-        norms: &mut Norms,
+        metrics: &NodeMetrics,
+        baseline: &mut Baseline,
         now: Nanos,
     ) -> Option<Symptom> {
         if now.saturating_sub(self.clean_since) >= FORGIVENESS {
@@ -171,41 +171,44 @@ impl Health {
         let Phase::Healthy { failing, slow } = &mut self.phase else {
             return None;
         };
-        let activity = vitals.activity;
+        let activity = metrics.activity;
         let excess = |bad: u32, of: u32, allowance: f64| f64::from(bad) - f64::from(of) * allowance;
-        let failures =
-            excess(activity.faults, vitals.judged(), FAILURE_ALLOWANCE + 1.5 * norms.failure_rate);
-        let delays = excess(activity.slow, activity.timed, SLOW_ALLOWANCE + norms.slow_rate);
+        let failures = excess(
+            activity.faults,
+            metrics.judged(),
+            FAILURE_ALLOWANCE + 1.5 * baseline.failure_rate,
+        );
+        let delays = excess(activity.slow, activity.timed, SLOW_ALLOWANCE + baseline.slow_rate);
         *failing = (*failing + failures).max(0.0);
         *slow = (*slow + delays.min(SLOWNESS_PER_TICK)).clamp(0.0, CONVICTION);
         if *failing >= CONVICTION {
             Some(Symptom::Failing)
-        } else if norms.is_stalled(vitals) {
+        } else if baseline.is_stalled(metrics) {
             Some(Symptom::Hung)
         } else {
-            (*slow >= CONVICTION && norms.dispense_with_one()).then_some(Symptom::Slow)
+            (*slow >= CONVICTION && baseline.dispense_with_one()).then_some(Symptom::Slow)
         }
     }
 
     fn follow_trial(
         &mut self,
         node: &Node,
-        vitals: &Vitals,
-        norms: &Norms,
+        metrics: &NodeMetrics,
+        baseline: &Baseline,
         now: Nanos,
     ) -> Option<Symptom> {
         let Phase::Trial { symptom, to_pass, since } = self.phase else {
             return None;
         };
-        let activity = vitals.activity;
+        let activity = metrics.activity;
         // A newcomer's cache is cold, and without peers there is no pace to keep.
-        let must_keep_pace = symptom.is_some() && norms.has_peers;
+        let must_keep_pace = symptom.is_some() && baseline.has_peers;
         let waited = now.saturating_sub(since);
         if activity.faults > 0 {
             return Some(Symptom::Failing);
         } else if must_keep_pace && 2 * activity.slow > activity.timed {
             return Some(Symptom::Slow);
-        } else if must_keep_pace && vitals.backlog_age >= norms.patience() {
+        } else if must_keep_pace && metrics.backlog_age >= baseline.patience() {
             return Some(Symptom::Hung);
         } else if activity.successes >= to_pass {
             self.restore(node, now);

@@ -1,11 +1,13 @@
 //! Turns what leases have counted into judgements, once per tick and off the request path.
 
+mod baseline;
 mod fade_in;
 mod health;
-mod norms;
+mod metrics;
 mod occupancy;
+mod record;
 mod state;
-mod vitals;
+mod window;
 mod zones;
 
 use std::collections::HashMap;
@@ -18,31 +20,30 @@ pub(crate) use health::ProbeResult;
 pub use state::{NodeState, Symptom};
 pub use zones::Zones;
 
+use self::baseline::Baseline;
 use self::health::Health;
-use self::norms::Norms;
-use self::occupancy::{Window, WindowClock};
-use self::vitals::Vitals;
+use self::metrics::NodeMetrics;
+use self::occupancy::WindowClock;
+use self::record::{Record, in_rotation};
+use self::window::Window;
 use self::zones::ZoneRamp;
 use super::clock::{MILLISECOND, Nanos, SECOND};
-use super::fleet::Policy;
 use super::gauges::Gauges;
+use super::member::Member;
 use super::node::{Node, UNSETTLED};
-use super::snapshot::Seat;
 use crate::endpoint::{Endpoint, Rank};
 
 const SHORTEST_TICK: Nanos = 5 * MILLISECOND;
 /// A tick visits every node, so a large fleet ticks less often.
 const TICK_PER_NODE: Nanos = 10_000;
 /// How long an unhealthy node is remembered after it leaves, in case it is listed again.
-const GRUDGE: Nanos = 60 * SECOND;
-const WITNESSES: usize = 12;
+const EJECTION_MEMORY: Nanos = 60 * SECOND;
+const CONTROL_PROBES: usize = 12;
 
 /// The I/O that a tick asks for.
 #[derive(Default)]
-pub(crate) struct Chores {
+pub(crate) struct Actions {
     pub(crate) probes: Vec<Probe>,
-    /// Hung nodes whose requests would be better off elsewhere.
-    pub(crate) stranded: Vec<Arc<Node>>,
     /// Nodes that have left rotation, with the reason, or have returned to it.
     pub(crate) changes: Vec<(Endpoint, Option<Symptom>)>,
     pub(crate) saw_traffic: bool,
@@ -52,7 +53,7 @@ pub(crate) struct Chores {
 pub(crate) struct Probe {
     pub(crate) node: Arc<Node>,
     /// Peers to probe as well. Silence is the node's fault only if one of them answers.
-    pub(crate) witnesses: Vec<Arc<Node>>,
+    pub(crate) controls: Vec<Arc<Node>>,
 }
 
 pub(crate) struct NodeReport {
@@ -63,50 +64,11 @@ pub(crate) struct NodeReport {
     pub(crate) latency: Option<Duration>,
 }
 
-/// All that the monitor knows of one member.
-struct Record {
-    seat: Seat,
-    vitals: Vitals,
-    health: Health,
-    window: Window,
-    /// When the node first served, while it fades in.
-    fading_since: Option<Nanos>,
-    /// Healthy and in scope: one of the nodes that take ordinary traffic.
-    in_rotation: bool,
-}
-
-impl Record {
-    fn node(&self) -> &Arc<Node> {
-        &self.seat.node
-    }
-
-    /// In scope, and healthy or on trial: somewhere for a hung node's requests to go.
-    fn is_refuge(&self) -> bool {
-        self.seat.rank.tier != Rank::OUT_OF_SCOPE
-            && !matches!(self.health.state(), NodeState::Ejected(_))
-    }
-
-    /// A node that is out for another reason is not examined for a hang, so silence is enough.
-    fn strands_requests(&self, norms: &Norms) -> bool {
-        let patience = match self.health.state() {
-            NodeState::Ejected(Symptom::Hung) => 0,
-            NodeState::Ejected(Symptom::Unreachable) => norms.patience(),
-            NodeState::Ejected(_) => norms.patience().max(SECOND),
-            _ => return false,
-        };
-        self.node().in_flight() > 0 && self.vitals.silence >= patience
-    }
-
-    fn is_settled(&self) -> bool {
-        self.node().settled_at.load(Relaxed) != UNSETTLED
-    }
-}
-
 pub(super) struct Monitor {
     gauges: Arc<Gauges>,
     /// Sorted by id.
     records: Vec<Record>,
-    grudges: HashMap<u64, (Health, Nanos)>,
+    ejection_history: HashMap<u64, (Health, Nanos)>,
     last_tick: Nanos,
     window_clock: WindowClock,
     fade_in: Option<FadeIn>,
@@ -115,15 +77,20 @@ pub(super) struct Monitor {
 }
 
 impl Monitor {
-    pub(super) fn new(policy: &Policy, gauges: Arc<Gauges>) -> Self {
+    pub(super) fn new(
+        fade_in: Option<FadeIn>,
+        zones: Option<Zones>,
+        probes: bool,
+        gauges: Arc<Gauges>,
+    ) -> Self {
         Self {
             records: Vec::new(),
-            grudges: HashMap::new(),
+            ejection_history: HashMap::new(),
             last_tick: gauges.clock.now(),
             window_clock: WindowClock::default(),
-            fade_in: policy.fade_in.clone(),
-            zones: policy.zones.clone().map(ZoneRamp::new),
-            probes: policy.probes,
+            fade_in,
+            zones: zones.map(ZoneRamp::new),
+            probes,
             gauges,
         }
     }
@@ -133,8 +100,8 @@ impl Monitor {
         SHORTEST_TICK.max(TICK_PER_NODE * nodes as Nanos)
     }
 
-    /// Returns the seats of `members`, which are sorted by id, and the nodes that left.
-    pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Seat]>, Vec<Arc<Node>>) {
+    /// Returns the members of `members`, which are sorted by id, and the nodes that left.
+    pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Member]>, Vec<Arc<Node>>) {
         let now = self.gauges.clock.now();
         let fades_in = self.fade_in.is_some() && !self.records.is_empty();
         let mut old = std::mem::take(&mut self.records).into_iter().peekable();
@@ -145,24 +112,25 @@ impl Monitor {
             leavers.extend(std::iter::from_fn(|| old.next_if(precedes)));
             let kept = old.next_if(|record| record.node().endpoint().is_same_node(member));
             let mut record = kept.unwrap_or_else(|| self.admit(member, fades_in, now));
-            record.seat.rank = member.rank();
+            record.member.rank = member.rank();
             self.records.push(record);
         }
         fade_in::remember_shares(&self.records, now);
         if let Some(zones) = &mut self.zones {
             zones.count_zones(members);
         }
-        self.grudges.retain(|_, (_, left_at)| now.saturating_sub(*left_at) < GRUDGE);
+        self.ejection_history
+            .retain(|_, (_, left_at)| now.saturating_sub(*left_at) < EJECTION_MEMORY);
         let departed =
             leavers.into_iter().chain(old).map(|record| self.dismiss(record, now)).collect();
         self.publish_rotation(now, 0);
-        (self.records.iter().map(|record| record.seat.clone()).collect(), departed)
+        (self.records.iter().map(|record| record.member.clone()).collect(), departed)
     }
 
     fn admit(&mut self, member: &Endpoint, fades_in: bool, now: Nanos) -> Record {
         let node = Arc::new(Node::new(member.clone(), Arc::clone(&self.gauges), now));
-        let health = match self.grudges.remove(&member.id_hash()) {
-            Some((health, left_at)) if now.saturating_sub(left_at) < GRUDGE => {
+        let health = match self.ejection_history.remove(&member.id_hash()) {
+            Some((health, left_at)) if now.saturating_sub(left_at) < EJECTION_MEMORY => {
                 health.resume(&node, now)
             }
             _ if fades_in => Health::joining(&node, now),
@@ -174,8 +142,8 @@ impl Monitor {
         }
         let is_local = self.zones.as_ref().is_some_and(|zones| zones.is_local(member));
         Record {
-            seat: Seat { node, rank: member.rank(), is_local },
-            vitals: Vitals::default(),
+            member: Member { node, rank: member.rank(), is_local },
+            metrics: NodeMetrics::default(),
             health,
             window: Window::default(),
             fading_since: None,
@@ -184,78 +152,79 @@ impl Monitor {
     }
 
     fn dismiss(&mut self, record: Record, now: Nanos) -> Arc<Node> {
-        let node = record.seat.node;
+        let node = record.member.node;
         node.set_excluded(true);
         if record.health.state().symptom().is_some() {
-            self.grudges.insert(node.endpoint().id_hash(), (record.health, now));
+            self.ejection_history.insert(node.endpoint().id_hash(), (record.health, now));
         }
         node
     }
 
-    pub(super) fn tick(&mut self) -> Chores {
+    pub(super) fn tick(&mut self) -> Actions {
         let now = self.gauges.clock.now();
         // If this process was held up, the nodes are not to blame for the time it lost.
         let elapsed =
             now.saturating_sub(self.last_tick).min(2 * Self::interval(self.records.len()));
         self.last_tick = now;
 
-        let mut chores = Chores::default();
+        let mut actions = Actions::default();
         for record in &mut self.records {
-            let activity = record.vitals.update(&record.seat.node, elapsed);
-            chores.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
-            chores.saw_refusal |= activity.refusals > 0;
+            let activity = record.metrics.update(&record.member.node, elapsed);
+            actions.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
+            actions.saw_refusal |= activity.refusals > 0;
         }
-        let mut norms = Norms::of(&self.records, self.probes);
-        self.gauges.slow_after.store(norms.slow_after(), Relaxed);
+        let mut baseline = Baseline::of(self.records.iter().map(Record::as_peer), self.probes);
+        self.gauges.slow_after.store(baseline.slow_after(), Relaxed);
         for index in 0..self.records.len() {
-            let Record { seat, vitals, health, .. } = &mut self.records[index];
+            let Record { member, metrics, health, .. } = &mut self.records[index];
             let was_out = health.state().symptom().is_some();
-            let wants_probe = health.review(&seat.node, vitals, &mut norms, now);
+            let wants_probe = health.review(&member.node, metrics, &mut baseline, now);
             let symptom = health.state().symptom();
             if symptom.is_some() != was_out {
-                chores.changes.push((seat.node.endpoint().clone(), symptom));
+                actions.changes.push((member.node.endpoint().clone(), symptom));
             }
             if wants_probe {
-                chores.probes.push(self.probe(index));
+                actions.probes.push(self.probe(index));
             }
         }
         self.publish_rotation(now, elapsed);
-        occupancy::publish(&mut self.records, &mut self.window_clock, &self.gauges, &norms, now);
+        occupancy::publish(&mut self.records, &mut self.window_clock, &self.gauges, &baseline, now);
 
-        if self.records.iter().any(Record::is_refuge) {
-            let stranded = self.records.iter().filter(|record| record.strands_requests(&norms));
-            chores.stranded.extend(stranded.map(Record::node).cloned());
+        let has_alternative = self.records.iter().any(Record::can_take_over);
+        for record in &self.records {
+            let aborts = has_alternative && record.aborts_requests(&baseline);
+            record.node().aborts_requests.store(aborts, Relaxed);
         }
-        chores
+        actions
     }
 
     fn probe(&self, index: usize) -> Probe {
         let suspect = &self.records[index];
-        let mut witnesses = Vec::new();
+        let mut controls = Vec::new();
         if !matches!(suspect.health.state(), NodeState::Ejected(_)) {
             let start = self.gauges.random.bits() as usize % self.records.len();
             let (before, after) = self.records.split_at(start);
             let peers = after
                 .iter()
                 .chain(before)
-                .filter(|peer| peer.is_refuge() && !std::ptr::eq(*peer, suspect));
+                .filter(|peer| peer.can_take_over() && !std::ptr::eq(*peer, suspect));
             let (silent, lively): (Vec<_>, Vec<_>) =
-                peers.take(WITNESSES).partition(|peer| peer.vitals.is_silent());
-            witnesses.extend(lively.into_iter().chain(silent).map(|peer| Arc::clone(peer.node())));
+                peers.take(CONTROL_PROBES).partition(|peer| peer.metrics.is_silent());
+            controls.extend(lively.into_iter().chain(silent).map(|peer| Arc::clone(peer.node())));
         }
-        Probe { node: Arc::clone(suspect.node()), witnesses }
+        Probe { node: Arc::clone(suspect.node()), controls }
     }
 
     /// Works out which nodes take ordinary traffic, and how much.
     fn publish_rotation(&mut self, now: Nanos, elapsed: Nanos) {
         let healthy = self.records.iter().filter(|record| record.health.is_healthy());
-        let tiers = healthy.map(|record| record.seat.rank.tier);
+        let tiers = healthy.map(|record| record.member.rank.tier);
         let tier = tiers
             .filter(|&tier| tier != Rank::OUT_OF_SCOPE)
             .min()
             .unwrap_or(Rank::OUT_OF_SCOPE - 1);
         for record in &mut self.records {
-            record.in_rotation = record.health.is_healthy() && record.seat.rank.tier <= tier;
+            record.in_rotation = record.health.is_healthy() && record.member.rank.tier <= tier;
             record.node().set_excluded(!record.in_rotation);
         }
         if let Some(fade_in) = &self.fade_in {
@@ -297,14 +266,10 @@ impl Monitor {
                 NodeState::Healthy if !record.is_settled() => NodeState::FadingIn,
                 state => state,
             },
-            requests: record.vitals.requests(record.node()),
+            requests: record.metrics.requests(record.node()),
             failures: record.node().failures.load(Relaxed),
-            latency: record.vitals.latency.get().map(|nanos| Duration::from_nanos(nanos as u64)),
+            latency: record.metrics.latency.get().map(|nanos| Duration::from_nanos(nanos as u64)),
         };
         self.records.iter().map(report).collect()
     }
-}
-
-fn in_rotation(records: &[Record]) -> impl Iterator<Item = &Record> + Clone {
-    records.iter().filter(|record| record.in_rotation)
 }

@@ -1,51 +1,16 @@
 //! Occupancy: a node's mean concurrency over the last 150 ms, by Little's law.
 
-use super::norms::Norms;
-use super::{Record, in_rotation};
+use super::baseline::Baseline;
+use super::record::{Record, in_rotation};
+use super::window::{BUCKETS, Bucket, add};
 use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::gauges::Gauges;
 
-const BUCKETS: usize = 5;
 const BUCKET_TIME: Nanos = 30 * MILLISECOND;
 const MAX_LATENCY_RATIO: f64 = 5.0;
 
-#[derive(Clone, Copy, Default)]
-struct Bucket {
-    /// The summed durations of the requests that ended in this bucket.
-    busy: f64,
-    requests: f64,
-}
-
-#[derive(Default)]
-pub(super) struct Window([Bucket; BUCKETS]);
-
-impl Window {
-    fn sum(&self) -> Bucket {
-        add(self.0.iter().copied())
-    }
-}
-
-fn add(buckets: impl Iterator<Item = Bucket>) -> Bucket {
-    buckets.fold(Bucket::default(), |a, b| Bucket {
-        busy: a.busy + b.busy,
-        requests: a.requests + b.requests,
-    })
-}
-
-impl Bucket {
-    /// Mean concurrency over `span`, less half a standard error: a false alarm costs cache misses,
-    /// which make the next node look busy in turn.
-    fn occupancy(self, span: f64) -> f64 {
-        self.busy / span / (1.0 + 0.5 / self.requests.max(1.0).sqrt())
-    }
-
-    fn latency(self) -> Option<f64> {
-        (self.busy > 0.0).then(|| self.busy / self.requests)
-    }
-}
-
-/// Counts in full from 2, and not at all up to 1.5. Zones and chance differ by that much, and
-/// occupancy has already grown with it.
+/// A ratio up to 1.5 is ignored, since zones and chance differ by that much and occupancy has
+/// already grown with it. From 2 on it counts in full.
 fn latency_ratio(measured: f64) -> f64 {
     measured.min(2.0 * (measured - 1.0)).clamp(1.0, MAX_LATENCY_RATIO)
 }
@@ -60,21 +25,21 @@ pub(super) fn publish(
     records: &mut [Record],
     clock: &mut WindowClock,
     gauges: &Gauges,
-    norms: &Norms,
+    baseline: &Baseline,
     now: Nanos,
 ) {
     // A tick on a boundary reports on the bucket that has just ended.
     let bucket = now.saturating_sub(1) / BUCKET_TIME;
     let expired = (clock.bucket + 1..=bucket).take(BUCKETS);
     clock.bucket = bucket;
-    let usual_latency = norms.latency.unwrap_or(0) as f64;
-    for Record { window, vitals, .. } in records.iter_mut() {
+    let usual_latency = baseline.latency.unwrap_or(0) as f64;
+    for Record { window, metrics, .. } in records.iter_mut() {
         for old in expired.clone() {
             window.0[old as usize % BUCKETS] = Bucket::default();
         }
-        let activity = vitals.activity;
+        let activity = metrics.activity;
         let latency = match activity.timed {
-            0 => vitals.latency.get().unwrap_or(usual_latency),
+            0 => metrics.latency.get().unwrap_or(usual_latency),
             timed => activity.latency_sum as f64 / f64::from(timed),
         };
         // A failure is booked as an ordinary request, so that failing fast frees no capacity.
@@ -88,12 +53,12 @@ pub(super) fn publish(
         as f64;
     let fleet = add(in_rotation(records).map(|record| record.window.sum()));
     let capacity = gauges.capacity.get().max(1.0);
-    let mean_in_flight = gauges.in_flight.total() / capacity;
+    let mean_in_flight = gauges.in_flight.get() / capacity;
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
     for record in records.iter() {
         let own = record.window.sum();
         let is_stuck =
-            record.vitals.backlog() > 0 && record.vitals.silence >= norms.suspicious_after();
+            record.metrics.backlog() > 0 && record.metrics.silence >= baseline.suspicious_after();
         let ratio = match (own.latency(), fleet.latency()) {
             _ if is_stuck => MAX_LATENCY_RATIO,
             (Some(own), Some(fleet)) => latency_ratio(own / fleet),
@@ -104,10 +69,10 @@ pub(super) fn publish(
         node.latency_ratio.set(ratio);
         // Only while it keeps replying: a node that is shunned could never work the charge off.
         let failure_rate =
-            record.vitals.failure_rate.get().filter(|&rate| rate > 0.01 && own.requests > 0.0);
-        node.handicap.set(match norms.reads_to_tell(&record.vitals) {
+            record.metrics.failure_rate.get().filter(|&rate| rate > 0.01 && own.requests > 0.0);
+        node.penalty.set(match baseline.reads_to_tell(&record.metrics) {
             0 => 2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight,
-            reads => -f64::from(record.vitals.activity.in_flight + reads),
+            reads => -f64::from(record.metrics.activity.in_flight + reads),
         });
     }
 }

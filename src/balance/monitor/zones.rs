@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{Record, in_rotation};
+use super::record::{Record, in_rotation};
 use crate::balance::clock::{Nanos, SECOND, nanos};
 use crate::balance::gauges::Gauges;
 use crate::endpoint::Endpoint;
@@ -118,13 +118,13 @@ impl ZoneRamp {
     }
 
     pub(super) fn publish(&mut self, records: &[Record], gauges: &Gauges, elapsed: Nanos) {
-        let has_traffic = in_rotation(records).any(|record| record.vitals.activity.started > 0);
+        let has_traffic = in_rotation(records).any(|record| record.metrics.activity.started > 0);
         self.quiet_for = if has_traffic { 0 } else { self.quiet_for.saturating_add(elapsed) };
         if elapsed > 0 && self.quiet_for < LONGEST_GAP {
             self.measure(records, elapsed);
             self.advance(elapsed);
         }
-        let local = in_rotation(records).filter(|record| record.seat.is_local);
+        let local = in_rotation(records).filter(|record| record.member.is_local);
         let local_fraction =
             local.map(|record| record.node().share.get()).sum::<f64>() / gauges.capacity.get();
         let (share, weight) = if local_fraction > 0.0 {
@@ -145,9 +145,9 @@ impl ZoneRamp {
         }
         // A node that fades in is slow for its cold cache, not for its zone.
         for record in in_rotation(records).filter(|record| record.is_settled()) {
-            let side = if record.seat.is_local { &mut self.local } else { &mut self.remote };
-            side.sum += record.vitals.activity.latency_sum as f64;
-            side.count += f64::from(record.vitals.activity.timed);
+            let side = if record.member.is_local { &mut self.local } else { &mut self.remote };
+            side.sum += record.metrics.activity.latency_sum as f64;
+            side.count += f64::from(record.metrics.activity.timed);
         }
     }
 

@@ -1,6 +1,7 @@
 //! When a node on the ring is too busy to take a key.
 
 use crate::balance::context::PickContext;
+use crate::balance::gauges::thread_stripe;
 
 /// What a [`Ring`](crate::Ring) with a balance factor counts as load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -15,7 +16,7 @@ pub enum LoadSignal {
     Occupancy,
 }
 
-/// Standard deviations by which a count of requests in flight may exceed the limit by chance.
+/// Requirement deviations by which a count of requests in flight may exceed the limit by chance.
 const CHANCE: f64 = 3.0;
 
 /// Skipper's rule, with its order of floating-point operations.
@@ -23,9 +24,11 @@ const CHANCE: f64 = 3.0;
 pub(super) fn fits_in_flight(context: &PickContext<'_>, node: usize, factor: f64) -> bool {
     let load = context.load(node);
     let limit = |total: f64| (1.0 + total) / context.capacity() * factor * context.weight(node);
-    let tally = &context.gauges().in_flight;
+    let in_flight = &context.gauges().in_flight;
     // The cheaper tests settle most picks without reading what other threads write.
-    load == 0.0 || load <= limit(tally.at_least()) || load <= limit(tally.total())
+    load == 0.0
+        || load <= limit(in_flight.at_least(thread_stripe()))
+        || load <= limit(in_flight.get())
 }
 
 /// The load of `node` as a multiple of its limit.
@@ -33,7 +36,7 @@ pub(super) fn fits_in_flight(context: &PickContext<'_>, node: usize, factor: f64
 pub(super) fn occupancy_pressure(context: &PickContext<'_>, node: usize, factor: f64) -> f64 {
     // Under one request's worth of load there is no queue to avoid, so keys stay put.
     let limit = (context.gauges().mean_occupancy.get() * factor * context.weight(node)).max(1.0);
-    let state = &context.seat(node).node;
+    let state = &context.member(node).node;
     // A count at one instant is noisy, and every false alarm costs a cache miss.
     let in_flight = context.load(node) / (1.0 + CHANCE / limit.sqrt());
     in_flight.max(state.occupancy.get()) * state.latency_ratio.get() / limit

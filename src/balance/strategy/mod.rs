@@ -3,6 +3,7 @@
 mod bound;
 mod hash_ring;
 mod least_loaded;
+mod picker;
 mod points;
 mod ring;
 mod round_robin;
@@ -10,34 +11,6 @@ mod round_robin;
 pub use bound::LoadSignal;
 pub use hash_ring::HashRing;
 pub use least_loaded::LeastLoaded;
+pub use picker::{Picker, Strategy};
 pub use ring::Ring;
 pub use round_robin::RoundRobin;
-
-use super::context::PickContext;
-use crate::endpoint::Endpoint;
-use crate::error::BoxError;
-
-/// A way of choosing nodes. It builds a [`Picker`] once per membership change.
-pub trait Strategy: Send + Sync + 'static {
-    /// Builds the picker for `nodes`, which are distinct, sorted by [id](Endpoint::id), and at
-    /// least one. Requests use the previous picker meanwhile.
-    fn build(&self, nodes: &[Endpoint]) -> Box<dyn Picker>;
-
-    /// Checks the strategy's settings when a balancer is built.
-    ///
-    /// # Errors
-    ///
-    /// If a setting is invalid. The message should name it.
-    fn validate(&self) -> Result<(), BoxError> {
-        Ok(())
-    }
-}
-
-/// Chooses the node for each request, from one fixed list.
-pub trait Picker: Send + Sync + 'static {
-    /// The index of an [eligible](PickContext::is_eligible) node, or `None` if there is none.
-    ///
-    /// After `None` the balancer asks again with more nodes eligible. An ineligible choice is
-    /// replaced with an eligible one. This runs on every request: it should not block or allocate.
-    fn pick(&self, context: &mut PickContext<'_>) -> Option<usize>;
-}

@@ -7,8 +7,8 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore};
 
-use super::Tls;
 use super::key_log::KeyLogFile;
+use super::settings::Tls;
 use super::skip_verification::SkipVerification;
 use crate::error::{Error, require};
 

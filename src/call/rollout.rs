@@ -14,7 +14,7 @@ use crate::error::{Error, require};
 /// it, so raising the percentage moves each key once. Keep a clone to change it at run time.
 #[derive(Clone, Debug)]
 pub struct Rollout {
-    pub(super) old_balancer: Endpoint,
+    old_balancer: Endpoint,
     percent: Arc<AtomicU8>,
 }
 
@@ -40,8 +40,13 @@ impl Rollout {
         self.percent.load(Relaxed)
     }
 
+    pub(crate) fn old_balancer(&self) -> &Endpoint {
+        &self.old_balancer
+    }
+
     pub(super) fn goes_direct(&self, key: Option<u64>, random: &Random) -> bool {
-        // A ring places by the hash's high bits, which the remainder does not follow.
+        // A ring places a key by its hash's high bits. The remainder is independent of those, so
+        // the keys that go direct are spread over all nodes.
         key.unwrap_or_else(|| random.bits()) % 100 < u64::from(self.percent())
     }
 }

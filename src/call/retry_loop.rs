@@ -1,4 +1,4 @@
-//! One job's attempts, from the first pick to the last word.
+//! One job's attempts, from admission to the last response.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,16 +10,17 @@ use http::header::RETRY_AFTER;
 use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::attempt::{Attempt, Attempted};
-use super::dialect::Verdict;
+use super::classifier::{Blame, Next};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure, timed_out, unreachable};
 use super::hedge::Hedger;
-use super::job::Job;
+use super::job::{Job, RequestSource};
 use super::reply::Reply;
 use super::retry;
-use crate::balance::{Demand, Lease, Node};
+use super::transport::{Transport, TransportError};
+use crate::balance::{Lease, Node, PickRequest};
 use crate::endpoint::Endpoint;
-use crate::error::{self, Error, ErrorKind};
+use crate::error::{self, Error, ErrorKind, LONGEST_PERIOD};
 
 /// The first pause before going round the nodes again, and after a quota answer that names none.
 const PASS_PAUSE: Duration = Duration::from_millis(25);
@@ -28,9 +29,41 @@ const QUOTA_PAUSE: Duration = Duration::from_millis(50);
 const MAX_PASSES: u32 = 6;
 const MAX_MOVES: u32 = 64;
 
-pub(super) struct Journey<'a> {
-    dispatcher: &'a Dispatcher,
-    job: &'a Job<'a>,
+impl<T: Transport> Dispatcher<T> {
+    /// Runs `job` to its last response, whatever the status. Safe to cancel.
+    pub(crate) async fn run<R: RequestSource<Body = T::RequestBody>>(
+        &self,
+        job: &Job<'_, R>,
+    ) -> Result<Box<Reply<T::Exchange>>, Error> {
+        self.engine.check_open()?;
+        let limit = job.options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
+        if limit.is_zero() {
+            let message = "the deadline passed before the request was sent";
+            return Err(Error::new(ErrorKind::Timeout, message));
+        }
+        let mut now = Instant::now();
+        let deadline = now + limit;
+        let permit = match self.admission.try_enter() {
+            Some(permit) => permit,
+            None => {
+                let queued = self.admission.queue_up(deadline, &self.environment.random);
+                let permit = Box::pin(queued).await?;
+                now = Instant::now();
+                permit
+            }
+        };
+        self.requests.fetch_add(1, Relaxed);
+        let mut reply = RetryLoop::new(self, job, deadline).run(now).await?;
+        if let Some(rest) = &mut reply.rest {
+            rest.permit = Some(permit);
+        }
+        Ok(reply)
+    }
+}
+
+struct RetryLoop<'a, T, R> {
+    dispatcher: &'a Dispatcher<T>,
+    job: &'a Job<'a, R>,
     deadline: Instant,
     /// The nodes of this pass.
     tried: Vec<Endpoint>,
@@ -45,8 +78,8 @@ pub(super) struct Journey<'a> {
     retry_after: Option<Duration>,
 }
 
-impl<'a> Journey<'a> {
-    pub(super) fn new(dispatcher: &'a Dispatcher, job: &'a Job<'a>, deadline: Instant) -> Self {
+impl<'a, T: Transport, R: RequestSource<Body = T::RequestBody>> RetryLoop<'a, T, R> {
+    fn new(dispatcher: &'a Dispatcher<T>, job: &'a Job<'a, R>, deadline: Instant) -> Self {
         Self {
             dispatcher,
             job,
@@ -62,14 +95,14 @@ impl<'a> Journey<'a> {
         }
     }
 
-    pub(super) async fn run(&mut self, mut now: Instant) -> Result<Box<Reply>, Error> {
+    async fn run(&mut self, mut now: Instant) -> Result<Box<Reply<T::Exchange>>, Error> {
         loop {
             let lease = match self.pick() {
                 Some(lease) => lease,
                 None => {
                     let lease = Box::pin(self.wait_for_a_node())
                         .await
-                        .map_err(|error| self.explain(error))?;
+                        .map_err(|error| self.finish_error(error))?;
                     now = Instant::now();
                     lease
                 }
@@ -82,29 +115,29 @@ impl<'a> Journey<'a> {
                 _ => self.begin(now).run(lease).await,
             };
             let failure = match attempted {
-                Ok(reply) => return Ok(self.deliver(reply, true)),
+                Ok(reply) => return Ok(self.finish_reply(reply, true)),
                 Err(failure) => failure,
             };
             self.record(&failure);
             let Some(pause) = self.pause_before_retry(&failure.cause) else {
-                return match failure.cause.conclude(&self.dispatcher.environment().random) {
-                    Ok(reply) => Ok(self.deliver(reply, false)),
-                    Err(error) => Err(self.explain(error)),
+                return match failure.cause.into_result(&self.dispatcher.environment.random) {
+                    Ok(reply) => Ok(self.finish_reply(reply, false)),
+                    Err(error) => Err(self.finish_error(error)),
                 };
             };
-            discard(*failure);
+            drop(failure);
             if !pause.is_zero() {
                 Box::pin(sleep(pause)).await;
             }
             now = Instant::now();
             if now >= self.deadline {
-                return Err(self.explain(timed_out()));
+                return Err(self.finish_error(timed_out()));
             }
         }
     }
 
-    fn demand(&self) -> Demand<'_> {
-        Demand {
+    fn pick_request(&self) -> PickRequest<'_> {
+        PickRequest {
             key: self.job.options.key,
             tried: &self.tried,
             is_write: !self.job.is_read(),
@@ -115,23 +148,23 @@ impl<'a> Journey<'a> {
     }
 
     fn pick(&self) -> Option<Lease> {
-        let fleet = &self.dispatcher.engine.fleet;
-        let demand = self.demand();
+        let fleet = self.dispatcher.engine.fleet();
+        let pick_request = self.pick_request();
         if let Some(endpoint) = self.job.only_on {
-            return Some(Lease::new(&fleet.node(endpoint)?, &demand));
+            return Some(Lease::new(&fleet.node(endpoint)?, &pick_request));
         }
         let Some((rollout, old_balancer)) = &self.dispatcher.rollout else {
-            return fleet.pick(&demand);
+            return fleet.pick(&pick_request);
         };
         if self.tried.contains(old_balancer.endpoint()) {
             return None;
         }
-        let direct = || fleet.pick(&Demand { healthy_only: true, ..demand });
+        let direct = || fleet.pick(&PickRequest { healthy_only: true, ..pick_request });
         let direct = rollout
-            .goes_direct(demand.key, &self.dispatcher.environment().random)
+            .goes_direct(pick_request.key, &self.dispatcher.environment.random)
             .then(direct)
             .flatten();
-        direct.or_else(|| Some(Lease::new(old_balancer, &demand)))
+        direct.or_else(|| Some(Lease::new(old_balancer, &pick_request)))
     }
 
     /// Waits for the first list, or pauses before another pass over nodes that have all failed.
@@ -144,7 +177,7 @@ impl<'a> Journey<'a> {
             self.tried.clear();
             self.passes += 1;
             let resume = Instant::now()
-                + retry::pause(PASS_PAUSE, self.passes, &self.dispatcher.environment().random);
+                + retry::pause(PASS_PAUSE, self.passes, &self.dispatcher.environment.random);
             sleep_until(resume.min(self.deadline)).await;
             if resume >= self.deadline {
                 return Err(timed_out());
@@ -153,7 +186,7 @@ impl<'a> Journey<'a> {
         self.pick().ok_or_else(|| engine.no_node())
     }
 
-    fn begin(&mut self, started: Instant) -> Attempt<'a> {
+    fn begin(&mut self, started: Instant) -> Attempt<'a, T, R> {
         self.begun += 1;
         let max_attempts = self.dispatcher.settings.retry.max_attempts;
         // Left on a hung node, a read's last attempt could only time out.
@@ -174,7 +207,12 @@ impl<'a> Journey<'a> {
     }
 
     /// The loser is dropped, which is a cancellation. A failure waits for the other attempt.
-    async fn hedged(&mut self, hedger: &Hedger, lease: Lease, started: Instant) -> Attempted {
+    async fn hedged(
+        &mut self,
+        hedger: &Hedger,
+        lease: Lease,
+        started: Instant,
+    ) -> Attempted<T::Exchange> {
         let first_node = lease.endpoint().clone();
         let (first, second);
         first = self.begin(started);
@@ -196,7 +234,7 @@ impl<'a> Journey<'a> {
                         Ok(reply) => Ok(reply),
                         Err(failure) => {
                             self.record(&failure);
-                            discard(*failure);
+                            drop(failure);
                             later.await
                         }
                     }
@@ -208,19 +246,20 @@ impl<'a> Journey<'a> {
 
     fn pick_hedge(&mut self, hedger: &Hedger, first_node: Endpoint) -> Option<Lease> {
         // What a rollout sends to the old load balancer stays there.
-        let fleet = &self.dispatcher.engine.fleet;
+        let fleet = self.dispatcher.engine.fleet();
         fleet.node(&first_node)?;
+        self.job.request.is_replayable().then_some(())?;
         self.tried.push(first_node);
-        hedger.budget.withdraw(self.dispatcher.requests()).then_some(())?;
-        let lease = fleet.pick(&Demand { healthy_only: true, ..self.demand() })?;
+        hedger.budget.withdraw(self.dispatcher.requests.load(Relaxed)).then_some(())?;
+        let lease = fleet.pick(&PickRequest { healthy_only: true, ..self.pick_request() })?;
         hedger.hedges.fetch_add(1, Relaxed);
         Some(lease)
     }
 
-    fn record(&mut self, failure: &Failure) {
+    fn record(&mut self, failure: &Failure<T::Exchange>) {
         let Failure { node, cause } = failure;
-        failure.report();
-        self.could_not_connect |= matches!(cause, Cause::Connect(_));
+        failure.count();
+        self.could_not_connect |= matches!(cause, Cause::Transport(TransportError::Connect(_)));
         if cause.reached_server() {
             if self.reached > 0 {
                 self.dispatcher.retry_budget.fine();
@@ -228,20 +267,20 @@ impl<'a> Journey<'a> {
             self.reached += 1;
         }
         self.retry_after = match cause {
-            Cause::Reply(Verdict::Throttled, reply) => {
+            Cause::Reply(verdict, reply) if verdict.next == Next::Wait => {
                 reply.head.headers.get(RETRY_AFTER).and_then(|value| {
-                    retry::retry_after(value, self.dispatcher.environment().wall_time())
+                    retry::retry_after(value, self.dispatcher.environment.wall_time())
                 })
             }
             _ => None,
         };
-        if cause.may_be_the_nodes_fault() {
+        if cause.verdict().blame == Blame::Node {
             self.suspects.push(Arc::clone(node));
         }
         let attempt = error::Attempt::new(
             node.endpoint().clone(),
-            cause.describe(self.job.dialect),
-            cause.may_have_run(),
+            cause.describe(self.job.classifier),
+            cause.verdict().may_have_run,
         );
         self.dispatcher.log_failure(&attempt);
         self.tried.push(node.endpoint().clone());
@@ -249,35 +288,41 @@ impl<'a> Journey<'a> {
     }
 
     /// `None` if there is to be no retry.
-    fn pause_before_retry(&self, cause: &Cause) -> Option<Duration> {
+    fn pause_before_retry(&self, cause: &Cause<T::Exchange>) -> Option<Duration> {
         let retry = &self.dispatcher.settings.retry;
         let time_left = self.deadline.saturating_duration_since(Instant::now());
-        if time_left.is_zero() || self.job.only_on.is_some() {
+        if time_left.is_zero() || !self.job.request.is_replayable() || self.job.only_on.is_some() {
             return None;
         }
         if !cause.reached_server() {
             return (self.passes < MAX_PASSES && self.begun - self.reached < MAX_MOVES)
                 .then_some(Duration::ZERO);
         }
-        let pause = match cause {
-            Cause::Stranded { .. } => return Some(Duration::ZERO),
-            Cause::TooLarge(_) => return None,
-            Cause::Reply(Verdict::Throttled, _) => {
+        let pause = match cause.verdict().next {
+            Next::Move => return Some(Duration::ZERO),
+            Next::Accept | Next::GiveUp => return None,
+            Next::Wait => {
                 self.retry_after.unwrap_or_default()
                     + retry::pause(
                         QUOTA_PAUSE.max(retry.backoff),
                         self.reached,
-                        &self.dispatcher.environment().random,
+                        &self.dispatcher.environment.random,
                     )
             }
-            _ => retry::pause(retry.backoff, self.reached, &self.dispatcher.environment().random),
+            Next::Retry => {
+                retry::pause(retry.backoff, self.reached, &self.dispatcher.environment.random)
+            }
         };
         let is_allowed = self.reached < retry.max_attempts && pause < time_left;
-        let is_safe = !cause.may_have_run() || retry.may_replay(self.job);
+        let is_safe = !cause.verdict().may_have_run || retry.may_replay(self.job);
         (is_allowed && is_safe && self.dispatcher.pay_for_retry()).then_some(pause)
     }
 
-    fn deliver(&mut self, mut reply: Box<Reply>, is_answer: bool) -> Box<Reply> {
+    fn finish_reply(
+        &mut self,
+        mut reply: Box<Reply<T::Exchange>>,
+        is_answer: bool,
+    ) -> Box<Reply<T::Exchange>> {
         reply.delivery.attempts = self.begun;
         if !self.failures.is_empty() {
             self.blame_suspects(is_answer);
@@ -290,32 +335,23 @@ impl<'a> Journey<'a> {
         reply
     }
 
-    fn explain(&mut self, error: Error) -> Error {
+    fn finish_error(&mut self, error: Error) -> Error {
         self.blame_suspects(false);
-        // Addresses that swallow packets use up the deadline, but that is not the news.
+        // Addresses that drop packets use up the deadline. "Unreachable" names that cause.
         let got_nowhere =
             error.kind() == ErrorKind::Timeout && self.could_not_connect && self.reached == 0;
         let error = if got_nowhere { unreachable() } else { error };
         error.with_attempts(std::mem::take(&mut self.failures)).repeatable(self.job.is_idempotent())
     }
 
-    /// A request that fails wherever it goes is itself the trouble.
+    /// No node is blamed for a request that fails on several and succeeds on none.
     fn blame_suspects(&self, was_answered: bool) {
         let failed_on_several =
             self.suspects.iter().any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
         if was_answered || !failed_on_several {
-            // An answer shows that the key is no excuse.
+            // Another node served this key, so the failure counts against the node, not the key.
             let key = self.job.options.key.filter(|_| !was_answered);
             self.suspects.iter().for_each(|node| node.blame(key));
         }
-    }
-}
-
-/// Lets go of a failed reply, saving its connection where that takes no waiting.
-fn discard(failure: Failure) {
-    if let Cause::Reply(_, reply) = failure.cause
-        && let Some(stream) = reply.stream
-    {
-        stream.finish();
     }
 }

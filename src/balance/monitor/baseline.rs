@@ -1,12 +1,19 @@
 //! What is normal in the fleet just now. A node is only ever judged against its peers.
 
-use super::state::Symptom;
-use super::vitals::{PILE, Smoothed, Vitals};
-use super::{Record, in_rotation};
+use super::metrics::{NodeMetrics, PILE, Smoothed};
+use super::state::{NodeState, Symptom};
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
-use crate::endpoint::Rank;
 
-pub(super) struct Norms {
+/// One member, as the others are compared with it.
+#[derive(Clone, Copy)]
+pub(super) struct Peer<'a> {
+    pub(super) metrics: &'a NodeMetrics,
+    pub(super) state: NodeState,
+    pub(super) in_scope: bool,
+    pub(super) in_rotation: bool,
+}
+
+pub(super) struct Baseline {
     /// The median node's mean latency.
     pub(super) latency: Option<Nanos>,
     /// The rates of the better nodes, so that a failing majority does not set the norm.
@@ -22,13 +29,14 @@ pub(super) struct Norms {
     dispensable: usize,
 }
 
-impl Norms {
-    pub(super) fn of(records: &[Record], probes: bool) -> Self {
-        let peers = in_rotation(records).map(|record| &record.vitals);
+impl Baseline {
+    pub(super) fn of<'a>(records: impl Iterator<Item = Peer<'a>> + Clone, probes: bool) -> Self {
+        let peers =
+            records.clone().filter(|record| record.in_rotation).map(|record| record.metrics);
         let mut values = Vec::new();
-        let mut quantile = |divisor: usize, measure: fn(&Vitals) -> Smoothed| {
+        let mut quantile = |divisor: usize, measure: fn(&NodeMetrics) -> Smoothed| {
             values.clear();
-            values.extend(peers.clone().filter_map(|vitals| measure(vitals).get()));
+            values.extend(peers.clone().filter_map(|metrics| measure(metrics).get()));
             let rank = values.len().checked_sub(1)? / divisor;
             Some(*values.select_nth_unstable_by(rank, f64::total_cmp).1)
         };
@@ -36,24 +44,22 @@ impl Norms {
         let keeping_up =
             peers.clone().filter(|peer| peer.backlog() < 2 && !peer.last_answer_was_slow).count();
         let behind = peers.clone().filter(|peer| peer.backlog() >= 2 && peer.is_silent()).count();
-        let sidelined = records
-            .iter()
-            .filter(|record| record.health.state().symptom() == Some(Symptom::Slow))
-            .count();
+        let sidelined =
+            records.clone().filter(|record| record.state.symptom() == Some(Symptom::Slow)).count();
         // Peers that have not been asked yet have not failed either.
         let untested = peers.clone().any(|peer| peer.failure_rate.get().is_none());
         // Retries show how a wider scope does, and a rack that fails as a whole is judged by that.
         let fallback_rates = records
-            .iter()
-            .filter(|record| !record.in_rotation && record.health.is_healthy())
-            .filter(|record| record.seat.rank.tier != Rank::OUT_OF_SCOPE)
-            .filter_map(|record| record.vitals.failure_rate.get());
+            .clone()
+            .filter(|record| !record.in_rotation && record.state == NodeState::Healthy)
+            .filter(|record| record.in_scope)
+            .filter_map(|record| record.metrics.failure_rate.get());
         Self {
-            latency: quantile(2, |vitals| vitals.latency).map(|nanos| nanos as Nanos),
-            failure_rate: quantile(4, |vitals| vitals.failure_rate)
+            latency: quantile(2, |metrics| metrics.latency).map(|nanos| nanos as Nanos),
+            failure_rate: quantile(4, |metrics| metrics.failure_rate)
                 .filter(|_| !untested)
                 .map_or(0.0, |rate| fallback_rates.fold(rate, f64::min)),
-            slow_rate: quantile(4, |vitals| vitals.slow_rate).unwrap_or(0.0),
+            slow_rate: quantile(4, |metrics| metrics.slow_rate).unwrap_or(0.0),
             has_peers: serving > 0,
             probes,
             most_keep_up: serving > 1 && keeping_up >= behind.max(1),
@@ -85,17 +91,17 @@ impl Norms {
 
     /// How many more reads would show whether requests hang at a node. A strategy that goes by
     /// load would send none, and leave those that wait there. Only a client can rescue them.
-    pub(super) fn reads_to_tell(&self, vitals: &Vitals) -> u32 {
-        let is_in_doubt = self.probes && vitals.backlog_age >= self.patience();
-        if is_in_doubt { PILE.saturating_sub(vitals.backlog()) } else { 0 }
+    pub(super) fn reads_to_tell(&self, metrics: &NodeMetrics) -> u32 {
+        let is_in_doubt = self.probes && metrics.backlog_age >= self.patience();
+        if is_in_doubt { PILE.saturating_sub(metrics.backlog()) } else { 0 }
     }
 
     /// Whether requests hang at a node, even though probes may not.
-    pub(super) fn is_stalled(&self, vitals: &Vitals) -> bool {
+    pub(super) fn is_stalled(&self, metrics: &NodeMetrics) -> bool {
         let piling_up =
-            vitals.backlog_age >= self.patience() && vitals.pile_age >= self.suspicious_after();
+            metrics.backlog_age >= self.patience() && metrics.pile_age >= self.suspicious_after();
         let overdue =
-            vitals.brief_age.max(vitals.pile_age) >= self.latency_times(20).max(2 * SECOND);
+            metrics.brief_age.max(metrics.pile_age) >= self.latency_times(20).max(2 * SECOND);
         (piling_up && self.most_keep_up) || (overdue && self.one_is_idle)
     }
 

@@ -17,54 +17,54 @@ use super::socket::SharedSocket;
 const MAX_SOCKETS: usize = 16;
 
 thread_local! {
-    static LATEST: RefCell<Arc<Mutex<RollCall>>> = RefCell::default();
+    static LATEST: RefCell<Arc<Mutex<Batch>>> = RefCell::default();
 }
 
-enum RollCall {
+enum Batch {
     /// Weak, so that a cancelled request still closes its socket on the spot.
-    Gathering(Vec<Weak<SharedSocket>>),
-    Taken {
+    Open(Vec<Weak<SharedSocket>>),
+    Done {
         is_quiet: [bool; MAX_SOCKETS],
     },
 }
 
-/// A socket's place in a roll call, which is taken when the first of its members needs it.
-pub(super) struct Ticket {
-    roll_call: Arc<Mutex<RollCall>>,
+/// A socket's place in a batch, which is polled when the first of its members needs it.
+pub(super) struct LivenessCheck {
+    batch: Arc<Mutex<Batch>>,
     place: usize,
 }
 
-impl Ticket {
+impl LivenessCheck {
     pub(super) fn new(socket: &Arc<SharedSocket>) -> Self {
-        let join = |latest: &RefCell<Arc<Mutex<RollCall>>>| {
-            let mut roll_call = latest.borrow_mut();
+        let join = |latest: &RefCell<Arc<Mutex<Batch>>>| {
+            let mut batch = latest.borrow_mut();
             loop {
-                if let Some(place) = roll_call.lock().add(socket) {
-                    return Self { roll_call: Arc::clone(&roll_call), place };
+                if let Some(place) = batch.lock().add(socket) {
+                    return Self { batch: Arc::clone(&batch), place };
                 }
-                *roll_call = Arc::default();
+                *batch = Arc::default();
             }
         };
-        // A thread that is ending has lost its own.
+        // Thread-local storage is gone while a thread ends.
         LATEST.try_with(join).unwrap_or_else(|_| join(&RefCell::default()))
     }
 
-    /// Whether the socket was open, with nothing to read, at some time since it got this ticket.
+    /// Whether the socket was open, with nothing to read, at some time since this check was made.
     pub(super) fn is_quiet(&self) -> bool {
-        self.roll_call.lock().take()[self.place]
+        self.batch.lock().take()[self.place]
     }
 }
 
-impl Default for RollCall {
+impl Default for Batch {
     fn default() -> Self {
-        Self::Gathering(Vec::with_capacity(MAX_SOCKETS))
+        Self::Open(Vec::with_capacity(MAX_SOCKETS))
     }
 }
 
-impl RollCall {
+impl Batch {
     fn add(&mut self, socket: &Arc<SharedSocket>) -> Option<usize> {
         match self {
-            Self::Gathering(sockets) if sockets.len() < MAX_SOCKETS => {
+            Self::Open(sockets) if sockets.len() < MAX_SOCKETS => {
                 sockets.push(Arc::downgrade(socket));
                 Some(sockets.len() - 1)
             }
@@ -74,10 +74,10 @@ impl RollCall {
 
     fn take(&mut self) -> [bool; MAX_SOCKETS] {
         let is_quiet = match self {
-            Self::Gathering(sockets) => ask_kernel(sockets),
-            Self::Taken { is_quiet } => return *is_quiet,
+            Self::Open(sockets) => ask_kernel(sockets),
+            Self::Done { is_quiet } => return *is_quiet,
         };
-        *self = Self::Taken { is_quiet };
+        *self = Self::Done { is_quiet };
         is_quiet
     }
 }
@@ -133,18 +133,19 @@ mod tests {
             }
             sockets.push(ours);
         }
-        let tickets: Vec<_> = sockets.iter().map(|socket| Ticket::new(&socket.share())).collect();
-        for (number, ticket) in tickets.iter().enumerate().rev() {
-            assert_eq!(ticket.is_quiet(), number % 3 == 1, "socket {number}");
+        let checks: Vec<_> =
+            sockets.iter().map(|socket| LivenessCheck::new(&socket.share())).collect();
+        for (number, check) in checks.iter().enumerate().rev() {
+            assert_eq!(check.is_quiet(), number % 3 == 1, "socket {number}");
         }
     }
 
     #[tokio::test]
     async fn an_answer_is_never_older_than_its_ticket() {
         let (ours, theirs) = pair().await;
-        assert!(Ticket::new(&ours.share()).is_quiet());
+        assert!(LivenessCheck::new(&ours.share()).is_quiet());
         close(&ours, theirs).await;
-        assert!(!Ticket::new(&ours.share()).is_quiet());
+        assert!(!LivenessCheck::new(&ours.share()).is_quiet());
     }
 
     #[tokio::test]
@@ -153,10 +154,10 @@ mod tests {
         let (closed, closing_server) = pair().await;
         let (open, _open_server) = pair().await;
         close(&closed, closing_server).await;
-        let tickets = [&cancelled, &closed, &open].map(|socket| Ticket::new(&socket.share()));
+        let checks = [&cancelled, &closed, &open].map(|socket| LivenessCheck::new(&socket.share()));
 
         drop(cancelled);
         assert_eq!(its_server.peek(&mut [0]).await.unwrap(), 0);
-        assert_eq!(tickets.map(|ticket| ticket.is_quiet()), [false, false, true]);
+        assert_eq!(checks.map(|check| check.is_quiet()), [false, false, true]);
     }
 }

@@ -1,4 +1,4 @@
-//! A response, with the story of how it was got.
+//! A response, with the record of the attempts that it took.
 
 use std::time::Duration;
 
@@ -6,13 +6,14 @@ use bytes::Bytes;
 use http::Response;
 use http::response::Parts;
 
-use super::body::{ResponseBody, Stream};
+use super::streaming::StreamingBody;
+use super::transport::Exchange;
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, Error, ServiceError};
 
 /// Which node served a response, and after how many attempts.
 ///
-/// A streamed response has one in its [body](ResponseBody::delivery), which takes no allocation.
+/// A streamed response has one in its [body](crate::ResponseBody::delivery), which takes no allocation.
 /// A response whose body is plain `Bytes` has one in its extensions.
 ///
 /// ```
@@ -63,18 +64,18 @@ impl Delivery {
 }
 
 /// The last response to a job, whatever its status.
-pub(crate) struct Reply {
+pub(crate) struct Reply<E: Exchange> {
     pub(crate) head: Parts,
     /// If the job is streamed, only what has been read so far.
     pub(crate) body: Bytes,
     pub(crate) delivery: Delivery,
-    pub(super) stream: Option<Box<Stream>>,
+    /// The rest of a streamed body.
+    pub(crate) rest: Option<Box<StreamingBody<E>>>,
 }
 
-impl Reply {
-    /// Also returns the body, which is yet to be read.
-    pub(super) fn begin<B>(response: Response<B>, endpoint: Endpoint) -> (Box<Self>, B) {
-        let (head, body) = response.into_parts();
+impl<E: Exchange> Reply<E> {
+    /// Boxed, since it passes through several layers.
+    pub(super) fn new(head: Parts, endpoint: Endpoint) -> Box<Self> {
         let delivery = Delivery {
             endpoint,
             attempts: 1,
@@ -82,17 +83,12 @@ impl Reply {
             outcome_is_unknown: false,
             retry_after: None,
         };
-        (Box::new(Self { head, body: Bytes::new(), delivery, stream: None }), body)
+        Box::new(Self { head, body: Bytes::new(), delivery, rest: None })
     }
 
     #[inline]
     pub(crate) fn into_buffered(mut self) -> Response<Bytes> {
         self.head.extensions.insert(self.delivery);
         Response::from_parts(self.head, self.body)
-    }
-
-    #[inline]
-    pub(super) fn into_streamed(self) -> Response<ResponseBody> {
-        Response::from_parts(self.head, ResponseBody::new(self.body, self.stream, self.delivery))
     }
 }

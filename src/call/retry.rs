@@ -97,11 +97,11 @@ impl Retry {
         require_period(self.backoff, "retry.backoff")
     }
 
-    pub(super) fn may_replay(&self, job: &Job<'_>) -> bool {
+    pub(super) fn may_replay<R>(&self, job: &Job<'_, R>) -> bool {
         job.options.idempotent.unwrap_or_else(|| match self.replay {
             Replay::Never => false,
-            Replay::Reads => job.dialect.is_read(),
-            Replay::Idempotent => job.dialect.is_read() || job.dialect.is_idempotent(),
+            Replay::Reads => job.classifier.is_read(),
+            Replay::Idempotent => job.classifier.is_read() || job.classifier.is_idempotent(),
             Replay::Always => true,
         })
     }

@@ -33,7 +33,7 @@ impl Smoothed {
 }
 
 #[derive(Default)]
-pub(super) struct Vitals {
+pub(super) struct NodeMetrics {
     /// What happened in the last tick.
     pub(super) activity: Activity,
     pub(super) latency: Smoothed,
@@ -50,7 +50,7 @@ pub(super) struct Vitals {
     started: u64,
 }
 
-impl Vitals {
+impl NodeMetrics {
     pub(super) fn update(&mut self, node: &Node, elapsed: Nanos) -> Activity {
         let activity = node.take_activity(self.started as u32);
         let before = self.activity;
@@ -92,6 +92,6 @@ impl Vitals {
     }
 
     pub(super) fn requests(&self, node: &Node) -> u64 {
-        self.started + u64::from(node.started().wrapping_sub(self.started as u32))
+        self.started + u64::from(node.requests.started().wrapping_sub(self.started as u32))
     }
 }

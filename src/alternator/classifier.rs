@@ -8,7 +8,8 @@ use http::response::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
 
 use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, target_of};
-use crate::client::{Dialect, Job, Reply, Verdict};
+use crate::call::{Classifier, RequestOptions, Verdict};
+use crate::client::{BufferedRequest, HttpJob, HttpReply};
 use crate::error::{Error, ErrorKind, ServiceError};
 
 const JSON: HeaderValue = HeaderValue::from_static("application/x-amz-json-1.0");
@@ -21,14 +22,14 @@ const QUOTED_BYTES: usize = 200;
 pub(super) struct PlainBody(pub(super) Bytes);
 
 /// One request, as its retries and its routing see it.
-pub(super) struct Intent {
+pub(super) struct DynamoRequest {
     pub(super) operation: Operation,
     /// Not compressed.
     pub(super) body: Bytes,
     was_throttled: AtomicBool,
 }
 
-impl Intent {
+impl DynamoRequest {
     pub(super) fn new(operation: &str, body: Vec<u8>) -> Self {
         Self::of(Operation::named(operation.as_bytes()), body.into())
     }
@@ -50,7 +51,7 @@ impl Intent {
     }
 
     /// The job that asks for the operation called `name`.
-    pub(super) fn job(&self, name: &str) -> Result<Job<'_>, Error> {
+    pub(super) fn job(&self, name: &str, options: RequestOptions) -> Result<HttpJob<'_>, Error> {
         let invalid = || {
             Error::new(
                 ErrorKind::InvalidRequest,
@@ -62,7 +63,7 @@ impl Intent {
         let headers = request.headers_mut();
         headers.insert(TARGET, target_of(name).ok_or_else(invalid)?);
         headers.insert(CONTENT_TYPE, JSON);
-        Ok(Job::new(request, self))
+        Ok(HttpJob::new(BufferedRequest::new(request), options, self))
     }
 
     /// Whether any attempt has met a limit on load.
@@ -71,7 +72,7 @@ impl Intent {
     }
 }
 
-impl Dialect for Intent {
+impl Classifier for DynamoRequest {
     fn is_read(&self) -> bool {
         self.operation.is_read()
     }
@@ -80,19 +81,19 @@ impl Dialect for Intent {
         is_idempotent(self.operation, &self.body)
     }
 
-    fn judge(&self, head: &Parts, body: &[u8]) -> Verdict {
+    fn classify(&self, head: &Parts, body: &[u8]) -> Verdict {
         if head.status.is_success() {
-            return Verdict::Answered;
+            return Verdict::ANSWERED;
         }
         let refusal = Refusal::read(body);
         let verdict = match refusal.as_ref().map(Refusal::kind) {
             // Whatever a server error calls itself, the request may have run.
-            _ if head.status == StatusCode::INTERNAL_SERVER_ERROR => Verdict::Failed,
-            Some(RefusalKind::Shed) => Verdict::Shed,
-            Some(RefusalKind::Throttled) => Verdict::Throttled,
+            _ if head.status == StatusCode::INTERNAL_SERVER_ERROR => Verdict::FAILED,
+            Some(RefusalKind::Shed) => Verdict::SHED,
+            Some(RefusalKind::Throttled) => Verdict::THROTTLED,
             _ => Verdict::by_status(head),
         };
-        if verdict == Verdict::Throttled || refusal.is_some_and(|refusal| refusal.is_about_load()) {
+        if verdict == Verdict::THROTTLED || refusal.is_some_and(|refusal| refusal.is_about_load()) {
             self.was_throttled.store(true, Relaxed);
         }
         verdict
@@ -110,7 +111,7 @@ impl Dialect for Intent {
 }
 
 /// The error that a reply amounts to, unless it is a success.
-pub(super) fn refusal_in(reply: &Reply) -> Option<Error> {
+pub(super) fn refusal_in(reply: &HttpReply) -> Option<Error> {
     if reply.head.status.is_success() {
         return None;
     }
@@ -141,18 +142,18 @@ mod tests {
     #[test]
     fn only_a_refusal_for_load_is_known_not_to_have_run() {
         for (status, name, expected) in [
-            (200, "RequestLimitExceeded", Verdict::Answered),
-            (400, "ConditionalCheckFailedException", Verdict::Answered),
-            (400, "LimitExceededException", Verdict::Answered),
-            (400, "RequestLimitExceeded", Verdict::Shed),
-            (400, "ProvisionedThroughputExceededException", Verdict::Throttled),
-            (429, "", Verdict::Throttled),
-            (500, "InternalServerError", Verdict::Failed),
-            (500, "ThrottlingException", Verdict::Failed),
+            (200, "RequestLimitExceeded", Verdict::ANSWERED),
+            (400, "ConditionalCheckFailedException", Verdict::ANSWERED),
+            (400, "LimitExceededException", Verdict::ANSWERED),
+            (400, "RequestLimitExceeded", Verdict::SHED),
+            (400, "ProvisionedThroughputExceededException", Verdict::THROTTLED),
+            (429, "", Verdict::THROTTLED),
+            (500, "InternalServerError", Verdict::FAILED),
+            (500, "ThrottlingException", Verdict::FAILED),
         ] {
             let (head, body) = reply(status, name);
             assert_eq!(
-                Intent::new("PutItem", Vec::new()).judge(&head, &body),
+                DynamoRequest::new("PutItem", Vec::new()).classify(&head, &body),
                 expected,
                 "{status} {name}"
             );
@@ -163,7 +164,7 @@ mod tests {
     fn what_is_logged_has_the_type_as_text_and_not_the_message() {
         let (head, body) = reply(500, r"Internal\nError");
         assert_eq!(
-            Intent::new("PutItem", Vec::new()).describe(&head, &body),
+            DynamoRequest::new("PutItem", Vec::new()).describe(&head, &body),
             r"500 Internal\nError"
         );
     }

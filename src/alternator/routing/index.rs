@@ -1,5 +1,9 @@
 //! The members, arranged for routing. One is built for each change of membership.
 
+use std::sync::Arc;
+
+use arc_swap::ArcSwapOption;
+
 use super::tokens::Address;
 use super::{Placement, official};
 use crate::alternator::wire::PartitionKey;
@@ -9,8 +13,39 @@ use crate::endpoint::Endpoint;
 /// Permanent, like everything that places a key.
 const POINTS_PER_NODE: u32 = 100;
 
+/// The index of the latest members.
+pub(crate) struct SharedIndex {
+    placement: Option<Placement>,
+    token_aware: bool,
+    latest: ArcSwapOption<(Arc<[Endpoint]>, RoutingIndex)>,
+}
+
+impl SharedIndex {
+    pub(super) fn new(placement: Option<Placement>, token_aware: bool) -> Self {
+        Self { placement, token_aware, latest: ArcSwapOption::empty() }
+    }
+
+    pub(crate) fn update(&self, members: &Arc<[Endpoint]>) {
+        let index = RoutingIndex::new(members, self.placement, self.token_aware);
+        self.latest.store(Some(Arc::new((Arc::clone(members), index))));
+    }
+
+    /// A pick that races with a change of members may have the previous list. It gets an index
+    /// built for it, so that it never reads one list's positions as another's.
+    pub(super) fn with<T>(
+        &self,
+        members: &Arc<[Endpoint]>,
+        read: impl FnOnce(&RoutingIndex) -> T,
+    ) -> T {
+        match self.latest.load().as_deref() {
+            Some((indexed, index)) if Arc::ptr_eq(indexed, members) => read(index),
+            _ => read(&RoutingIndex::new(members, self.placement, self.token_aware)),
+        }
+    }
+}
+
 /// Nodes are indices into the list that it was built from.
-pub(super) struct Roster {
+pub(super) struct RoutingIndex {
     /// The nodes of the home datacenter, which key affinity spans, in ascending order of id.
     home: Vec<usize>,
     /// Over `home`. Absent unless the ring placement is in use.
@@ -35,7 +70,7 @@ impl KeyHash {
     }
 }
 
-impl Roster {
+impl RoutingIndex {
     /// `members` are in ascending order of id.
     pub(super) fn new(
         members: &[Endpoint],
@@ -72,7 +107,7 @@ impl Roster {
         hash: KeyHash,
         usable: impl Fn(usize) -> bool,
     ) -> Option<usize> {
-        // Spares a long walk when no node will do. It usually ends at the first.
+        // With no usable node, the walk would visit every point of the ring to find that out.
         self.home.iter().find(|&&node| usable(node))?;
         let accept = |position: usize| Some(self.home[position]).filter(|&node| usable(node));
         match hash {
@@ -90,10 +125,10 @@ mod tests {
     use crate::alternator::fixtures::Vectors;
     use crate::alternator::wire::KeyType;
 
-    fn roster(nodes: u8) -> (Roster, Vec<Endpoint>) {
+    fn index(nodes: u8) -> (RoutingIndex, Vec<Endpoint>) {
         let members: Vec<_> =
             (1..=nodes).map(|last| format!("127.0.0.{last}").parse().unwrap()).collect();
-        (Roster::new(&members, Some(Placement::Ring), false), members)
+        (RoutingIndex::new(&members, Some(Placement::Ring), false), members)
     }
 
     fn hashes() -> impl Iterator<Item = (String, KeyHash)> {
@@ -106,16 +141,16 @@ mod tests {
 
     #[test]
     fn the_ring_placement_is_the_documented_bytes_on_the_public_ring() {
-        let (roster, members) = roster(5);
+        let (index, members) = index(5);
         let ring = HashRing::new(&members, 100);
         for (text, hash) in hashes() {
-            assert_eq!(roster.coordinator(hash, |_| true), ring.owner(format!("\x01{text}")));
+            assert_eq!(index.coordinator(hash, |_| true), ring.owner(format!("\x01{text}")));
         }
     }
 
     #[test]
     fn a_node_that_joins_or_fails_moves_only_its_own_keys() {
-        let ((four, _), (five, _)) = (roster(4), roster(5));
+        let ((four, _), (five, _)) = (index(4), index(5));
         let mut moved = 0;
         for (_, hash) in hashes() {
             let (before, after) =
@@ -132,12 +167,12 @@ mod tests {
         let Vectors { nodes, keys } = Vectors::load();
         let mut members: Vec<Endpoint> = nodes.iter().map(|url| url.parse().unwrap()).collect();
         members.sort_by(|a, b| a.id().cmp(b.id()));
-        let roster = Roster::new(&members, Some(Placement::Official), false);
+        let index = RoutingIndex::new(&members, Some(Placement::Official), false);
         for row in keys {
             let (hash, mut tried) =
                 (KeyHash::new(&row.partition_key(), Placement::Official), Vec::new());
             for expected in row.official_order {
-                let node = roster.coordinator(hash, |node| !tried.contains(&node)).unwrap();
+                let node = index.coordinator(hash, |node| !tried.contains(&node)).unwrap();
                 assert_eq!(members[node].id(), nodes[expected]);
                 tried.push(node);
             }

@@ -1,0 +1,116 @@
+//! The ways in which one attempt fails, and the verdict on each.
+
+use std::io;
+use std::sync::Arc;
+
+use super::admission::overloaded;
+use super::classifier::{Blame, Classifier, Next, Verdict};
+use super::reply::Reply;
+use super::transport::{Exchange, TransportError};
+use crate::balance::Node;
+use crate::environment::Random;
+use crate::error::{Error, ErrorKind, describe};
+
+pub(super) struct Failure<E: Exchange> {
+    pub(super) node: Arc<Node>,
+    pub(super) cause: Cause<E>,
+}
+
+pub(super) enum Cause<E: Exchange> {
+    Transport(TransportError),
+    /// The node was found to be hung. If the request was sent, its retry is paid for already.
+    Aborted {
+        was_sent: bool,
+    },
+    TimedOut {
+        was_sent: bool,
+    },
+    TooLarge(usize),
+    Reply(Verdict, Box<Reply<E>>),
+}
+
+impl<E: Exchange> Cause<E> {
+    pub(super) fn verdict(&self) -> Verdict {
+        match self {
+            Self::Reply(verdict, _) => *verdict,
+            Self::Transport(TransportError::Connect(error)) if !is_out_of_descriptors(error) => {
+                Verdict::new(Blame::Unreachable, false, Next::Move)
+            }
+            Self::Transport(TransportError::Broken { was_idle: true, .. }) => {
+                Verdict::new(Blame::Nobody, true, Next::Retry)
+            }
+            Self::Transport(TransportError::Broken { .. }) | Self::TimedOut { was_sent: true } => {
+                Verdict::FAILED
+            }
+            Self::Transport(_) | Self::TimedOut { was_sent: false } => {
+                Verdict::new(Blame::Nobody, false, Next::Move)
+            }
+            Self::Aborted { was_sent } => Verdict::new(Blame::Nobody, *was_sent, Next::Move),
+            Self::TooLarge(_) => Verdict::new(Blame::Nobody, true, Next::GiveUp),
+        }
+    }
+
+    /// Whether a server may have seen the request. Until one has, retrying adds no load.
+    pub(super) fn reached_server(&self) -> bool {
+        matches!(self, Self::Reply(..)) || self.verdict().may_have_run
+    }
+
+    pub(super) fn describe(&self, classifier: &dyn Classifier) -> String {
+        match self {
+            Self::Transport(error) => describe(error),
+            Self::Aborted { .. } => "the node is hung".to_owned(),
+            Self::TimedOut { was_sent: true } => "no answer in time".to_owned(),
+            Self::TimedOut { was_sent: false } => "no connection in time".to_owned(),
+            Self::TooLarge(limit) => format!("the response is over the limit of {limit} bytes"),
+            Self::Reply(_, reply) => classifier.describe(&reply.head, &reply.body),
+        }
+    }
+
+    /// What the caller gets if this is the last attempt.
+    pub(super) fn into_result(self, random: &Random) -> Result<Box<Reply<E>>, Error> {
+        Err(match self {
+            Self::Reply(_, reply) => return Ok(reply),
+            Self::Transport(TransportError::Busy) => {
+                overloaded("`max_connections_per_node` is reached", random)
+            }
+            Self::Transport(TransportError::Broken { .. }) => {
+                Error::new(ErrorKind::Interrupted, "the connection broke")
+            }
+            Self::Transport(_) | Self::Aborted { was_sent: false } => unreachable(),
+            Self::Aborted { was_sent: true } | Self::TimedOut { .. } => timed_out(),
+            Self::TooLarge(_) => {
+                Error::new(ErrorKind::InvalidResponse, "the response is over `max_response_bytes`")
+            }
+        })
+    }
+}
+
+impl<E: Exchange> Failure<E> {
+    /// Counts the failure at its node. Whether the node or the request is to blame shows only
+    /// when another node has been tried, so the retry loop decides that.
+    pub(super) fn count(&self) {
+        match &self.cause {
+            Cause::Aborted { was_sent: true } => self.node.count_abandoned(),
+            cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
+            cause if cause.reached_server() => self.node.count_failure(),
+            _ => {}
+        }
+    }
+}
+
+pub(super) fn unreachable() -> Error {
+    Error::new(
+        ErrorKind::Unreachable,
+        "no node accepts connections (if the listed addresses are unreachable from here, \
+         use `translate_addresses`, or a fixed list without discovery)",
+    )
+}
+
+pub(super) fn timed_out() -> Error {
+    Error::new(ErrorKind::Timeout, "the request timed out")
+}
+
+/// `ENFILE` and `EMFILE` are this machine's trouble, not the node's.
+fn is_out_of_descriptors(error: &io::Error) -> bool {
+    cfg!(unix) && matches!(error.raw_os_error(), Some(23 | 24))
+}

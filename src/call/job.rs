@@ -1,0 +1,65 @@
+//! A request, with all that decides how it is sent.
+
+use std::time::Duration;
+
+use http::Request;
+
+use super::classifier::Classifier;
+use super::options::RequestOptions;
+use crate::balance::Preference;
+use crate::endpoint::Endpoint;
+
+/// Makes the request afresh for each attempt, so it may differ each time, as in its signature.
+pub(crate) trait RequestSource: Sync {
+    type Body;
+
+    fn for_attempt(&self) -> Request<Self::Body>;
+
+    /// Whether there can be another attempt. There cannot once a streamed body has been read.
+    fn is_replayable(&self) -> bool {
+        true
+    }
+}
+
+pub(crate) struct Job<'a, R> {
+    pub(crate) request: R,
+    /// The key also keeps one bad or slow partition from being held against its node, so set it
+    /// whenever requests are routed by one.
+    pub(crate) options: RequestOptions,
+    pub(crate) classifier: &'a dyn Classifier,
+    pub(crate) preference: Option<&'a dyn Preference>,
+    /// Makes one attempt, on this member and no other.
+    pub(crate) only_on: Option<&'a Endpoint>,
+    /// These two override the client's settings.
+    pub(crate) connect_timeout: Option<Duration>,
+    pub(crate) attempt_timeout: Option<Duration>,
+    /// Whether the response's body is handed over as it arrives, rather than buffered.
+    pub(crate) is_streamed: bool,
+}
+
+impl<'a, R> Job<'a, R> {
+    #[inline]
+    pub(crate) fn new(request: R, options: RequestOptions, classifier: &'a dyn Classifier) -> Self {
+        Self {
+            request,
+            options,
+            classifier,
+            preference: None,
+            only_on: None,
+            connect_timeout: None,
+            attempt_timeout: None,
+            is_streamed: false,
+        }
+    }
+
+    /// Whether the request changes nothing, and is not marked otherwise.
+    pub(super) fn is_read(&self) -> bool {
+        self.classifier.is_read() && self.options.idempotent != Some(false)
+    }
+
+    pub(crate) fn is_idempotent(&self) -> bool {
+        self.options
+            .idempotent
+            .unwrap_or_else(|| self.classifier.is_read() || self.classifier.is_idempotent())
+    }
+}

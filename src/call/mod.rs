@@ -1,0 +1,37 @@
+//! One request's life: admit, pick, attempt, classify, retry and hedge.
+//!
+//! A [`Job`] enters [`Dispatcher::run`], whose retry loop makes attempts, each on one node. Below
+//! is a [`Transport`], which carries an attempt. Above is a [`Classifier`], which says what a reply
+//! means. Nothing here knows of sockets, pools or any protocol on top of HTTP.
+
+mod admission;
+mod attempt;
+mod budget;
+mod classifier;
+mod dispatcher;
+mod failure;
+mod hedge;
+mod job;
+mod options;
+mod reply;
+mod retry;
+mod retry_loop;
+mod rollout;
+mod settings;
+mod streaming;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+pub(crate) use classifier::{ByMethod, Classifier, Verdict};
+pub(crate) use dispatcher::Dispatcher;
+pub use hedge::Hedge;
+pub(crate) use job::{Job, RequestSource};
+pub use options::RequestOptions;
+pub use reply::Delivery;
+pub(crate) use reply::Reply;
+pub use retry::{Replay, Retry};
+pub use rollout::Rollout;
+pub(crate) use settings::CallSettings;
+pub(crate) use streaming::StreamingBody;
+pub(crate) use transport::{Exchange, Transport, TransportError};

@@ -1,0 +1,59 @@
+//! What a call needs from the layer that reaches the nodes.
+
+use std::io;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Request;
+use http::response::Parts;
+use http_body::Body;
+
+use crate::endpoint::Endpoint;
+use crate::error::BoxError;
+
+/// Opens exchanges with nodes. It never chooses a node, and never sends anything twice.
+pub(crate) trait Transport: Send + Sync + 'static {
+    type RequestBody;
+    type Exchange: Exchange<RequestBody = Self::RequestBody>;
+
+    /// An exchange that takes no waiting, if there is one.
+    fn try_open(&self, node: &Endpoint) -> Option<Self::Exchange>;
+
+    /// Waits for an exchange. Nothing has been sent yet, so this is safe to cancel.
+    fn open(
+        &self,
+        node: &Endpoint,
+        connect_timeout: Duration,
+    ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
+}
+
+/// Carries one request and its response, whose body it is. It may hold a whole connection, or one
+/// stream of a connection that requests share. Dropping it cancels the request.
+pub(crate) trait Exchange:
+    Body<Data = Bytes, Error = TransportError> + Unpin + Send + Sync + 'static
+{
+    type RequestBody;
+
+    /// Hands over the request. `check_liveness` asks for more care not to write it to a
+    /// connection that has just closed, which would leave its outcome unknown.
+    fn send(&mut self, request: Request<Self::RequestBody>, check_liveness: bool);
+
+    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<Parts, TransportError>>;
+
+    /// Lets the connection serve other requests, if the response has arrived whole.
+    fn release(self);
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum TransportError {
+    #[error("every connection is in use")]
+    Busy,
+    #[error("cannot connect: {0}")]
+    Connect(#[source] io::Error),
+    #[error("the connection closed before the request was written")]
+    Unsent { was_idle: bool },
+    /// With `was_idle`, the server may simply have closed an idle connection as we reused it.
+    #[error("{source}")]
+    Broken { source: BoxError, was_idle: bool },
+}

@@ -1,0 +1,138 @@
+//! Joins the dispatcher to the HTTP/1 transport and to the balancer's background work.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use super::probe::Prober;
+use super::request::BufferedRequest;
+use super::settings::{ClientSettings, MembersListener};
+use crate::balance::{Actions, Node};
+use crate::balancer::{Engine, Membership, Observer, Stats};
+use crate::call::{CallSettings, Dispatcher, Job, Reply, Rollout};
+use crate::endpoint::Endpoint;
+use crate::environment::Environment;
+use crate::error::Error;
+use crate::transport::{Connector, PooledExchange, Pools};
+
+const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+
+pub(crate) type HttpJob<'a> = Job<'a, BufferedRequest>;
+pub(crate) type HttpReply = Reply<PooledExchange>;
+
+/// A running client. Background tasks may hold it, since it does not keep them alive.
+pub(crate) struct Core {
+    engine: Arc<Engine>,
+    dispatcher: Dispatcher<Pools>,
+    pools: Arc<Pools>,
+    prober: Arc<Prober>,
+    environment: Environment,
+    members_listener: Option<MembersListener>,
+}
+
+impl Core {
+    pub(super) fn new(
+        engine: &Arc<Engine>,
+        settings: ClientSettings,
+        connector: Connector,
+    ) -> Result<Arc<Self>, Error> {
+        let old_balancer = settings.call.rollout.as_ref().map(Rollout::old_balancer);
+        old_balancer.map_or(Ok(()), |node| connector.check(node))?;
+        let pools = Arc::new(Pools::new(connector, settings.max_connections_per_node));
+        pools.set_nodes(old_balancer);
+        let target = settings.probe_target()?;
+        let (environment, engine) = (settings.balancer.environment, || Arc::clone(engine));
+        let random = environment.random.clone();
+        let core = Arc::new(Self {
+            prober: Arc::new(Prober { engine: engine(), pools: pools.clone(), target, random }),
+            dispatcher: Dispatcher::new(
+                engine(),
+                pools.clone(),
+                settings.call,
+                environment.clone(),
+            ),
+            engine: engine(),
+            pools,
+            environment,
+            members_listener: settings.members_listener,
+        });
+        core.spawn(Arc::clone(&core).sweep_forever(settings.idle_timeout));
+        Ok(core)
+    }
+
+    /// Runs `job` to its last response, whatever the status. Safe to cancel.
+    pub(crate) fn run(
+        &self,
+        job: &HttpJob<'_>,
+    ) -> impl Future<Output = Result<Box<HttpReply>, Error>> {
+        self.dispatcher.run(job)
+    }
+
+    /// Runs `task` until it ends or the client does. It must not hold a public handle.
+    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.engine.spawn(task);
+    }
+
+    pub(crate) fn settings(&self) -> &CallSettings {
+        self.dispatcher.settings()
+    }
+
+    pub(crate) fn environment(&self) -> &Environment {
+        &self.environment
+    }
+
+    pub(crate) fn membership(&self) -> Membership {
+        self.engine.membership()
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        self.engine.stats(self)
+    }
+
+    #[cfg(feature = "sigv4")]
+    pub(crate) fn check_open(&self) -> Result<(), Error> {
+        self.engine.check_open()
+    }
+
+    pub(super) fn close_pools(&self) {
+        self.pools.set_nodes([]);
+    }
+
+    async fn sweep_forever(self: Arc<Self>, idle_timeout: Duration) {
+        let interval = (idle_timeout / 4).clamp(Duration::from_millis(1), LONGEST_SWEEP_INTERVAL);
+        let max_sweeps = idle_timeout.div_duration_f64(interval).ceil() as u32;
+        loop {
+            sleep(interval).await;
+            self.pools.sweep(max_sweeps);
+            self.dispatcher.measure_traffic();
+        }
+    }
+}
+
+impl Observer for Core {
+    fn prepare(&self, members: &Arc<[Endpoint]>) {
+        self.members_listener.iter().for_each(|listener| listener(members));
+        let old_balancer = self.settings().rollout.as_ref().map(Rollout::old_balancer);
+        self.pools.set_nodes(members.iter().chain(old_balancer));
+    }
+
+    fn after_tick(self: Arc<Self>, actions: Actions) {
+        for probe in actions.probes {
+            self.spawn(Arc::clone(&self.prober).run(probe));
+        }
+    }
+
+    fn after_departure(self: Arc<Self>, departed: Vec<Arc<Node>>) {
+        for node in departed.into_iter().filter(|node| node.in_flight() > 0) {
+            self.spawn(Arc::clone(&self.prober).watch_departed(node));
+        }
+    }
+
+    fn add_stats(&self, stats: &mut Stats) {
+        for node in &mut stats.nodes {
+            node.connections = self.pools.connections(&node.endpoint);
+        }
+        self.dispatcher.add_stats(stats);
+    }
+}

@@ -1,0 +1,85 @@
+//! The public handle for any HTTP/1.1 service.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::{Request, Response};
+
+use super::body::ResponseBody;
+use super::call::{Call, ResponseFuture};
+use super::fan_out::FanOut;
+use super::owner::Owner;
+use crate::balancer::{Membership, Stats};
+use crate::error::Error;
+
+/// An HTTP/1.1 client that balances each request over a fleet of nodes.
+///
+/// Clones share everything. Dropping the last one ends the background tasks and closes the
+/// connections. It is also a `tower::Service` that is always ready, since it has a queue of its
+/// own; there, put [`RequestOptions`](crate::RequestOptions) in the request's extensions.
+///
+/// ```no_run
+/// use alternator_lb::{Client, Endpoint, Ring};
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let nodes = Endpoint::parse_list("cache-1:8080, cache-2:8080")?;
+/// let client = Client::builder(nodes).strategy(Ring::new().balance_factor(1.25)).connect().await?;
+///
+/// let request = http::Request::get("/products/42").body("")?;
+/// let response = client.send(request).key("product-42").await?;
+/// let product = response.into_body().bytes().await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Client(pub(super) Arc<Owner>);
+
+impl Client {
+    /// Sends `request` when the result is awaited.
+    ///
+    /// The URI needs only a path. If it has a host, that becomes the `Host` header unless there
+    /// is one already; it never decides where the request goes.
+    pub fn send(&self, request: Request<impl Into<Bytes>>) -> Call {
+        Call::new(Arc::clone(&self.0), request.map(Into::into))
+    }
+
+    /// Sends a batch of requests, each with its key, when the result is awaited.
+    pub fn fan_out<K: AsRef<[u8]>, B: Into<Bytes>>(
+        &self,
+        requests: impl IntoIterator<Item = (K, Request<B>)>,
+    ) -> FanOut {
+        let calls = requests.into_iter().map(|(key, request)| self.send(request).key(key));
+        FanOut::new(calls.collect(), self.0.core().settings().deadline)
+    }
+
+    /// The nodes as they are now, and their changes from here on.
+    pub fn membership(&self) -> Membership {
+        self.0.core().membership()
+    }
+
+    /// A snapshot of each node's health and traffic, and of retries, hedges and shed requests.
+    pub fn stats(&self) -> Stats {
+        self.0.core().stats()
+    }
+
+    /// Refuses new requests, for all clones, closes idle connections, and waits until the
+    /// background tasks have ended. Requests under way finish, and then close their connections.
+    pub async fn shutdown(&self) {
+        self.0.shutdown().await;
+    }
+}
+
+impl<B: Into<Bytes>> tower_service::Service<Request<B>> for Client {
+    type Response = Response<ResponseBody>;
+    type Error = Error;
+    type Future = ResponseFuture;
+
+    fn poll_ready(&mut self, _context: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> ResponseFuture {
+        self.send(request).into_future()
+    }
+}

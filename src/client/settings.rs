@@ -1,0 +1,160 @@
+//! The settings that `Client` and `Alternator` share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::Uri;
+
+use crate::balancer::BalancerSettings;
+use crate::call::CallSettings;
+use crate::endpoint::Endpoint;
+use crate::error::{Error, require_count, require_period};
+use crate::transport::Connector;
+
+/// Sees each new list of members just before picks do.
+pub(crate) type MembersListener = Arc<dyn Fn(&Arc<[Endpoint]>) + Send + Sync>;
+
+#[derive(Clone)]
+pub(crate) struct ClientSettings {
+    pub(crate) balancer: BalancerSettings,
+    pub(crate) call: CallSettings,
+    pub(crate) idle_timeout: Duration,
+    pub(crate) max_connections_per_node: usize,
+    pub(crate) probe_path: Option<String>,
+    pub(crate) members_listener: Option<MembersListener>,
+    #[cfg(feature = "tls")]
+    pub(crate) tls: Option<crate::transport::Tls>,
+}
+
+impl Default for ClientSettings {
+    fn default() -> Self {
+        let mut balancer = BalancerSettings::default();
+        balancer.policy.probes = true;
+        Self {
+            balancer,
+            call: CallSettings::default(),
+            idle_timeout: Duration::from_secs(60),
+            max_connections_per_node: 256,
+            probe_path: None,
+            members_listener: None,
+            #[cfg(feature = "tls")]
+            tls: None,
+        }
+    }
+}
+
+impl ClientSettings {
+    /// Checks the settings, and makes the connector that discovery and requests share.
+    pub(crate) fn connector(&self) -> Result<Connector, Error> {
+        self.call.validate()?;
+        require_period(self.idle_timeout, "idle_timeout")?;
+        require_count(self.max_connections_per_node, 1, "max_connections_per_node")?;
+
+        let connector =
+            Connector::new(self.call.connect_timeout, self.balancer.environment.clone());
+        #[cfg(feature = "tls")]
+        if let Some(tls) = &self.tls {
+            return connector.with_tls(tls);
+        }
+        Ok(connector)
+    }
+
+    pub(super) fn probe_target(&self) -> Result<Option<Uri>, Error> {
+        let target = |path: &String| path.parse().ok().filter(|_| path.starts_with('/'));
+        let invalid = || Error::config("probe_path", "it must be a path that starts with /");
+        self.probe_path.as_ref().map(|path| target(path).ok_or_else(invalid)).transpose()
+    }
+}
+
+/// The setters of a builder that keeps [`ClientSettings`] in the given field. They do not
+/// include `balancer_options!`.
+macro_rules! client_options {
+    ($field:ident) => {
+        /// The time allowed for a whole call: queueing, every attempt, and the response body.
+        /// The default is 15 seconds. A hung node is noticed long before that.
+        #[must_use]
+        pub fn deadline(mut self, limit: std::time::Duration) -> Self {
+            self.$field.call.deadline = limit;
+            self
+        }
+
+        /// The time allowed for one attempt, after which what is safe to replay goes to another
+        /// node. By default only the deadline applies.
+        #[must_use]
+        pub fn attempt_timeout(mut self, limit: std::time::Duration) -> Self {
+            self.$field.call.attempt_timeout = Some(limit);
+            self
+        }
+
+        /// The time allowed for opening a connection, and for waiting until one is free. The
+        /// request then moves to another node. The default is 2 seconds.
+        #[must_use]
+        pub fn connect_timeout(mut self, limit: std::time::Duration) -> Self {
+            self.$field.call.connect_timeout = limit;
+            self
+        }
+
+        /// How long an unused connection stays open. The default is a minute.
+        #[must_use]
+        pub fn idle_timeout(mut self, limit: std::time::Duration) -> Self {
+            self.$field.idle_timeout = limit;
+            self
+        }
+
+        /// The most connections to one node, and so the most requests on it at once. The
+        /// default is 256.
+        #[must_use]
+        pub fn max_connections_per_node(mut self, count: usize) -> Self {
+            self.$field.max_connections_per_node = count;
+            self
+        }
+
+        /// The most requests under way at once. More wait their turn. The default is 8,192.
+        #[must_use]
+        pub fn max_in_flight(mut self, count: usize) -> Self {
+            self.$field.call.max_in_flight = count;
+            self
+        }
+
+        /// The most requests that wait their turn. More fail at once, with
+        /// [`ErrorKind::Overloaded`](crate::ErrorKind::Overloaded). The default is 8,192.
+        #[must_use]
+        pub fn max_queued(mut self, count: usize) -> Self {
+            self.$field.call.max_queued = count;
+            self
+        }
+
+        /// The largest response that is buffered. The default is 64 MiB.
+        #[must_use]
+        pub fn max_response_bytes(mut self, bytes: usize) -> Self {
+            self.$field.call.max_response_bytes = bytes;
+            self
+        }
+
+        /// How failed requests are retried. The default is [`Retry::new`](crate::Retry::new).
+        #[must_use]
+        pub fn retry(mut self, retry: $crate::Retry) -> Self {
+            self.$field.call.retry = retry;
+            self
+        }
+
+        /// Sends slow reads to a second node as well. Off by default.
+        #[must_use]
+        pub fn hedge(mut self, hedge: $crate::Hedge) -> Self {
+            self.$field.call.hedge = Some(hedge);
+            self
+        }
+
+        /// How `https://` nodes are verified. By default, against the system's roots. With this
+        /// set, `http://` nodes are refused.
+        ///
+        /// Needs the feature `tls`.
+        #[cfg(feature = "tls")]
+        #[must_use]
+        pub fn tls(mut self, tls: $crate::Tls) -> Self {
+            self.$field.tls = Some(tls);
+            self
+        }
+    };
+}
+pub(crate) use client_options;

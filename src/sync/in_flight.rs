@@ -1,0 +1,94 @@
+//! Requests in flight: on each node, and in total over the nodes that take ordinary traffic.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::primitives::{AtomicI64, AtomicU64};
+
+const STRIPES: usize = 16;
+
+const IN_FLIGHT: u64 = (1 << 31) - 1;
+const EXCLUDED: u64 = 1 << 31;
+const STARTED: u64 = 1 << 32;
+
+/// Keeps a value that is written often away from its neighbours' cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct CachePadded<T>(pub(crate) T);
+
+/// Each thread counts in a stripe of its own, so picks on different threads share no cache line.
+#[derive(Default)]
+pub(crate) struct TotalRequests {
+    stripes: [CachePadded<AtomicI64>; STRIPES],
+    /// Requests that the stripes count, but whose node is excluded.
+    excluded: AtomicI64,
+}
+
+impl TotalRequests {
+    pub(crate) fn get(&self) -> f64 {
+        self.without_excluded(self.stripes.iter().map(|stripe| stripe.0.load(Relaxed)).sum())
+    }
+
+    /// A lower bound on the total that reads only `stripe`.
+    #[inline]
+    pub(crate) fn at_least(&self, stripe: u8) -> f64 {
+        self.without_excluded(self.stripe(stripe).load(Relaxed))
+    }
+
+    #[inline]
+    fn stripe(&self, stripe: u8) -> &AtomicI64 {
+        &self.stripes[usize::from(stripe) % STRIPES].0
+    }
+
+    #[inline]
+    fn without_excluded(&self, open: i64) -> f64 {
+        (open - self.excluded.load(Relaxed)).max(0) as f64
+    }
+}
+
+/// A node's requests begun, its requests in flight, and whether the total excludes them. They
+/// share one atomic, so that a request and an exclusion always agree on which came first.
+pub(crate) struct NodeRequests(AtomicU64);
+
+impl NodeRequests {
+    pub(crate) fn excluded() -> Self {
+        Self(AtomicU64::new(EXCLUDED))
+    }
+
+    #[inline]
+    pub(crate) fn in_flight(&self) -> u32 {
+        (self.0.load(Relaxed) & IN_FLIGHT) as u32
+    }
+
+    /// How many requests have begun, wrapping.
+    pub(crate) fn started(&self) -> u32 {
+        (self.0.load(Relaxed) / STARTED) as u32
+    }
+
+    /// Counts a request in. Returns its number, and whether the node is excluded.
+    #[inline]
+    pub(crate) fn begin(&self, total: &TotalRequests, stripe: u8) -> (u32, bool) {
+        let before = self.0.fetch_add(STARTED + 1, Relaxed);
+        total.stripe(stripe).fetch_add(1, Relaxed);
+        if before & EXCLUDED != 0 {
+            total.excluded.fetch_add(1, Relaxed);
+        }
+        ((before / STARTED) as u32, before & EXCLUDED != 0)
+    }
+
+    /// Counts a request out of the stripe that it began in.
+    #[inline]
+    pub(crate) fn end(&self, total: &TotalRequests, stripe: u8) {
+        total.stripe(stripe).fetch_sub(1, Relaxed);
+        if self.0.fetch_sub(1, Relaxed) & EXCLUDED != 0 {
+            total.excluded.fetch_sub(1, Relaxed);
+        }
+    }
+
+    /// Moves the node's requests out of the total, or into it. One thread at a time may do this.
+    pub(crate) fn set_excluded(&self, total: &TotalRequests, excluded: bool) {
+        if (self.0.load(Relaxed) & EXCLUDED != 0) != excluded {
+            let in_flight = (self.0.fetch_xor(EXCLUDED, Relaxed) & IN_FLIGHT) as i64;
+            total.excluded.fetch_add(if excluded { in_flight } else { -in_flight }, Relaxed);
+        }
+    }
+}

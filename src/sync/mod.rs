@@ -1,0 +1,14 @@
+//! The hand-written concurrent structures. `tests/loom.rs` compiles these same files against
+//! loom's atomics, which is why they take their primitives from `super::primitives`.
+
+mod in_flight;
+mod signal;
+
+pub(crate) use in_flight::{CachePadded, NodeRequests, TotalRequests};
+pub(crate) use signal::Signal;
+
+mod primitives {
+    pub(super) use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+
+    pub(super) use futures_util::task::AtomicWaker;
+}

@@ -1,0 +1,209 @@
+//! One HTTP/1 connection, driven by whoever is using it.
+//!
+//! There is no task per connection. That saves two task switches per request, and a cancelled
+//! request closes its socket at once.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::HOST;
+use http::response::Parts;
+use http::{HeaderValue, Request, Response};
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::client::conn::{TrySendError, http1};
+use hyper_util::rt::TokioIo;
+use tokio::task::coop::unconstrained;
+
+use crate::call::TransportError;
+use crate::environment::Io;
+use crate::sync::Signal;
+use crate::transport::connector::{Dialer, Link};
+use crate::transport::liveness::LivenessCheck;
+use crate::transport::socket::SharedSocket;
+
+type Driver = http1::Connection<TokioIo<Box<dyn Io>>, Full<Bytes>>;
+type Sent = Result<Response<Incoming>, TrySendError<Request<Full<Bytes>>>>;
+
+/// As a `Body`, it is the body of its latest response.
+pub(crate) struct Connection {
+    sender: http1::SendRequest<Full<Bytes>>,
+    /// hyper's half, which does the I/O when it is polled. `None` once the connection has ended.
+    driver: Option<Box<Driver>>,
+    /// The driver's waker. A connection passes from task to task, and this wakes only the one
+    /// that waits on it now.
+    needs_poll: (Arc<Signal>, Waker),
+    socket: Option<Arc<SharedSocket>>,
+    host: HeaderValue,
+    state: State,
+    pub(super) is_reused: bool,
+}
+
+enum State {
+    Idle,
+    Sending {
+        response: Pin<Box<dyn Future<Output = Sent> + Send + Sync>>,
+        check: Option<LivenessCheck>,
+        has_yielded: bool,
+    },
+    Receiving(Incoming),
+}
+
+impl Connection {
+    pub(crate) async fn open(dialer: &Dialer, limit: Duration) -> io::Result<Self> {
+        let Link { io, socket } = dialer.connect(limit).await?;
+        let (sender, driver) =
+            http1::handshake(TokioIo::new(io)).await.map_err(io::Error::other)?;
+        let signal = Arc::new(Signal::default());
+        let mut connection = Self {
+            sender,
+            driver: Some(Box::new(driver)),
+            needs_poll: (Arc::clone(&signal), signal.into()),
+            socket,
+            host: dialer.host().clone(),
+            state: State::Idle,
+            is_reused: false,
+        };
+        let closed = || {
+            let message = "the connection closed as soon as it was made";
+            io::Error::new(io::ErrorKind::ConnectionAborted, message)
+        };
+        connection.is_open().then_some(connection).ok_or_else(closed)
+    }
+
+    /// Whether hyper would take a request. If it then finds the connection closed, it hands the
+    /// request back unwritten.
+    pub(super) fn is_ready(&mut self) -> bool {
+        self.sender.is_ready() || self.is_open()
+    }
+
+    /// Like [`is_ready`](Self::is_ready), after processing what Tokio knows of the socket.
+    pub(super) fn is_open(&mut self) -> bool {
+        self.drive();
+        self.driver.is_some() && self.sender.is_ready()
+    }
+
+    /// Like [`is_open`](Self::is_open), and the kernel is asked too.
+    pub(crate) fn is_still_open(&mut self) -> bool {
+        self.is_open() && self.socket.iter().all(|socket| LivenessCheck::new(socket).is_quiet())
+    }
+
+    /// Sends a request outside any pool, as probes and discovery do.
+    pub(crate) async fn fetch(&mut self, request: Request<()>) -> Result<Parts, TransportError> {
+        self.send(request.map(|()| Full::default()), false);
+        poll_fn(|context| self.poll_head(context)).await
+    }
+
+    /// With `check_liveness`, the request is not written if a close arrived before this call.
+    #[inline]
+    pub(super) fn send(&mut self, mut request: Request<Full<Bytes>>, check_liveness: bool) {
+        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+        let socket = self.socket.as_ref().filter(|_| check_liveness && self.is_reused);
+        self.state = State::Sending {
+            check: socket.map(LivenessCheck::new),
+            response: Box::pin(unconstrained(self.sender.try_send_request(request))),
+            has_yielded: false,
+        };
+    }
+
+    #[inline]
+    pub(super) fn poll_head(
+        &mut self,
+        context: &mut Context<'_>,
+    ) -> Poll<Result<Parts, TransportError>> {
+        if let State::Sending { check, has_yielded, .. } = &mut self.state {
+            // Going to the back of the run queue makes the writes of all ready tasks leave in one
+            // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
+            if !std::mem::replace(has_yielded, true) {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            if check.take().is_some_and(|check| !check.is_quiet()) {
+                // Dropping the driver makes hyper hand back the request that it has not taken.
+                self.driver = None;
+            }
+        }
+        self.drive();
+        let was_idle = self.is_reused;
+        let State::Sending { response, .. } = &mut self.state else {
+            return Poll::Ready(Err(TransportError::Unsent { was_idle }));
+        };
+        // Only driving the connection can bring the response, so this needs no waker.
+        let polled = response.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        Poll::Ready(match ready!(self.wait_if_pending(polled, context)) {
+            Ok(response) => {
+                let (head, body) = response.into_parts();
+                self.state = State::Receiving(body);
+                Ok(head)
+            }
+            Err(error) if error.message().is_some() => Err(TransportError::Unsent { was_idle }),
+            Err(error) => {
+                Err(TransportError::Broken { source: error.into_error().into(), was_idle })
+            }
+        })
+    }
+
+    /// Does what I/O can be done now. An error reaches the request or the body by itself.
+    fn drive(&mut self) {
+        let (signal, waker) = &self.needs_poll;
+        signal.lower();
+        let context = &mut Context::from_waker(waker);
+        self.driver.take_if(|driver| Pin::new(&mut **driver).poll(context).is_ready());
+    }
+
+    #[inline]
+    fn wait_if_pending<T>(&self, polled: Poll<T>, context: &Context<'_>) -> Poll<T> {
+        if polled.is_pending() && self.needs_poll.0.poll_raised(context).is_ready() {
+            context.waker().wake_by_ref();
+        }
+        polled
+    }
+
+    fn arrived_frame(&mut self) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
+        let State::Receiving(body) = &mut self.state else { return Poll::Ready(None) };
+        let frame = ready!(Pin::new(body).poll_frame(&mut Context::from_waker(Waker::noop())));
+        if frame.is_none() {
+            self.state = State::Idle;
+        }
+        Poll::Ready(frame)
+    }
+}
+
+impl Body for Connection {
+    type Data = Bytes;
+    type Error = TransportError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, TransportError>>> {
+        let mut polled = self.arrived_frame();
+        if polled.is_pending() {
+            self.drive();
+            polled = self.arrived_frame();
+        }
+        self.wait_if_pending(polled, context)
+            .map_err(|error| TransportError::Broken { source: error.into(), was_idle: false })
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match &self.state {
+            State::Idle => true,
+            State::Sending { .. } => false,
+            State::Receiving(body) => body.is_end_stream(),
+        }
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        match &self.state {
+            State::Receiving(body) => body.size_hint(),
+            State::Idle | State::Sending { .. } => SizeHint::default(),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Every interleaving of the library's hand-written concurrent structures.
+
+#![allow(dead_code, reason = "the models use a part of each file")]
+
+#[path = "../src/sync/in_flight.rs"]
+mod in_flight;
+#[path = "../src/sync/signal.rs"]
+mod signal;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+
+use in_flight::{NodeRequests, TotalRequests};
+use loom::future::block_on;
+use loom::thread::spawn;
+use signal::Signal;
+
+mod primitives {
+    pub use loom::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+
+    /// Like the real one, it orders a registration and a wake-up one way or the other.
+    #[derive(Default)]
+    pub struct AtomicWaker(loom::sync::Mutex<Option<std::task::Waker>>);
+
+    impl AtomicWaker {
+        pub fn register(&self, waker: &std::task::Waker) {
+            *self.0.lock().unwrap() = Some(waker.clone());
+        }
+
+        pub fn wake(&self) {
+            let waker = self.0.lock().unwrap().take();
+            waker.into_iter().for_each(std::task::Waker::wake);
+        }
+    }
+}
+
+/// A lost wake-up would leave the waiter blocked, which loom reports as a deadlock.
+#[test]
+fn a_waiter_sees_all_work_that_was_signalled() {
+    loom::model(|| {
+        let (signal, work) = (Arc::new(Signal::default()), Arc::new(primitives::AtomicU64::new(0)));
+        let (waker, produced) = (Waker::from(Arc::clone(&signal)), Arc::clone(&work));
+        let producer = spawn(move || {
+            for _ in 0..2 {
+                produced.fetch_add(1, Relaxed);
+                waker.wake_by_ref();
+            }
+        });
+        signal.lower();
+        while work.load(Relaxed) < 2 {
+            block_on(poll_fn(|context| signal.poll_raised(context)));
+            signal.lower();
+        }
+        producer.join().unwrap();
+    });
+}
+
+#[test]
+fn the_total_is_exact_however_requests_race_with_an_exclusion() {
+    for ends_excluded in [false, true] {
+        loom::model(move || {
+            let shared = Arc::new((NodeRequests::excluded(), TotalRequests::default()));
+            let (node, total) = &*shared;
+            node.set_excluded(total, ends_excluded);
+            node.begin(total, 0);
+            let (ending, beginning) = (Arc::clone(&shared), Arc::clone(&shared));
+            node.set_excluded(total, !ends_excluded);
+            let threads = [
+                spawn(move || ending.0.end(&ending.1, 0)),
+                spawn(move || assert_eq!(beginning.0.begin(&beginning.1, 1).0, 1)),
+            ];
+            node.set_excluded(total, ends_excluded);
+            threads.into_iter().for_each(|thread| thread.join().unwrap());
+
+            assert_eq!((node.in_flight(), node.started()), (1, 2));
+            assert_eq!(total.get(), if ends_excluded { 0.0 } else { 1.0 });
+            node.set_excluded(total, false);
+            assert_eq!(total.get(), 1.0);
+        });
+    }
+}
