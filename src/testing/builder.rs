@@ -6,10 +6,11 @@ use std::{fmt, io};
 use serde_json::{Value, json};
 
 use super::address::Network;
-use super::cluster::{Shared, TestCluster};
+use super::cluster::TestCluster;
 use super::error::invalid_input;
 use super::placement::{Placement, Scheme};
 use super::server::Protocol;
+use super::shared::Shared;
 use super::store::Store;
 
 /// Configures a [`TestCluster`]. Mistakes are reported by [`start`](Self::start).
@@ -23,9 +24,19 @@ pub struct TestClusterBuilder {
     protocol: Protocol,
 }
 
-impl TestClusterBuilder {
-    pub(super) fn new() -> Self {
-        Self {
+impl TestCluster {
+    /// Starts `nodes` nodes in one rack, with default settings and no tables.
+    ///
+    /// # Errors
+    ///
+    /// If `nodes` is zero, or an address cannot be bound.
+    pub async fn start(nodes: usize) -> io::Result<Self> {
+        Self::builder().nodes(nodes).start().await
+    }
+
+    /// Returns a builder that has no nodes yet.
+    pub fn builder() -> TestClusterBuilder {
+        TestClusterBuilder {
             racks: Vec::new(),
             localhost_only: false,
             tables: Vec::new(),
@@ -39,7 +50,9 @@ impl TestClusterBuilder {
             protocol: Protocol::default(),
         }
     }
+}
 
+impl TestClusterBuilder {
     /// Adds `count` nodes to rack `rack1` of datacenter `dc1`.
     pub fn nodes(self, count: usize) -> Self {
         self.rack("dc1", "rack1", count)

@@ -1,50 +1,15 @@
-//! The cluster, and the state that its nodes share.
+//! The handle that controls a whole cluster.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::{fmt, io};
 
-use parking_lot::{Mutex, RwLock};
 use serde_json::Value;
-use tokio::sync::watch;
 
-use super::address::{Network, Reservation};
-use super::fault::Hook;
+use super::address::Reservation;
 use super::node::Node;
-use super::placement::Placement;
-use super::server::Protocol;
-use super::store::Store;
-use super::{Counts, DataRequest, Fault, SystemTables, TestClusterBuilder, TestNode};
-
-pub(super) struct Shared {
-    pub network: Network,
-    pub protocol: Protocol,
-    pub placement: Placement,
-    pub store: Store,
-    pub hook: watch::Sender<Option<Hook>>,
-    pub system_tables: Mutex<SystemTables>,
-    pub dropped: AtomicBool,
-    nodes: RwLock<Vec<Arc<Node>>>,
-}
-
-impl Shared {
-    pub fn new(network: Network, protocol: Protocol, placement: Placement, store: Store) -> Self {
-        Self {
-            network,
-            protocol,
-            placement,
-            store,
-            hook: watch::Sender::new(None),
-            system_tables: Mutex::default(),
-            dropped: AtomicBool::new(false),
-            nodes: RwLock::default(),
-        }
-    }
-
-    pub fn nodes(&self) -> Vec<Arc<Node>> {
-        self.nodes.read().clone()
-    }
-}
+use super::shared::Shared;
+use super::{Counts, DataRequest, Fault, SystemTables, TestNode};
 
 /// An Alternator cluster in this process. Dropping it stops every node.
 ///
@@ -54,20 +19,6 @@ pub struct TestCluster {
 }
 
 impl TestCluster {
-    /// Starts `nodes` nodes in one rack, with default settings and no tables.
-    ///
-    /// # Errors
-    ///
-    /// If `nodes` is zero, or an address cannot be bound.
-    pub async fn start(nodes: usize) -> io::Result<Self> {
-        Self::builder().nodes(nodes).start().await
-    }
-
-    /// Returns a builder that has no nodes yet.
-    pub fn builder() -> TestClusterBuilder {
-        TestClusterBuilder::new()
-    }
-
     pub(super) fn new(shared: Shared) -> Self {
         Self { shared: Arc::new(shared) }
     }

@@ -37,6 +37,20 @@ pub enum Fault {
     ApplyThenInternalError,
 }
 
+/// How nodes answer reads of `local`, `peers`, `cluster_status`, `tablets` and `token_ring`, whose
+/// names begin with `.scylla.alternator.system.`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SystemTables {
+    /// With their rows.
+    #[default]
+    Readable,
+    /// With `AccessDeniedException`, as for a role without `SELECT` on them.
+    Denied,
+    /// With `ResourceNotFoundException`, as on an old server.
+    Missing,
+}
+
 pub(super) type Hook = Arc<dyn Fn(&DataRequest) -> Option<Fault> + Send + Sync>;
 
 /// A DynamoDB request as a node received it.

@@ -6,30 +6,16 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::TestNode;
-use super::cluster::Shared;
+use super::SystemTables;
 use super::error::{ApiError, ApiResult};
 use super::node::Node;
 use super::placement::Scheme;
+use super::shared::{Server, Shared};
 use super::store::{Item, KeyColumn, Selection, View};
 
 const PREFIX: &str = ".scylla.alternator.";
 const DEFAULT_PAGE_SIZE: usize = 1000;
 const SHARDS: usize = 4;
-
-/// How nodes answer reads of `local`, `peers`, `cluster_status`, `tablets` and `token_ring`, whose
-/// names begin with `.scylla.alternator.system.`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum SystemTables {
-    /// With their rows.
-    #[default]
-    Readable,
-    /// With `AccessDeniedException`, as for a role without `SELECT` on them.
-    Denied,
-    /// With `ResourceNotFoundException`, as on an old server.
-    Missing,
-}
 
 /// The `keyspace.table` that a request reads, if it is a Scan or Query of an internal table.
 pub(super) fn target<'a>(operation: &str, request: &'a Value) -> Option<&'a str> {
@@ -37,8 +23,8 @@ pub(super) fn target<'a>(operation: &str, request: &'a Value) -> Option<&'a str>
     matches!(operation, "Scan" | "Query").then_some(table)
 }
 
-pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value) -> ApiResult {
-    let cluster = &*at.cluster;
+pub(super) fn read(server: &Server, table: &str, operation: &str, request: &Value) -> ApiResult {
+    let cluster = &*server.cluster;
     let state = *cluster.system_tables.lock();
     let key: &[&str] = match table {
         "system.local" => &["key"],
@@ -61,9 +47,9 @@ pub(super) fn read(at: &TestNode, table: &str, operation: &str, request: &Value)
 
     let nodes = cluster.nodes();
     let rows = match table {
-        "system.local" => vec![local(cluster, &at.node)],
+        "system.local" => vec![local(cluster, &server.node)],
         "system.peers" => {
-            let others = nodes.iter().filter(|node| node.index != at.index());
+            let others = nodes.iter().filter(|node| node.index != server.node.index);
             others.map(|node| peer(cluster, node)).collect()
         }
         "system.cluster_status" => nodes.iter().map(|node| status(cluster, node)).collect(),

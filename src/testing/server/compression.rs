@@ -8,7 +8,7 @@ use flate2::read::{GzEncoder, MultiGzDecoder, ZlibDecoder, ZlibEncoder};
 use http::header::{ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH};
 use http::{HeaderMap, HeaderValue};
 
-use super::{MAX_BODY, Response};
+use super::message::{MAX_BODY, Response};
 use crate::testing::error::{ApiError, ApiResult};
 
 /// Smaller responses are sent as they are.

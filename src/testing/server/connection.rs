@@ -15,17 +15,18 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Notify;
 
-use super::{Outcome, Response, routes};
-use crate::testing::TestNode;
+use super::message::{Action, Response};
+use super::routes;
+use crate::testing::shared::Server;
 
 /// The pause after a failed accept, which usually means that file descriptors ran out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
 
-pub(in crate::testing) fn start(at: TestNode) -> io::Result<()> {
+pub(in crate::testing) fn start(server: Server) -> io::Result<()> {
     #[cfg(feature = "tls")]
-    let tls = at.cluster.protocol.tls.acceptor()?;
-    let listener = at.node.reservation.listen()?;
-    at.node.clone().spawn(async move {
+    let tls = server.cluster.protocol.tls.acceptor()?;
+    let listener = server.node.reservation.listen()?;
+    server.node.clone().spawn(async move {
         loop {
             let Ok((stream, _)) = listener.accept().await else {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
@@ -33,13 +34,13 @@ pub(in crate::testing) fn start(at: TestNode) -> io::Result<()> {
             };
             // This fails only if the client has already gone.
             let _ = stream.set_nodelay(true);
-            let connection = Connection::open(at.clone());
+            let connection = Connection::open(server.clone());
             #[cfg(feature = "tls")]
             if let Some(tls) = &tls {
-                at.node.spawn(connection.serve_tls(tls.accept(stream)));
+                server.node.spawn(connection.serve_tls(tls.accept(stream)));
                 continue;
             }
-            at.node.spawn(connection.serve(stream));
+            server.node.spawn(connection.serve(stream));
         }
     });
     Ok(())
@@ -47,20 +48,20 @@ pub(in crate::testing) fn start(at: TestNode) -> io::Result<()> {
 
 /// Counts as open for as long as it lives.
 struct Connection {
-    at: TestNode,
+    server: Server,
     busy: AtomicBool,
     closing: AtomicBool,
     last_reply_sent: Notify,
 }
 
 impl Connection {
-    fn open(at: TestNode) -> Arc<Self> {
-        let mut counts = at.node.counts.lock();
+    fn open(server: Server) -> Arc<Self> {
+        let mut counts = server.node.counts.lock();
         counts.connections += 1;
         counts.open_connections += 1;
         drop(counts);
         Arc::new(Self {
-            at,
+            server,
             busy: false.into(),
             closing: false.into(),
             last_reply_sent: Notify::new(),
@@ -71,13 +72,13 @@ impl Connection {
     async fn serve_tls(self: Arc<Self>, handshake: tokio_rustls::Accept<tokio::net::TcpStream>) {
         let Ok(stream) = handshake.await else { return };
         if stream.get_ref().1.handshake_kind() == Some(rustls::HandshakeKind::Resumed) {
-            self.at.node.counts.lock().resumed_handshakes += 1;
+            self.server.node.counts.lock().resumed_handshakes += 1;
         }
         self.serve(stream).await;
     }
 
     async fn serve(self: Arc<Self>, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let mut close_idle = self.at.node.close_idle.subscribe();
+        let mut close_idle = self.server.node.close_idle.subscribe();
         let mut receipts = Vec::new();
         {
             let service = service_fn(|request| self.clone().answer(request));
@@ -96,7 +97,8 @@ impl Connection {
                 }
             }
         }
-        // The count must fall before the receipts are returned.
+        // Dropping the connection lowers the count of open ones. That must happen before `receipts`
+        // is dropped, which lets `close_idle_connections` return.
         drop(self);
     }
 
@@ -114,22 +116,22 @@ impl Connection {
             return None;
         }
         self.busy.store(true, Relaxed);
-        let outcome = routes::handle(&self.at, request).await;
+        let action = routes::handle(&self.server, request).await;
         self.busy.store(false, Relaxed);
-        match outcome {
-            Outcome::Reply(response) => Some(response),
-            Outcome::ReplyAndClose(response) => {
+        match action {
+            Action::Reply(response) => Some(response),
+            Action::ReplyAndClose(response) => {
                 self.closing.store(true, Relaxed);
                 self.last_reply_sent.notify_one();
                 Some(response)
             }
-            Outcome::Disconnect => None,
+            Action::Disconnect => None,
         }
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        self.at.node.counts.lock().open_connections -= 1;
+        self.server.node.counts.lock().open_connections -= 1;
     }
 }

@@ -8,51 +8,54 @@ use hyper::body::Incoming;
 use serde_json::Value;
 use tokio::sync::oneshot;
 
-use super::{MAX_BODY, Outcome, Response, forward, response};
+use super::forward;
+use super::message::{Action, MAX_BODY, Response, response};
 use crate::testing::error::{ApiError, ApiResult};
-use crate::testing::{DataRequest, Fault, TestNode, system_tables};
+use crate::testing::shared::Server;
+use crate::testing::{DataRequest, Fault, system_tables};
 
 const CONTENT_TYPE: &str = "application/x-amz-json-1.0";
 
-pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome {
+pub(super) async fn handle(server: &Server, request: Request<Incoming>) -> Action {
     let (head, body) = request.into_parts();
     let body = match Limited::new(body, MAX_BODY).collect().await {
         Ok(body) => body.to_bytes(),
         Err(error) if error.is::<LengthLimitError>() => {
-            return Outcome::ReplyAndClose(failure(ApiError::too_large()));
+            return Action::ReplyAndClose(failure(ApiError::too_large()));
         }
-        Err(_) => return Outcome::Disconnect,
+        Err(_) => return Action::Disconnect,
     };
     // In a task of its own: a request that has arrived runs even if its client goes away, which is
     // how a careless retry comes to apply a write twice.
-    let (reply, outcome) = oneshot::channel();
-    let node = at.clone();
-    at.node.spawn(async move { drop(reply.send(process(&node, head, body).await)) });
-    outcome.await.unwrap_or(Outcome::Disconnect)
+    let (reply, action) = oneshot::channel();
+    let owned = server.clone();
+    server.node.spawn(async move { drop(reply.send(process(&owned, head, body).await)) });
+    action.await.unwrap_or(Action::Disconnect)
 }
 
-async fn process(at: &TestNode, head: Parts, raw_body: Bytes) -> Outcome {
+async fn process(server: &Server, head: Parts, raw_body: Bytes) -> Action {
     let decoded = decode(&head.headers, &raw_body);
-    let authenticated = authenticate(at, &head, &raw_body);
+    let authenticated = authenticate(server, &head, &raw_body);
     let body = decoded.clone().unwrap_or_default();
     let json = serde_json::from_slice(&body).unwrap_or(Value::Null);
-    let request = DataRequest { node: at.index(), headers: head.headers, raw_body, body, json };
+    let request =
+        DataRequest { node: server.node.index, headers: head.headers, raw_body, body, json };
     let run = async {
         authenticated.and(decoded)?;
-        execute(at, &request).await
+        execute(server, &request).await
     };
 
-    let mut hooks = at.cluster.hook.subscribe();
+    let mut hooks = server.cluster.hook.subscribe();
     let hook = hooks.borrow_and_update().clone();
     let own_fault = hook.and_then(|hook| hook(&request));
     // After the hook, so that a test which waits for a count finds what its hook has recorded.
-    count(at, &request);
+    count(server, &request);
 
     let holds = |fault: &Option<Fault>| matches!(fault, Some(Fault::Hung | Fault::Stalled));
-    let mut faults = at.node.fault.subscribe();
+    let mut faults = server.node.fault.subscribe();
     let node_fault = faults.wait_for(|fault| !holds(fault)).await.ok().and_then(|fault| *fault);
 
-    let timeout = || Outcome::Reply(failure(ApiError::internal("Operation timed out")));
+    let timeout = || Action::Reply(failure(ApiError::internal("Operation timed out")));
     for fault in [node_fault, own_fault].into_iter().flatten() {
         match fault {
             Fault::Hung | Fault::Stalled => drop(hooks.changed().await),
@@ -60,16 +63,16 @@ async fn process(at: &TestNode, head: Parts, raw_body: Bytes) -> Outcome {
             Fault::InternalError => return timeout(),
             Fault::Shedding => {
                 let error = ApiError::new("RequestLimitExceeded", "too many in-flight requests");
-                return Outcome::ReplyAndClose(failure(error));
+                return Action::ReplyAndClose(failure(error));
             }
             Fault::Throttling => {
                 let error = ApiError::new("ThrottlingException", "the request rate is too high");
-                return Outcome::Reply(failure(error));
+                return Action::Reply(failure(error));
             }
-            Fault::Disconnect => return Outcome::Disconnect,
+            Fault::Disconnect => return Action::Disconnect,
             Fault::ApplyThenDisconnect => {
                 drop(run.await);
-                return Outcome::Disconnect;
+                return Action::Disconnect;
             }
             Fault::ApplyThenInternalError => {
                 drop(run.await);
@@ -80,58 +83,58 @@ async fn process(at: &TestNode, head: Parts, raw_body: Bytes) -> Outcome {
     let response = run.await.unwrap_or_else(failure);
     #[cfg(feature = "compression")]
     let response = super::compression::encode(&request.headers, response);
-    Outcome::Reply(response)
+    Action::Reply(response)
 }
 
-fn count(at: &TestNode, request: &DataRequest) {
+fn count(server: &Server, request: &DataRequest) {
     if system_tables::target(request.operation(), &request.json).is_some() {
-        at.node.counts.lock().system_reads += 1;
+        server.node.counts.lock().system_reads += 1;
         return;
     }
     let (mut hits, mut misses) = (0, 0);
-    let placement = &at.cluster.placement;
+    let placement = &server.cluster.placement;
     if !placement.tokens.is_empty() {
-        let nodes = at.cluster.nodes();
-        for (view, key) in at.cluster.store.partitions(request.operation(), &request.json) {
+        let nodes = server.cluster.nodes();
+        for (view, key) in server.cluster.store.partitions(request.operation(), &request.json) {
             match placement.tokens.get(key).map(|&token| placement.replicas(&nodes, &view, token)) {
-                Some(replicas) if replicas.contains(&at.index()) => hits += 1,
+                Some(replicas) if replicas.contains(&server.node.index) => hits += 1,
                 Some(_) => misses += 1,
                 None => {}
             }
         }
     }
-    let mut counts = at.node.counts.lock();
+    let mut counts = server.node.counts.lock();
     counts.requests += 1;
     counts.replica_hits += hits;
     counts.replica_misses += misses;
 }
 
-async fn execute(at: &TestNode, request: &DataRequest) -> ApiResult<Response> {
+async fn execute(server: &Server, request: &DataRequest) -> ApiResult<Response> {
     let (operation, json) = (request.operation(), request.json());
     let reply = if let Some(table) = system_tables::target(operation, json) {
-        system_tables::read(at, table, operation, json)?
-    } else if let Some(upstream) = &at.cluster.protocol.upstream {
+        system_tables::read(server, table, operation, json)?
+    } else if let Some(upstream) = &server.cluster.protocol.upstream {
         let response = forward::send(upstream, request)
             .await
             .map_err(|e| ApiError::internal(format!("forwarding failed: {e}")))?;
         // The system tables describe the store's tables, so it follows the upstream's.
         if response.status().is_success() && matches!(operation, "CreateTable" | "DeleteTable") {
-            at.cluster.store.execute(operation, json).ok();
+            server.cluster.store.execute(operation, json).ok();
         }
         return Ok(response);
     } else {
-        at.cluster.store.execute(operation, json)?
+        server.cluster.store.execute(operation, json)?
     };
     Ok(response(CONTENT_TYPE, reply.to_string()))
 }
 
 #[cfg(feature = "sigv4")]
-fn authenticate(at: &TestNode, head: &Parts, body: &[u8]) -> ApiResult<()> {
-    super::signature::verify(&at.cluster.protocol.secrets, head, body)
+fn authenticate(server: &Server, head: &Parts, body: &[u8]) -> ApiResult<()> {
+    super::signature::verify(&server.cluster.protocol.secrets, head, body)
 }
 
 #[cfg(not(feature = "sigv4"))]
-fn authenticate(_: &TestNode, _: &Parts, _: &[u8]) -> ApiResult<()> {
+fn authenticate(_: &Server, _: &Parts, _: &[u8]) -> ApiResult<()> {
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use http_body_util::{BodyExt, Full};
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
-use super::Response;
+use super::message::Response;
 use crate::testing::DataRequest;
 use crate::testing::error::invalid_input;
 

@@ -7,25 +7,29 @@ use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
 
-use super::{Outcome, Response, data, response};
-use crate::testing::{Fault, TestNode};
+use super::data;
+use super::message::{Action, Response, response};
+use crate::testing::Fault;
+use crate::testing::shared::Server;
 
-pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome {
+pub(super) async fn handle(server: &Server, request: Request<Incoming>) -> Action {
     let route = (request.method(), request.uri().path());
     match route {
-        (&Method::POST, "/") => return data::handle(at, request).await,
-        (&Method::GET, "/") => at.node.counts.lock().health_checks += 1,
-        (&Method::GET, "/localnodes") => at.node.counts.lock().polls += 1,
+        (&Method::POST, "/") => return data::handle(server, request).await,
+        (&Method::GET, "/") => server.node.counts.lock().health_checks += 1,
+        (&Method::GET, "/localnodes") => server.node.counts.lock().polls += 1,
         _ => {}
     }
     // The sender lives as long as the node.
-    drop(at.node.fault.subscribe().wait_for(|fault| *fault != Some(Fault::Hung)).await);
-    Outcome::Reply(match route {
+    drop(server.node.fault.subscribe().wait_for(|fault| *fault != Some(Fault::Hung)).await);
+    Action::Reply(match route {
         (&Method::GET, "/") => {
             let host = request.headers().get(HOST).and_then(|host| host.to_str().ok());
             response("text/plain", format!("healthy: {}", host.unwrap_or_default()))
         }
-        (&Method::GET, "/localnodes") => local_nodes(at, request.uri().query().unwrap_or_default()),
+        (&Method::GET, "/localnodes") => {
+            local_nodes(server, request.uri().query().unwrap_or_default())
+        }
         _ => {
             let body = json!({"message": "Not found", "code": 404});
             let mut response = response("application/json", body.to_string());
@@ -35,32 +39,23 @@ pub(super) async fn handle(at: &TestNode, request: Request<Incoming>) -> Outcome
     })
 }
 
-fn local_nodes(at: &TestNode, query: &str) -> Response {
-    let query = if at.cluster.protocol.ignore_filters { "" } else { query };
-    let datacenter = parameter(query, "dc").unwrap_or_else(|| at.datacenter().to_owned());
+fn local_nodes(server: &Server, query: &str) -> Response {
+    let query = if server.cluster.protocol.ignore_filters { "" } else { query };
+    let datacenter = parameter(query, "dc").unwrap_or_else(|| server.node.datacenter.clone());
     let rack = parameter(query, "rack");
-    let mut listed: Vec<_> = (at.cluster.nodes().iter())
+    let mut listed: Vec<_> = (server.cluster.nodes().iter())
         .filter(|node| node.listed.load(Ordering::Relaxed) && node.datacenter == datacenter)
         .filter(|node| rack.as_ref().is_none_or(|rack| node.rack == *rack))
-        .map(|node| at.cluster.network.spell(node.reservation.address))
+        .map(|node| server.cluster.network.spell(node.reservation.address))
         .collect();
     // The real order comes from a hash set, so a client must not rely on it.
-    let seed = at.counts().polls() << 16 | at.index() as u64;
+    let seed = server.node.counts.lock().polls << 16 | server.node.index as u64;
     fastrand::Rng::with_seed(seed).shuffle(&mut listed);
     response("application/json", json!(listed).to_string())
 }
 
 /// A query parameter, decoded. An empty one counts as absent.
 fn parameter(query: &str, name: &str) -> Option<String> {
-    let value = query.split('&').find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))?;
-    let value = value.replace('+', " ");
-    let mut pieces = value.split('%');
-    let mut decoded = pieces.next()?.as_bytes().to_vec();
-    for piece in pieces {
-        match piece.get(..2).and_then(|hex| u8::from_str_radix(hex, 16).ok()) {
-            Some(byte) => decoded.extend([byte].into_iter().chain(piece.bytes().skip(2))),
-            None => decoded.extend("%".bytes().chain(piece.bytes())),
-        }
-    }
-    (!decoded.is_empty()).then(|| String::from_utf8_lossy(&decoded).into_owned())
+    let (_, value) = form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == name)?;
+    (!value.is_empty()).then(|| value.into_owned())
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Item, text};
+use super::request::{Item, text};
 use crate::testing::error::{ApiError, ApiResult};
 
 /// An attribute's name, and the value that it must have.

@@ -3,8 +3,9 @@
 use serde_json::{Value, json};
 
 use super::expression::{Expressions, project};
-use super::table::{Key, Table};
-use super::{Item, Selection, Tables, allow_only, elements};
+use super::request::{Item, allow_only, elements};
+use super::selection::Selection;
+use super::table::{Key, Table, Tables};
 use crate::testing::error::{ApiError, ApiResult};
 
 pub(super) fn get(table: &Table, request: &Value) -> ApiResult {

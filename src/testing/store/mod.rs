@@ -2,29 +2,21 @@
 
 mod expression;
 mod items;
+mod request;
 mod selection;
 mod table;
 
-use std::collections::BTreeMap;
-
 use parking_lot::Mutex;
-use serde_json::{Map, Value, json};
+use serde_json::{Value, json};
 
 use super::error::{ApiError, ApiResult};
 use expression::Expressions;
-use table::Table;
+use request::elements;
+use table::{Table, Tables};
 
+pub(super) use request::Item;
 pub(super) use selection::{KeyColumn, Selection};
-
-pub(super) type Item = Map<String, Value>;
-
-/// A table or index as the server's schema knows it.
-pub(super) struct View {
-    pub keyspace: String,
-    /// `table`, `table:global_index` or `table!:local_index`.
-    pub name: String,
-    pub id: String,
-}
+pub(super) use table::{View, random_uuid};
 
 #[derive(Default)]
 pub(super) struct Store {
@@ -101,68 +93,5 @@ impl Store {
                 .collect(),
             _ => Vec::new(),
         }
-    }
-}
-
-#[derive(Default)]
-struct Tables(BTreeMap<String, Table>);
-
-impl Tables {
-    fn named(&mut self, name: &str) -> ApiResult<&mut Table> {
-        self.0.get_mut(name).ok_or_else(|| ApiError::not_found(format!("Table: {name}")))
-    }
-
-    fn of(&mut self, request: &Value) -> ApiResult<&mut Table> {
-        self.named(text(request, "TableName")?)
-    }
-
-    fn create(&mut self, request: &Value) -> ApiResult {
-        let name = text(request, "TableName")?;
-        if self.0.contains_key(name) {
-            let message = format!("Table {name} already exists");
-            return Err(ApiError::new("ResourceInUseException", message));
-        }
-        let table = Table::create(name, request)?;
-        let reply = json!({"TableDescription": table.description});
-        self.0.insert(name.to_owned(), table);
-        Ok(reply)
-    }
-
-    fn delete(&mut self, request: &Value) -> ApiResult {
-        let mut description = self.of(request)?.description.take();
-        description["TableStatus"] = "DELETING".into();
-        self.0.remove(text(request, "TableName")?);
-        Ok(json!({"TableDescription": description}))
-    }
-}
-
-pub(super) fn random_uuid() -> String {
-    let hex = format!("{:032x}", fastrand::u128(..));
-    format!("{}-{}-4{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
-}
-
-fn text<'a>(object: &'a Value, field: &str) -> ApiResult<&'a str> {
-    object[field].as_str().ok_or_else(|| ApiError::validation(format!("{field} must be a string")))
-}
-
-/// The elements of an array; none if it is absent.
-fn elements(array: &Value) -> impl Iterator<Item = &Value> {
-    array.as_array().into_iter().flatten()
-}
-
-/// Refuses a parameter that would otherwise be silently ignored.
-fn allow_only(request: &Value, parameters: &[&str]) -> ApiResult<()> {
-    const HARMLESS: [&str; 6] = [
-        "TableName",
-        "ConsistentRead",
-        "ExpressionAttributeNames",
-        "ExpressionAttributeValues",
-        "ReturnConsumedCapacity",
-        "ReturnItemCollectionMetrics",
-    ];
-    let mut given = request.as_object().into_iter().flat_map(Map::keys).map(String::as_str);
-    match given.find(|name| !parameters.contains(name) && !HARMLESS.contains(name)) {
-        Some(name) => Err(ApiError::unsupported(format!("the parameter {name} here"))),
-        None => Ok(()),
     }
 }

@@ -5,7 +5,7 @@ use std::cmp::Ordering;
 use serde_json::{Value, json};
 
 use super::expression::{Equality, Expressions, project};
-use super::{Item, allow_only};
+use super::request::{Item, allow_only};
 use crate::testing::error::{ApiError, ApiResult};
 
 pub(in crate::testing) struct KeyColumn {

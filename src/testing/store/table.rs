@@ -1,15 +1,24 @@
-//! A table's schema and items.
+//! The tables, each with its schema and items.
 
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
 
-use super::{Item, KeyColumn, View, allow_only, elements, random_uuid, text};
+use super::request::{Item, allow_only, elements, text};
+use super::selection::KeyColumn;
 use crate::testing::error::{ApiError, ApiResult};
 
 /// The text of an item's partition key, then of its sort key if it has one.
 pub(super) type Key = Vec<String>;
+
+/// A table or index as the server's schema knows it.
+pub(in crate::testing) struct View {
+    pub keyspace: String,
+    /// `table`, `table:global_index` or `table!:local_index`.
+    pub name: String,
+    pub id: String,
+}
 
 pub(super) struct Table {
     pub description: Value,
@@ -144,4 +153,41 @@ impl Table {
         }
         self.key_of(key)
     }
+}
+
+#[derive(Default)]
+pub(super) struct Tables(pub BTreeMap<String, Table>);
+
+impl Tables {
+    pub fn named(&mut self, name: &str) -> ApiResult<&mut Table> {
+        self.0.get_mut(name).ok_or_else(|| ApiError::not_found(format!("Table: {name}")))
+    }
+
+    pub fn of(&mut self, request: &Value) -> ApiResult<&mut Table> {
+        self.named(text(request, "TableName")?)
+    }
+
+    pub fn create(&mut self, request: &Value) -> ApiResult {
+        let name = text(request, "TableName")?;
+        if self.0.contains_key(name) {
+            let message = format!("Table {name} already exists");
+            return Err(ApiError::new("ResourceInUseException", message));
+        }
+        let table = Table::create(name, request)?;
+        let reply = json!({"TableDescription": table.description});
+        self.0.insert(name.to_owned(), table);
+        Ok(reply)
+    }
+
+    pub fn delete(&mut self, request: &Value) -> ApiResult {
+        let mut description = self.of(request)?.description.take();
+        description["TableStatus"] = "DELETING".into();
+        self.0.remove(text(request, "TableName")?);
+        Ok(json!({"TableDescription": description}))
+    }
+}
+
+pub(in crate::testing) fn random_uuid() -> String {
+    let hex = format!("{:032x}", fastrand::u128(..));
+    format!("{}-{}-4{}-8{}-{}", &hex[..8], &hex[8..12], &hex[13..16], &hex[17..20], &hex[20..])
 }
