@@ -1,5 +1,6 @@
 //! This library and the official client, through the same faults and the same application code.
 
+mod comparison;
 mod plot;
 #[path = "../../../../examples/chaos/scenario.rs"]
 mod scenario;
@@ -19,15 +20,10 @@ use crate::report::{Report, heading, table};
 use crate::requests::{official_client, read_item};
 use crate::samples::figure;
 use crate::workload::{ACCESS_KEY_ID, SECRET};
+use comparison::{Comparison, millis};
 use scenario::{
     KEY, Measurement, NODES, PATIENCE, READS_PER_SECOND, Reader, SCENARIOS, Scenario, TABLE,
 };
-
-struct Comparison {
-    scenario: Scenario,
-    ours: Measurement,
-    official: Measurement,
-}
 
 pub fn run(
     machine: Machine,
@@ -101,10 +97,6 @@ fn print(comparisons: &[Comparison], report: &mut Report) -> Result<()> {
         ["Fault", "Reads", "Failed", "p99 ms", "Maximum ms", "Received per read", "Targets"];
     table(&header, &Vec::from_iter(comparisons.iter().map(row)));
     Ok(())
-}
-
-fn millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
 }
 
 impl Reader for aws_sdk_dynamodb::Client {

@@ -7,8 +7,8 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
+use super::comparison::{Comparison, millis};
 use super::scenario::{Measurement, NODES, PATIENCE, READS_PER_SECOND};
-use super::{Comparison, millis};
 use crate::samples::figure;
 
 type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;

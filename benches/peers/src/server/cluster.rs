@@ -1,6 +1,5 @@
 //! The server process: its nodes, and their coming and going.
 
-use std::cell::RefCell;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use tokio::task::{JoinHandle, JoinSet, LocalSet, spawn_local};
 use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
-use super::wire::{self, Replies};
+use super::wire::{self, State};
 use super::{Greeting, Ledger, Mode, NODES, Options};
 use crate::machine::{self, cpu_time};
 use crate::workload::ring_provider;
@@ -24,11 +23,8 @@ use crate::workload::ring_provider;
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 100, 0, 1);
 const BACKLOG: u32 = 1024;
 
-pub struct Cluster {
-    /// The addresses that are listed, by node.
-    pub listed: RefCell<Vec<SocketAddr>>,
-    pub ledger: RefCell<Ledger>,
-    pub replies: Replies,
+struct Cluster {
+    state: State,
     tls: Option<TlsAcceptor>,
 }
 
@@ -36,20 +32,15 @@ pub fn serve(options: &Options) -> Result<()> {
     machine::pin(&[options.core]);
     LocalSet::new().block_on(&machine::runtime()?, async {
         let (authority, tls) = (options.mode == Mode::Tls).then(certify).transpose()?.unzip();
-        let cluster = Rc::new(Cluster {
-            listed: RefCell::default(),
-            ledger: RefCell::default(),
-            replies: Replies::new(),
-            tls,
-        });
+        let cluster = Rc::new(Cluster { state: State::new(), tls });
         let (mut port, mut tasks) = (0, Vec::new());
         for node in 0..NODES {
             let listener = listen(node, port)?;
             port = listener.local_addr()?.port();
-            cluster.listed.borrow_mut().push(listener.local_addr()?);
+            cluster.state.listed.borrow_mut().push(listener.local_addr()?);
             tasks.push(spawn_local(Rc::clone(&cluster).accept(node, listener)));
         }
-        let nodes = cluster.listed.borrow().clone();
+        let nodes = cluster.state.listed.borrow().clone();
         println!("{}", serde_json::to_string(&Greeting { nodes, authority })?);
         tokio::select! {
             result = cluster.answer_parent() => result,
@@ -63,7 +54,10 @@ impl Cluster {
         let (mut lines, mut since) = (BufReader::new(tokio::io::stdin()).lines(), cpu_time());
         while lines.next_line().await?.is_some() {
             let cpu_seconds = (cpu_time() - since).as_secs_f64();
-            println!("{}", serde_json::to_string(&Ledger { cpu_seconds, ..self.ledger.take() })?);
+            println!(
+                "{}",
+                serde_json::to_string(&Ledger { cpu_seconds, ..self.state.ledger.take() })?
+            );
             since = cpu_time();
         }
         Ok(())
@@ -78,8 +72,10 @@ impl Cluster {
             connections.spawn_local(async move {
                 stream.set_nodelay(true)?;
                 match &cluster.tls {
-                    Some(tls) => wire::converse(tls.accept(stream).await?, &cluster, node).await,
-                    None => wire::converse(stream, &cluster, node).await,
+                    Some(tls) => {
+                        wire::converse(tls.accept(stream).await?, &cluster.state, node).await
+                    }
+                    None => wire::converse(stream, &cluster.state, node).await,
                 }
             });
             while connections.try_join_next().is_some() {}
@@ -91,8 +87,8 @@ impl Cluster {
         for serial in NODES.. {
             sleep(Duration::from_secs(1)).await;
             let (node, listener) = (1 + serial % (NODES - 1), listen(serial, port)?);
-            self.listed.borrow_mut()[node] = listener.local_addr()?;
-            self.ledger.borrow_mut().replaced_nodes += 1;
+            self.state.listed.borrow_mut()[node] = listener.local_addr()?;
+            self.state.ledger.borrow_mut().replaced_nodes += 1;
             let successor = spawn_local(Rc::clone(self).accept(node, listener));
             let leaver = std::mem::replace(&mut tasks[node], successor);
             // By turns, a node crashes under load, or serves until clients have seen it go.

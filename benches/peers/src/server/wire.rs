@@ -1,6 +1,8 @@
 //! Just enough HTTP/1.1: one read and one write for a small request, and no JSON parser.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
+use std::net::SocketAddr;
 use std::time::SystemTime;
 
 use anyhow::Result;
@@ -8,22 +10,35 @@ use memchr::memmem::Finder;
 use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use super::cluster::Cluster;
-use super::placement;
+use super::{Ledger, placement};
 use crate::workload::{CONTENT_TYPE, ITEMS, KEY, KEY_DIGITS, KEY_PREFIX};
 
 /// A request for this is answered, and its connection closed.
 pub const CLOSING_PATH: &str = "/close";
 
+/// What every node answers from, and what it records.
+pub struct State {
+    /// The addresses that are listed, by node.
+    pub listed: RefCell<Vec<SocketAddr>>,
+    pub ledger: RefCell<Ledger>,
+    replies: Replies,
+}
+
+impl State {
+    pub fn new() -> Self {
+        Self { listed: RefCell::default(), ledger: RefCell::default(), replies: Replies::new() }
+    }
+}
+
 /// The replies that are made in advance.
-pub struct Replies {
+struct Replies {
     get_item: Vec<Vec<u8>>,
     put_item: Vec<u8>,
     key: Finder<'static>,
 }
 
 impl Replies {
-    pub fn new() -> Self {
+    fn new() -> Self {
         Self {
             get_item: ITEMS.iter().map(|item| ok(&item.reply)).collect(),
             put_item: ok("{}"),
@@ -94,7 +109,7 @@ impl Head {
 /// Serves one connection until it ends.
 pub async fn converse(
     mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    cluster: &Cluster,
+    state: &State,
     node: usize,
 ) -> Result<()> {
     let mut buffer = Vec::with_capacity(4096);
@@ -110,7 +125,7 @@ pub async fn converse(
                 return Ok(());
             }
         }
-        let reply = answer(&head, &buffer[head.length..end], cluster, node);
+        let reply = answer(&head, &buffer[head.length..end], state, node);
         stream.write_all(&reply.unwrap_or_else(|| refusal().into())).await?;
         stream.flush().await?;
         if head.route == Route::Closing {
@@ -121,13 +136,8 @@ pub async fn converse(
     Ok(())
 }
 
-fn answer<'a>(
-    head: &Head,
-    body: &[u8],
-    cluster: &'a Cluster,
-    node: usize,
-) -> Option<Cow<'a, [u8]>> {
-    let Cluster { replies, listed, ledger, .. } = cluster;
+fn answer<'a>(head: &Head, body: &[u8], state: &'a State, node: usize) -> Option<Cow<'a, [u8]>> {
+    let State { replies, listed, ledger } = state;
     let note_item = || {
         let (item, mut ledger) = (replies.item_in(body)?, ledger.borrow_mut());
         ledger.requests[item][node] += 1;

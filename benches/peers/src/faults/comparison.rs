@@ -1,0 +1,15 @@
+//! What both clients did under one fault.
+
+use std::time::Duration;
+
+use super::scenario::{Measurement, Scenario};
+
+pub struct Comparison {
+    pub scenario: Scenario,
+    pub ours: Measurement,
+    pub official: Measurement,
+}
+
+pub fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
