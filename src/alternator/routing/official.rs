@@ -11,20 +11,8 @@ pub(super) fn hash(key: &PartitionKey<'_>) -> i64 {
 /// A key's nodes, best first, as positions in the list of nodes sorted by URL.
 pub(super) fn order(hash: i64, nodes: u32) -> impl Iterator<Item = usize> {
     let mut random = GoRandom::new(hash);
-    let mut first = None;
-    // Nearly every request stops at the first node, so the list is made only for the second.
-    let mut remaining = Vec::new();
-    (1..=nodes).rev().map(move |left| {
-        let drawn = random.below(left) as usize;
-        let Some(first) = first else {
-            return *first.insert(drawn);
-        };
-        if remaining.is_empty() {
-            remaining.extend(0..nodes as usize);
-            remaining.swap_remove(first);
-        }
-        remaining.swap_remove(drawn)
-    })
+    let mut remaining = Vec::from_iter(0..nodes as usize);
+    (1..=nodes).rev().map(move |left| remaining.swap_remove(random.below(left) as usize))
 }
 
 #[cfg(test)]

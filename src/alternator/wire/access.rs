@@ -7,7 +7,7 @@ use super::json::{Found, Json};
 use super::safety::is_constant_legacy_update;
 use super::{Operation, PartitionKey};
 
-/// Alternator's default limit on a batch. Items beyond it have no say in routing.
+/// Alternator's default limit on a batch. Items beyond it do not affect the route.
 const MAX_BATCH_ITEMS: usize = 100;
 
 /// A key condition compares at most a partition key and a sort key, of up to four parts each.
@@ -17,10 +17,10 @@ const MAX_EQUALITIES: usize = 8;
 pub(crate) struct Access<'a> {
     pub(crate) table: &'a [u8],
     pub(crate) index: Option<&'a [u8]>,
-    source: Source<'a>,
+    location: KeyLocation<'a>,
 }
 
-enum Source<'a> {
+enum KeyLocation<'a> {
     /// The `Item` of a PutItem.
     Item(Json<'a>),
     /// A `Key`, or an item in a batch.
@@ -37,15 +37,16 @@ enum Source<'a> {
 impl<'a> Access<'a> {
     pub(crate) fn key(&self, name: &str) -> Option<PartitionKey<'a>> {
         let name = name.as_bytes();
-        PartitionKey::read(match self.source {
-            Source::Item(item) => {
-                // No other parameter maps a name to an attribute's value, but for placeholders.
-                let closing = item.closing_attribute(name).filter(|_| !name.starts_with(b":"));
-                let closing = closing.and_then(PartitionKey::read);
-                return closing.or_else(|| PartitionKey::read(item.required(name)?));
+        PartitionKey::read(match self.location {
+            KeyLocation::Item(item) => {
+                // A typed value two objects deep belongs to `Item` or `ExpressionAttributeValues`.
+                // Names in the latter start with a colon, so any other name is the item's.
+                let trailing = item.trailing_attribute(name).filter(|_| !name.starts_with(b":"));
+                let trailing = trailing.and_then(PartitionKey::read);
+                return trailing.or_else(|| PartitionKey::read(item.required(name)?));
             }
-            Source::Attributes(attributes) => attributes.required(name)?,
-            Source::Expression { condition, names, values } => {
+            KeyLocation::Attributes(attributes) => attributes.required(name)?,
+            KeyLocation::Expression { condition, names, values } => {
                 let means_key = |written: &[u8]| match written {
                     [b'#', ..] => {
                         names.and_then(|names| names.get(written)?.string()).as_deref()
@@ -56,7 +57,7 @@ impl<'a> Access<'a> {
                 let mut equalities = equalities(condition).take(MAX_EQUALITIES);
                 values.get(equalities.find(|(written, _)| means_key(written))?.1)?
             }
-            Source::Conditions(conditions) => {
+            KeyLocation::Conditions(conditions) => {
                 let condition = conditions.get(name)?;
                 condition.get(b"ComparisonOperator")?.string().filter(|it| **it == *b"EQ")?;
                 condition.get(b"AttributeValueList")?.elements().next()?
@@ -77,9 +78,9 @@ pub(crate) fn for_each_access(
 ) {
     let body = Json::new(body);
     match operation {
-        Operation::PutItem => single(body, b"Item", Source::Item, &mut visit),
+        Operation::PutItem => single(body, b"Item", KeyLocation::Item, &mut visit),
         Operation::GetItem | Operation::UpdateItem | Operation::DeleteItem => {
-            single(body, b"Key", Source::Attributes, &mut visit)
+            single(body, b"Key", KeyLocation::Attributes, &mut visit)
         }
         Operation::Query => query(body, &mut visit),
         Operation::BatchGetItem => batch(body, |table| table.get(b"Keys"), Some, &mut visit),
@@ -91,11 +92,11 @@ pub(crate) fn for_each_access(
 fn single<'a>(
     body: Json<'a>,
     holder: &[u8],
-    source: fn(Json<'a>) -> Source<'a>,
+    location: fn(Json<'a>) -> KeyLocation<'a>,
     visit: &mut impl FnMut(Access<'_>),
 ) -> Option<()> {
     let [table, attributes] = body.parameters([b"TableName", holder]);
-    visit(Access { table: &table?.string()?, index: None, source: source(attributes?) });
+    visit(Access { table: &table?.string()?, index: None, location: location(attributes?) });
     Some(())
 }
 
@@ -109,11 +110,11 @@ fn query(body: Json<'_>, visit: &mut impl FnMut(Access<'_>)) -> Option<()> {
         b"KeyConditions",
     ]);
     let (index, condition) = (index.and_then(Json::string), condition.and_then(Json::string));
-    let source = match &condition {
-        Some(condition) => Source::Expression { condition, names, values: values? },
-        None => Source::Conditions(legacy?),
+    let location = match &condition {
+        Some(condition) => KeyLocation::Expression { condition, names, values: values? },
+        None => KeyLocation::Conditions(legacy?),
     };
-    visit(Access { table: &table?.string()?, index: index.as_deref(), source });
+    visit(Access { table: &table?.string()?, index: index.as_deref(), location });
     Some(())
 }
 
@@ -128,7 +129,11 @@ fn batch<'a>(
         let table = table.bytes()?;
         for attributes in entries_of(requests)?.elements().filter_map(attributes_of) {
             room = room.checked_sub(1)?;
-            visit(Access { table: &table, index: None, source: Source::Attributes(attributes) });
+            visit(Access {
+                table: &table,
+                index: None,
+                location: KeyLocation::Attributes(attributes),
+            });
         }
     }
     Some(())

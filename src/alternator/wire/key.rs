@@ -41,14 +41,7 @@ impl<'a> PartitionKey<'a> {
 
     /// Hashes the type's number, as one byte, followed by the payload.
     pub(crate) fn hash_with<T>(&self, hash: impl FnOnce(&[u8]) -> T) -> T {
-        let mut short = [self.kind as u8; 128];
-        match short.get_mut(..=self.payload.len()) {
-            Some(tagged) => {
-                tagged[1..].copy_from_slice(&self.payload);
-                hash(tagged)
-            }
-            None => hash(&[&[self.kind as u8], &*self.payload].concat()),
-        }
+        hash(&[&[self.kind as u8], &*self.payload].concat())
     }
 
     #[cfg(test)]

@@ -8,7 +8,7 @@ mod tests;
 use std::borrow::Cow;
 
 pub(super) use scan::Text;
-use scan::{Fuel, Stop, eat};
+use scan::{StepLimit, eat};
 pub(super) use search::Found;
 
 /// A value that has not been read yet: the text from its first byte to the end of the document.
@@ -23,8 +23,7 @@ impl<'a> Json<'a> {
     /// The contents of a string.
     #[inline]
     pub(super) fn string(self) -> Option<Cow<'a, [u8]>> {
-        let (text, _) = scan::string(eat(self.0, b'"')?, &mut { Fuel::UNLIMITED }).ok()?;
-        text.bytes()
+        scan::string(self.0, &mut { StepLimit::NONE })?.0.bytes()
     }
 
     /// Whether this is `null`, `""` or `{}`, which the server takes as a parameter left out.
@@ -44,7 +43,7 @@ impl<'a> Json<'a> {
     }
 
     pub(super) fn get(self, name: &[u8]) -> Option<Json<'a>> {
-        self.members().named(name)
+        self.members().find(|(written, _)| written.is(name)).map(|(_, value)| value)
     }
 }
 
@@ -56,16 +55,6 @@ impl<'a> Members<'a> {
     pub(super) fn all_pass(mut self, mut test: impl FnMut(Text<'a>, Json<'a>) -> bool) -> bool {
         self.all(|(name, value)| test(name, value)) && matches!(self.0.state, State::Closed(_))
     }
-
-    fn named(&mut self, wanted: &[u8]) -> Option<Json<'a>> {
-        self.find(|(name, _)| name.is(wanted)).map(|(_, value)| value)
-    }
-
-    #[inline(always)]
-    fn read_name(&mut self, text: &'a [u8]) -> Result<(Text<'a>, &'a [u8]), Stop> {
-        let (name, rest) = scan::string(eat(text, b'"').ok_or(Stop::Malformed)?, &mut self.0.fuel)?;
-        Ok((name, eat(rest, b':').ok_or(Stop::Malformed)?))
-    }
 }
 
 impl<'a> Iterator for Members<'a> {
@@ -74,10 +63,8 @@ impl<'a> Iterator for Members<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let text = self.0.advance()?;
-        match self.read_name(text) {
-            Ok((name, rest)) => Some((name, self.0.stand_on(rest))),
-            Err(stop) => self.0.end(State::Stopped(stop)),
-        }
+        let (name, rest) = scan::string(text.trim_ascii_start(), &mut self.0.limit)?;
+        Some((name, self.0.stand_on(eat(rest, b':')?)))
     }
 }
 
@@ -85,48 +72,45 @@ impl<'a> Iterator for Members<'a> {
 struct Cursor<'a> {
     state: State<'a>,
     close: u8,
-    fuel: Fuel,
+    limit: StepLimit,
 }
 
-#[derive(Clone, Copy)]
+/// Each variant holds the text from the cursor to the end of the document.
 enum State<'a> {
     Opened(&'a [u8]),
     OnValue(&'a [u8]),
     Closed(&'a [u8]),
-    Stopped(Stop),
+    /// The text is malformed, or the limit of steps was reached.
+    Stopped,
 }
 
 impl<'a> Cursor<'a> {
     fn open(text: &'a [u8], open: u8, close: u8) -> Self {
-        let state = eat(text, open).map_or(State::Stopped(Stop::Malformed), State::Opened);
-        Self { state, close, fuel: Fuel::UNLIMITED }
+        let state = eat(text, open).map_or(State::Stopped, State::Opened);
+        Self { state, close, limit: StepLimit::NONE }
     }
 
-    /// Moves to the start of the next entry.
+    /// Returns the start of the next entry. The cursor is left `Stopped`, so it goes no further
+    /// unless the caller reads the entry and calls [`stand_on`](Self::stand_on).
     #[inline(always)]
     fn advance(&mut self) -> Option<&'a [u8]> {
         let (rest, next) = match self.state {
             State::Opened(rest) => (rest, Some(rest)),
-            State::OnValue(text) => match scan::value(text, &mut self.fuel) {
-                Ok(rest) => (rest, eat(rest, b',')),
-                Err(stop) => return self.end(State::Stopped(stop)),
-            },
-            State::Closed(_) | State::Stopped(_) => return None,
+            State::OnValue(text) => {
+                self.state = State::Stopped;
+                let rest = scan::value(text, &mut self.limit)?;
+                (rest, eat(rest, b','))
+            }
+            State::Closed(_) | State::Stopped => return None,
         };
-        match eat(rest, self.close) {
-            Some(after) => self.end(State::Closed(after)),
-            None => next.or_else(|| self.end(State::Stopped(Stop::Malformed))),
-        }
+        let closed = eat(rest, self.close);
+        self.state = closed.map_or(State::Stopped, State::Closed);
+        next.filter(|_| closed.is_none())
     }
 
     fn stand_on(&mut self, text: &'a [u8]) -> Json<'a> {
         let value = Json::new(text);
         self.state = State::OnValue(value.0);
         value
-    }
-
-    fn end<T>(&mut self, state: State<'a>) -> Option<T> {
-        self.state = state;
-        None
     }
 }

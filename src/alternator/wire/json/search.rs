@@ -1,18 +1,25 @@
 //! Finding members without walking over all of a large document.
 //!
-//! A look-up tries the document's end, then walks a little way from the start, and then searches
-//! the text for the name. Only if that leaves a doubt does it walk the rest.
+//! A look-up tries four ways in turn, and stops at the first that gives a certain answer:
+//!
+//! 1. It searches the last kilobyte, which finds what follows one large value.
+//! 2. It walks from the start for a limited number of steps, which covers every small request.
+//! 3. It searches the whole text for the name, which is ten times as fast as walking over
+//!    thousands of small attributes.
+//! 4. It walks the whole document, if the search found only a nested member of that name, or the
+//!    name may be written with an escape.
 
 use memchr::memmem;
 
-use super::scan::{Fuel, Stop, eat};
+use super::scan::{StepLimit, eat};
 use super::{Cursor, Json, Members, State};
 
 /// How far a look-up walks. A walk crosses a long string at vector speed, but an item of
 /// thousands of small attributes one byte at a time.
-pub(super) const WALK: Fuel = Fuel(1024);
+pub(super) const WALK: StepLimit = StepLimit(1024);
 
-/// Most large requests owe their size to one value, and all else lies this near to either end.
+/// How much of a document's end is searched first. Most large requests have one large value, and
+/// their other members lie within this distance of the start or the end.
 pub(super) const END_BYTES: usize = 1024;
 /// Below this size, walking costs no more than trying the end.
 pub(super) const LARGE_BYTES: usize = 8 * END_BYTES;
@@ -34,21 +41,21 @@ impl<'a> Json<'a> {
     ) -> Found<'a, N> {
         let mut found = [None; N];
         if let Some(end) = self.end() {
-            found = names.map(|name| end.last_spelt(name).filter(|value| value.is_at_depth(1)));
+            found = names.map(|name| end.last_named(name).filter(|value| value.is_at_depth(1)));
         }
         if enough(&found) || self.walk(WALK, names, &mut found, &enough) {
             return found;
         }
-        let mut is_in_doubt = false;
+        let mut found_nested = false;
         for (slot, name) in names.into_iter().enumerate() {
             if found[slot].is_none() && !enough(&found) {
-                let last = self.last_spelt(name);
+                let last = self.last_named(name);
                 found[slot] = last.filter(|value| value.is_at_depth(1));
-                is_in_doubt |= last.is_some() && found[slot].is_none();
+                found_nested |= last.is_some() && found[slot].is_none();
             }
         }
-        if !enough(&found) && (is_in_doubt || self.may_hide_a_parameter()) {
-            self.walk(Fuel::UNLIMITED, names, &mut found, &enough);
+        if !enough(&found) && (found_nested || self.may_hide_a_parameter()) {
+            self.walk(StepLimit::NONE, names, &mut found, &enough);
         }
         found
     }
@@ -61,7 +68,7 @@ impl<'a> Json<'a> {
             return found[0];
         }
         let quoted = quoted(name);
-        let mut found = self.spelt(&quoted);
+        let mut found = self.all_named(&quoted);
         match (found.next(), found.next()) {
             (Some(only), None) => Some(only),
             _ => self.get(name),
@@ -69,25 +76,25 @@ impl<'a> Json<'a> {
     }
 
     /// A member of any parameter, if the document is large and has one by this name near its end.
-    pub(crate) fn closing_attribute(self, name: &[u8]) -> Option<Json<'a>> {
-        self.end()?.spelt(&quoted(name)).find(|value| value.is_at_depth(2))
+    pub(crate) fn trailing_attribute(self, name: &[u8]) -> Option<Json<'a>> {
+        self.end()?.all_named(&quoted(name)).find(|value| value.is_at_depth(2))
     }
 
     fn end(self) -> Option<Json<'a>> {
         (self.0.len() >= LARGE_BYTES).then(|| Self(&self.0[self.0.len() - END_BYTES..]))
     }
 
-    /// Adds to `found`, and says whether the fuel lasted.
+    /// Adds to `found`. Returns `false` if the walk was cut short by `limit`.
     #[inline]
     fn walk<const N: usize>(
         self,
-        fuel: Fuel,
+        limit: StepLimit,
         names: [&[u8]; N],
         found: &mut Found<'a, N>,
         enough: impl Fn(&Found<'a, N>) -> bool,
     ) -> bool {
         let mut members = self.members();
-        members.0.fuel = fuel;
+        members.0.limit = limit;
         for (name, value) in &mut members {
             if let Some(slot) = names.iter().position(|wanted| name.is(wanted))
                 && found[slot].is_none()
@@ -98,28 +105,30 @@ impl<'a> Json<'a> {
                 }
             }
         }
-        !matches!(members.0.state, State::Stopped(Stop::OutOfFuel))
+        !(matches!(members.0.state, State::Stopped) && members.0.limit.is_reached())
     }
 
     /// The values of the members, at any depth, whose name is written exactly as `quoted`.
-    fn spelt(self, quoted: &[u8]) -> impl Iterator<Item = Json<'a>> {
+    fn all_named(self, quoted: &[u8]) -> impl Iterator<Item = Json<'a>> {
         let text = self.0;
         memmem::find_iter(text, quoted)
             .filter(|&at| matches!(text[..at].trim_ascii_end().last(), Some(b'{' | b',')))
             .filter_map(|at| eat(&text[at + quoted.len()..], b':').map(Json::new))
     }
 
-    fn last_spelt(self, name: &[u8]) -> Option<Json<'a>> {
-        self.spelt(&quoted(name)).last()
+    fn last_named(self, name: &[u8]) -> Option<Json<'a>> {
+        self.all_named(&quoted(name)).last()
     }
 
-    /// Only an escape can hide a name, and parameters' names lie from U+0040 to U+007F.
+    /// Whether a parameter's name may be written with an escape, so that a search would miss it.
+    /// Such names consist of letters and `_`, whose escapes run from `\u0040` to `\u007F`.
     fn may_hide_a_parameter(self) -> bool {
         memmem::find_iter(self.0, br"\u00")
             .any(|at| matches!(self.0.get(at + 4), Some(b'4'..=b'7')))
     }
 
-    /// Whether this value lies within exactly `depth` objects and no array, by what follows it.
+    /// Whether this value lies within exactly `depth` objects and no array. That is so if trailing
+    /// `depth` objects after it reaches the end of the document.
     fn is_at_depth(self, depth: usize) -> bool {
         let mut rest = rest_after_object(State::OnValue(self.0));
         for _ in 1..depth {
@@ -136,7 +145,7 @@ fn quoted(name: &[u8]) -> Vec<u8> {
 
 /// Steps over an object's remaining members.
 fn rest_after_object(state: State<'_>) -> Option<&[u8]> {
-    let mut members = Members(Cursor { state, close: b'}', fuel: Fuel::UNLIMITED });
+    let mut members = Members(Cursor { state, close: b'}', limit: StepLimit::NONE });
     members.by_ref().for_each(drop);
     match members.0.state {
         State::Closed(rest) => Some(rest),

@@ -70,7 +70,7 @@ proptest! {
     }
 
     #[test]
-    fn a_closing_attribute_is_a_member_of_a_parameter(
+    fn a_trailing_attribute_is_a_member_of_a_parameter(
         others in prop::collection::btree_map("[a-c]", any_value(), 0..3),
         pretty: bool,
     ) {
@@ -79,7 +79,7 @@ proptest! {
         let write = if pretty { serde_json::to_vec_pretty } else { serde_json::to_vec };
         let text = write(&object).unwrap();
         for name in ["a", "b", ""] {
-            let found = Json::new(&text).closing_attribute(name.as_bytes()).map(parse);
+            let found = Json::new(&text).trailing_attribute(name.as_bytes()).map(parse);
             let members = Vec::from_iter(object.values().filter_map(|value| value.get(name)));
             prop_assert!(found.iter().all(|found| members.contains(&found)));
             if text.len() < LARGE_BYTES + END_BYTES {
@@ -123,7 +123,7 @@ fn nothing_after_the_wanted_member_is_read() {
 fn what_lies_between_the_ends_of_a_large_document_need_not_be_read() {
     let text = format!(r#"{{"a": {{"x": {}, "k": 1}}, "b": 2}}"#, "[".repeat(LARGE_BYTES));
     let [a, b] = Json::new(text.as_bytes()).parameters([b"a", b"b"]);
-    assert_eq!(parse(a.unwrap().closing_attribute(b"k").unwrap()), 1);
+    assert_eq!(parse(a.unwrap().trailing_attribute(b"k").unwrap()), 1);
     assert_eq!(parse(b.unwrap()), 2);
 }
 
