@@ -41,8 +41,8 @@ impl Network {
         })
     }
 
-    /// How `/localnodes` and the system tables spell an address.
-    pub fn spell(self, address: SocketAddr) -> String {
+    /// How `/localnodes` and the system tables display_address an address.
+    pub fn display_address(self, address: SocketAddr) -> String {
         match self {
             Self::Subnet { .. } => address.ip().to_string(),
             Self::Localhost => address.to_string(),

@@ -72,7 +72,7 @@ fn internal_address(node: &Node) -> Ipv4Addr {
 fn member(cluster: &Shared, node: &Node) -> Item {
     let mut member = row([
         ("host_id", &node.host_id),
-        ("rpc_address", &cluster.network.spell(node.reservation.address)),
+        ("rpc_address", &cluster.network.display_address(node.reservation.address)),
         ("data_center", &node.datacenter),
         ("rack", &node.rack),
     ]);

@@ -73,8 +73,8 @@ impl Encoding {
         None
     }
 
-    /// Trims and sets headers, and says whether the response is ours to expand. It is not if the
-    /// caller has asked for an encoding itself.
+    /// Trims and sets headers, and says whether this client must decompress the response. That is
+    /// left to a caller who has set `Accept-Encoding` itself.
     pub(super) fn apply(&self, headers: &mut HeaderMap) -> bool {
         if self.trim_headers || self.user_agent.is_some() {
             self.rewrite(headers);

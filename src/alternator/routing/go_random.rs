@@ -15,7 +15,8 @@ const MULTIPLIER: u64 = 48_271;
 /// Go's table of constants is the generator's own state after this many draws.
 const COOKING_DRAWS: u64 = 7_800_000_000_000;
 
-/// What takes a seed to the first of the three steps that fill each slot.
+/// Each slot is filled from three successive states of the multiplicative generator. The first
+/// of them is the seed times this factor.
 const JUMPS: [u64; SLOTS] = {
     let mut jumps = [0; SLOTS];
     let (mut power, mut steps) = (1, 0);
@@ -29,6 +30,7 @@ const JUMPS: [u64; SLOTS] = {
     jumps
 };
 
+/// The table that Go calls `rngCooked`. Seeding combines each slot with its entry.
 static COOKED: LazyLock<[u64; SLOTS]> = LazyLock::new(cook);
 
 /// Derives the table of constants now, so that no request has to.
@@ -104,6 +106,7 @@ fn fill(seed: u64, slot: usize, shift: u32) -> u64 {
 /// a sum of its first 607.
 type Polynomial = [u64; SLOTS];
 
+/// Jumps [`COOKING_DRAWS`] draws ahead, by raising x to that power through repeated squaring.
 fn cook() -> [u64; SLOTS] {
     let start: Polynomial = std::array::from_fn(|term| fill(1, slot_fed_by(term), 10));
     let mut power: Polynomial = std::array::from_fn(|degree| u64::from(degree == 0));

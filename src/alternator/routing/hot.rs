@@ -11,7 +11,7 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::alternator::wire::{KeyType, PartitionKey};
 
-/// Keys are split by hash, so that threads seldom meet and each search is short.
+/// Keys are split by hash, so that threads seldom contend for a lock and each search is short.
 const SHARDS: usize = 16;
 const COUNTERS_PER_SHARD: usize = 64;
 const KEPT_KEY_BYTES: usize = 128;
@@ -81,7 +81,7 @@ struct Shard {
     counters: Vec<Counter>,
 }
 
-/// What has been seen of a key since it last took a place.
+/// A key's exact counts since it was last admitted to its shard.
 #[derive(Clone, Default)]
 struct Counter {
     key: Vec<u8>,

@@ -8,14 +8,14 @@ mod affinity;
 mod go_random;
 mod hot;
 mod learner;
+#[cfg(test)]
+mod mock_source;
 mod murmur;
 mod official;
 mod roster;
 mod route;
 mod router;
 mod schema;
-#[cfg(test)]
-mod script;
 mod source;
 mod tables;
 mod tokens;

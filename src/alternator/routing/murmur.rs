@@ -1,4 +1,4 @@
-//! The first half of MurmurHash3 x64-128 with seed 0, in the two dialects that ScyllaDB uses.
+//! The first half of MurmurHash3 x64-128 with seed 0, in the two variants that ScyllaDB uses.
 
 const C1: u64 = 0x87c3_7b91_1142_53d5;
 const C2: u64 = 0x4cf5_ad43_2745_937f;

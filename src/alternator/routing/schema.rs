@@ -3,7 +3,7 @@
 use serde::Deserialize;
 use serde_json::json;
 
-use super::source::{Source, Trouble, parse};
+use super::source::{LearnError, Source, parse};
 use crate::alternator::wire::RefusalKind;
 
 /// DynamoDB allows 20 global indexes. Any beyond this many are balanced in the ordinary way.
@@ -56,17 +56,17 @@ struct KeyPart {
 }
 
 impl Schema {
-    pub(super) async fn describe(source: &impl Source, table: &str) -> Result<Self, Trouble> {
+    pub(super) async fn describe(source: &impl Source, table: &str) -> Result<Self, LearnError> {
         match source.call("DescribeTable", &json!({"TableName": table}), &mut None).await {
             Ok(reply) => Self::read(&reply),
             Err(error) if RefusalKind::of(&error) == RefusalKind::NoSuchTable => {
-                Err(Trouble::NoSuchTable)
+                Err(LearnError::NoSuchTable)
             }
             Err(error) => Err(error.into()),
         }
     }
 
-    fn read(reply: &[u8]) -> Result<Self, Trouble> {
+    fn read(reply: &[u8]) -> Result<Self, LearnError> {
         let Reply { table } = parse(reply, "DescribeTable's reply")?;
         let indexes = |indexes: Option<Vec<Index>>| indexes.into_iter().flatten().take(MAX_INDEXES);
         let global = |index: Index| {
@@ -74,7 +74,8 @@ impl Schema {
         };
         Ok(Self {
             id: table.table_id,
-            key: partition_key(table.key_schema).ok_or(Trouble::Format("the table's KeySchema"))?,
+            key: partition_key(table.key_schema)
+                .ok_or(LearnError::Format("the table's KeySchema"))?,
             global_indexes: indexes(table.global_secondary_indexes).filter_map(global).collect(),
             local_indexes: indexes(table.local_secondary_indexes)
                 .map(|index| index.index_name)
@@ -117,7 +118,10 @@ mod tests {
     #[test]
     fn a_reply_without_a_key_is_an_unknown_format() {
         for reply in ["", "{}", r#"{"Table": {"KeySchema": []}}"#] {
-            assert!(matches!(Schema::read(reply.as_bytes()), Err(Trouble::Format(_))), "{reply}");
+            assert!(
+                matches!(Schema::read(reply.as_bytes()), Err(LearnError::Format(_))),
+                "{reply}"
+            );
         }
     }
 

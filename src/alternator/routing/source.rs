@@ -24,7 +24,7 @@ pub(crate) trait Source: Send + Sync {
 
 /// Why a table's key or placement could not be learnt.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Trouble {
+pub(super) enum LearnError {
     #[error("the table does not exist")]
     NoSuchTable,
     #[error(
@@ -42,12 +42,15 @@ pub(super) enum Trouble {
     #[error("the placement is larger than the client keeps: {0}")]
     TooLarge(&'static str),
     #[error("none of the table's replicas has the address of a discovered node")]
-    Strangers,
+    NoDiscoveredReplica,
     #[error(transparent)]
     Failed(#[from] Error),
 }
 
 /// Parses a reply. The parser's own message is dropped, since it may quote the reply.
-pub(super) fn parse<T: DeserializeOwned>(reply: &[u8], what: &'static str) -> Result<T, Trouble> {
-    serde_json::from_slice(reply).map_err(|_| Trouble::Format(what))
+pub(super) fn parse<T: DeserializeOwned>(
+    reply: &[u8],
+    what: &'static str,
+) -> Result<T, LearnError> {
+    serde_json::from_slice(reply).map_err(|_| LearnError::Format(what))
 }

@@ -21,7 +21,7 @@ pub(super) struct Tables {
     /// With the usual few tables, comparing names costs less than hashing one.
     by_name: ArcSwap<BTreeMap<Box<[u8]>, Arc<Table>>>,
     /// Hands each new table to the learner. The lock also orders changes to `by_name`.
-    arrivals: Mutex<mpsc::UnboundedSender<Arc<Table>>>,
+    new_tables: Mutex<mpsc::UnboundedSender<Arc<Table>>>,
 }
 
 #[derive(Default)]
@@ -29,36 +29,38 @@ pub(super) struct Table {
     pub(super) name: String,
     /// The name of the partition key, if the user gave it.
     pub(super) preset_key: Option<String>,
-    pub(super) knowledge: ArcSwapOption<Knowledge>,
+    pub(super) metadata: ArcSwapOption<TableMetadata>,
     /// Why the last try at learning failed.
-    pub(super) trouble: Mutex<Option<String>>,
+    pub(super) last_error: Mutex<Option<String>>,
     pub(super) hot: HotKeys,
     used: AtomicBool,
     first_use: Notify,
-    /// A request did not fit the knowledge, which may be the request's fault.
-    pub(super) doubted: Notify,
+    /// A request did not match the known schema. Either the table has changed, or the request is
+    /// invalid.
+    pub(super) mismatched: Notify,
     /// This client has created, changed or deleted the table.
     pub(super) changed: Notify,
 }
 
-pub(super) struct Knowledge {
+/// What has been read from the cluster about one table.
+pub(super) struct TableMetadata {
     pub(super) schema: Schema,
     pub(super) maps: Option<Maps>,
 }
 
 impl Tables {
-    /// Also returns the tables, as they arrive, that someone must learn about.
+    /// Also returns the channel on which each new table is handed to the learner.
     pub(super) fn new(
         preset_keys: HashMap<String, String>,
     ) -> (Self, mpsc::UnboundedReceiver<Arc<Table>>) {
-        let (arrivals, arrived) = mpsc::unbounded_channel();
+        let (new_tables, receiver) = mpsc::unbounded_channel();
         let preset = |(name, key): (String, String)| {
             let table = Arc::new(Table { name, preset_key: Some(key), ..Table::default() });
-            let _ = arrivals.send(Arc::clone(&table));
+            let _ = new_tables.send(Arc::clone(&table));
             (table.name.as_bytes().into(), table)
         };
         let by_name = ArcSwap::from_pointee(preset_keys.into_iter().map(preset).collect());
-        (Self { by_name, arrivals: Mutex::new(arrivals) }, arrived)
+        (Self { by_name, new_tables: Mutex::new(new_tables) }, receiver)
     }
 
     /// Runs `read` on a table that is already known.
@@ -85,7 +87,7 @@ impl Tables {
     }
 
     pub(super) fn forget(&self, table: &Table) {
-        let _changing = self.arrivals.lock();
+        let _changing = self.new_tables.lock();
         let mut known = BTreeMap::clone(&self.by_name.load());
         known.remove(table.name.as_bytes());
         self.by_name.store(Arc::new(known));
@@ -96,7 +98,7 @@ impl Tables {
         let Some(text) = str::from_utf8(name).ok().filter(|name| is_user_table(name)) else {
             return;
         };
-        let arrivals = self.arrivals.lock();
+        let new_tables = self.new_tables.lock();
         let known = self.by_name.load();
         if known.len() < MAX_TABLES && !known.contains_key(name) {
             let table =
@@ -105,7 +107,7 @@ impl Tables {
             known.insert(name.into(), Arc::clone(&table));
             self.by_name.store(Arc::new(known));
             // It fails only after shutdown.
-            let _ = arrivals.send(table);
+            let _ = new_tables.send(table);
         }
     }
 }
@@ -118,7 +120,8 @@ pub(super) fn is_user_table(name: &str) -> bool {
 }
 
 impl Table {
-    /// Writes only once between refreshes, so that busy threads do not fight for the flag.
+    /// Reads the flag before setting it, so that it is written only once between refreshes and
+    /// threads do not contend for its cache line.
     fn note_use(&self) {
         if !self.used.load(Relaxed) {
             self.used.store(true, Relaxed);
@@ -134,7 +137,7 @@ impl Table {
     }
 }
 
-impl Knowledge {
+impl TableMetadata {
     /// The name of the partition key of the table or one of its indexes, and its map if known.
     pub(super) fn layout(&self, index: Option<&[u8]>) -> Option<(&str, Option<&Arc<TokenMap>>)> {
         let Self { schema, maps } = self;

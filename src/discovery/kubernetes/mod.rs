@@ -147,7 +147,7 @@ impl Discover for Kubernetes {
 
     async fn changed(&mut self) {
         match &mut self.view {
-            Some(view) => view.news().await,
+            Some(view) => view.changed().await,
             None => std::future::pending().await,
         }
     }

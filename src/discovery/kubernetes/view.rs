@@ -1,6 +1,6 @@
 //! The slices as they are now, and the debounced list that the balancer sees.
 //!
-//! No task runs here: the watch advances while the balancer waits for news. All state lives in
+//! No task runs here: the watch advances while the balancer waits for a change. All state lives in
 //! fields and changes between awaits, which makes every method safe to cancel.
 
 use std::collections::BTreeMap;
@@ -64,7 +64,7 @@ impl View {
     }
 
     /// Completes when [`report`](Self::report) has something new to say.
-    pub(super) async fn news(&mut self) {
+    pub(super) async fn changed(&mut self) {
         while !self.is_listing_new && !self.is_outage_new {
             self.advance().await;
         }
@@ -100,7 +100,7 @@ impl View {
         tokio::select! {
             // The timer comes first, so that a flood of updates cannot put it off.
             biased;
-            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => self.settle(),
+            () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => self.rebuild_listing(),
             update = self.updates.select_next_some() => self.apply(update),
         }
     }
@@ -110,7 +110,7 @@ impl View {
         match update {
             Update::Listed(slices) => {
                 self.slices = slices.iter().map(read).collect();
-                self.settle();
+                self.rebuild_listing();
                 self.is_listing_new |= self.outage.take().is_some();
                 self.is_outage_new = false;
             }
@@ -127,7 +127,7 @@ impl View {
             }
             Update::Failed(problem) => {
                 if self.burst.is_some() {
-                    self.settle();
+                    self.rebuild_listing();
                 }
                 self.is_outage_new |= self.outage.as_ref() != Some(&problem);
                 self.outage = Some(problem);
@@ -136,9 +136,10 @@ impl View {
     }
 
     fn note_change(&mut self) {
-        // With no node in use, waiting would protect nothing.
+        // Debouncing spares the nodes in use from churn. With none in use it would only delay the
+        // first request, so the change applies at once.
         if !matches!(&self.listing, Some(Ok(listing)) if !listing.nodes.is_empty()) {
-            return self.settle();
+            return self.rebuild_listing();
         }
         let now = Instant::now();
         let began = self.burst.map_or(now, |burst| burst.began);
@@ -146,7 +147,7 @@ impl View {
         self.burst = Some(Burst { began, due });
     }
 
-    fn settle(&mut self) {
+    fn rebuild_listing(&mut self) {
         self.has_seen_a_slice |= !self.slices.is_empty();
         let listing = Some(if self.has_seen_a_slice {
             self.selection.merge(&self.slices)

@@ -61,7 +61,7 @@ struct Watch {
     pause: Duration,
 }
 
-enum Break {
+enum WatchError {
     Expired,
     Failed(String),
 }
@@ -75,7 +75,7 @@ impl Watch {
                 Err(cause) => {
                     (self.version, self.events) = (None, None);
                     self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-                    if let Break::Failed(problem) = cause {
+                    if let WatchError::Failed(problem) = cause {
                         return Update::Failed(problem);
                     }
                 }
@@ -83,13 +83,13 @@ impl Watch {
         }
     }
 
-    async fn step(&mut self) -> Result<Option<Update>, Break> {
+    async fn step(&mut self) -> Result<Option<Update>, WatchError> {
         let (Some(events), Some(opened)) = (&mut self.events, self.opened) else {
             return self.reopen().await;
         };
-        let event = timeout_at(opened + WATCH_TIMEOUT, events.next())
-            .await
-            .map_err(|_| Break::Failed("the watch of its EndpointSlices went silent".to_owned()))?;
+        let event = timeout_at(opened + WATCH_TIMEOUT, events.next()).await.map_err(|_| {
+            WatchError::Failed("the watch of its EndpointSlices went silent".to_owned())
+        })?;
         if opened.elapsed() >= LONGEST_PAUSE {
             self.pause = SHORTEST_PAUSE;
         }
@@ -116,19 +116,20 @@ impl Watch {
         })
     }
 
-    async fn reopen(&mut self) -> Result<Option<Update>, Break> {
+    async fn reopen(&mut self) -> Result<Option<Update>, WatchError> {
         if let Some(opened) = self.opened {
             // Jitter keeps clients from returning together to a server that has just restarted.
             sleep_until(opened + Random::default().jitter(self.pause, 0.5, 1.0)).await;
         }
         self.opened = Some(Instant::now());
         timeout(REQUEST_TIMEOUT, self.open()).await.map_err(|_| {
-            Break::Failed(format!("the API server gave no answer within {REQUEST_TIMEOUT:?}"))
+            WatchError::Failed(format!("the API server gave no answer within {REQUEST_TIMEOUT:?}"))
         })?
     }
 
-    /// A list counts only once its watch is open, so a role that lacks `watch` fails plainly.
-    async fn open(&mut self) -> Result<Option<Update>, Break> {
+    /// The list is reported only after its watch has opened. A role that may `list` but not `watch`
+    /// therefore gets an error, and not a list that silently goes stale.
+    async fn open(&mut self) -> Result<Option<Update>, WatchError> {
         let mut listed = None;
         if self.version.is_none() {
             let params = ListParams::default().labels(&self.selector);
@@ -144,15 +145,15 @@ impl Watch {
     }
 }
 
-fn cannot(verb: &'static str) -> impl Fn(kube::Error) -> Break {
+fn cannot(verb: &'static str) -> impl Fn(kube::Error) -> WatchError {
     move |error| {
         let cause = match error {
             kube::Error::Api(status) if status.code == GONE && verb == "watch" => {
-                return Break::Expired;
+                return WatchError::Expired;
             }
             kube::Error::Api(status) => format!("{} (HTTP {})", status.message, status.code),
             error => describe(&error),
         };
-        Break::Failed(format!("cannot {verb} its EndpointSlices: {cause}"))
+        WatchError::Failed(format!("cannot {verb} its EndpointSlices: {cause}"))
     }
 }

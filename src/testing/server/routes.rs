@@ -46,7 +46,7 @@ fn local_nodes(server: &Server, query: &str) -> Response {
     let mut listed: Vec<_> = (server.cluster.nodes().iter())
         .filter(|node| node.listed.load(Ordering::Relaxed) && node.datacenter == datacenter)
         .filter(|node| rack.as_ref().is_none_or(|rack| node.rack == *rack))
-        .map(|node| server.cluster.network.spell(node.reservation.address))
+        .map(|node| server.cluster.network.display_address(node.reservation.address))
         .collect();
     // The real order comes from a hash set, so a client must not rely on it.
     let seed = server.node.counts.lock().polls << 16 | server.node.index as u64;

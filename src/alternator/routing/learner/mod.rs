@@ -15,20 +15,22 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::schema::Schema;
-use super::source::{Source, Trouble};
-use super::tables::{Knowledge, Table, Tables};
+use super::source::{LearnError, Source};
+use super::tables::{Table, TableMetadata, Tables};
 use super::tokens::{Address, Maps, read_maps};
 use crate::environment::Random;
 
 /// The pause after a first failure. It doubles with each further one, up to the refresh interval.
 const FIRST_PAUSE: Duration = Duration::from_millis(200);
-/// Requests that keep failing to fit the schema have it checked no less often than this.
-const LONGEST_DOUBT: Duration = Duration::from_secs(5);
+/// A request that does not match the known schema has it read again. While those reads find no
+/// change, the pause between them doubles, up to this.
+const LONGEST_RECHECK_PAUSE: Duration = Duration::from_secs(5);
 /// Clients that start together, or see the same node join, spread their reads over this long.
 const STAGGER: Duration = Duration::from_secs(1);
-/// How long a table is remembered without use, and how long if it could not be described.
-const MEMORY: Duration = Duration::from_secs(600);
-const SHORT_MEMORY: Duration = Duration::from_secs(10);
+/// A table that no request has used for this long is forgotten.
+const IDLE_EXPIRY: Duration = Duration::from_secs(600);
+/// The same, for a table whose schema could not be read.
+const UNDESCRIBED_IDLE_EXPIRY: Duration = Duration::from_secs(10);
 const CONCURRENT_READS: usize = 4;
 const MAX_MAP_BYTES: usize = 64 << 20;
 
@@ -39,7 +41,7 @@ pub(super) struct Learner<S> {
     interval: Duration,
     random: Random,
     reads: Semaphore,
-    warned: Mutex<HashSet<Discriminant<Trouble>>>,
+    warned: Mutex<HashSet<Discriminant<LearnError>>>,
 }
 
 /// When one table was last mapped, and how its recent tries went.
@@ -48,7 +50,8 @@ struct Progress {
     mapped_at: Option<Instant>,
     map_is_due: bool,
     failures: u32,
-    idle_doubts: u32,
+    /// How many reads in a row were prompted by a mismatch and found the schema unchanged.
+    needless_rechecks: u32,
 }
 
 impl<S: Source> Learner<S> {
@@ -70,13 +73,14 @@ impl<S: Source> Learner<S> {
         }
     }
 
-    pub(super) async fn run(self, mut arrivals: mpsc::UnboundedReceiver<Arc<Table>>) {
-        let arrivals = futures_util::stream::poll_fn(|cx| arrivals.poll_recv(cx));
-        arrivals.for_each_concurrent(None, |table| self.tend(table)).await;
+    pub(super) async fn run(self, mut new_tables: mpsc::UnboundedReceiver<Arc<Table>>) {
+        let new_tables = futures_util::stream::poll_fn(|cx| new_tables.poll_recv(cx));
+        new_tables.for_each_concurrent(None, |table| self.keep_current(table)).await;
     }
 
-    /// One table's whole life. Since only this asks about the table, no question is asked twice.
-    async fn tend(&self, table: Arc<Table>) {
+    /// Refreshes one table's metadata until the table falls out of use. Nothing else reads that
+    /// metadata from the cluster, so many requests for a new table cause only one read.
+    async fn keep_current(&self, table: Arc<Table>) {
         if table.preset_key.is_some() && !self.token_aware {
             return;
         }
@@ -88,17 +92,18 @@ impl<S: Source> Learner<S> {
                 0 => self.interval,
                 failures => doubled(failures - 1).min(self.interval),
             };
-            let next_doubt = Instant::now() + doubled(progress.idle_doubts).min(LONGEST_DOUBT);
-            let doubt = async {
-                table.doubted.notified().await;
-                sleep_until(next_doubt).await;
+            let next_recheck =
+                Instant::now() + doubled(progress.needless_rechecks).min(LONGEST_RECHECK_PAUSE);
+            let recheck = async {
+                table.mismatched.notified().await;
+                sleep_until(next_recheck).await;
             };
             let timer = sleep(self.random.jitter(wait, 0.75, 1.0));
             tokio::select! {
                 biased;
-                () = timer => (progress.map_is_due, progress.idle_doubts) = (true, 0),
-                () = doubt, if progress.failures == 0 => progress.idle_doubts += 1,
-                () = table.changed.notified() => (progress.failures, progress.idle_doubts) = (0, 0),
+                () = timer => (progress.map_is_due, progress.needless_rechecks) = (true, 0),
+                () = recheck, if progress.failures == 0 => progress.needless_rechecks += 1,
+                () = table.changed.notified() => (progress.failures, progress.needless_rechecks) = (0, 0),
                 changed = &mut change, if self.token_aware => {
                     if !changed {
                         return;
@@ -117,85 +122,90 @@ impl<S: Source> Learner<S> {
             table.next_use().await;
             return true;
         }
-        let memory = if table.knowledge.load().is_some() { MEMORY } else { SHORT_MEMORY };
-        timeout(memory, table.next_use()).await.is_ok()
+        let expiry =
+            if table.metadata.load().is_some() { IDLE_EXPIRY } else { UNDESCRIBED_IDLE_EXPIRY };
+        timeout(expiry, table.next_use()).await.is_ok()
     }
 
     async fn learn(&self, table: &Table, progress: &mut Progress) {
-        let Err(trouble) = self.refresh(table, progress).await else {
+        let Err(error) = self.refresh(table, progress).await else {
             progress.failures = 0;
-            *table.trouble.lock() = None;
+            *table.last_error.lock() = None;
             return;
         };
         progress.failures = progress.failures.saturating_add(1);
         let is_recent = progress.mapped_at.is_some_and(|time| time.elapsed() < 2 * self.interval);
-        match trouble {
-            Trouble::NoSuchTable => table.knowledge.store(None),
-            // A passing failure leaves a recent map in use.
-            Trouble::Failed(_) if is_recent => return,
+        match error {
+            LearnError::NoSuchTable => table.metadata.store(None),
+            // The failure may be transient, so a map that was read recently stays in use.
+            LearnError::Failed(_) if is_recent => return,
             _ => table
-                .knowledge
-                .store(table.knowledge.load_full().map(|known| knowledge(&known.schema, None))),
+                .metadata
+                .store(table.metadata.load_full().map(|known| metadata(&known.schema, None))),
         }
-        self.report(table, &trouble);
+        self.report(table, &error);
     }
 
-    async fn refresh(&self, table: &Table, progress: &mut Progress) -> Result<(), Trouble> {
-        let schema = self.in_turn(Schema::describe(&self.source, &table.name)).await?;
-        if table.knowledge.load().as_ref().is_none_or(|known| known.schema != schema) {
-            table.knowledge.store(Some(knowledge(&schema, None)));
-            (progress.map_is_due, progress.idle_doubts) = (true, 0);
+    async fn refresh(&self, table: &Table, progress: &mut Progress) -> Result<(), LearnError> {
+        let schema = self.with_permit(Schema::describe(&self.source, &table.name)).await?;
+        if table.metadata.load().as_ref().is_none_or(|known| known.schema != schema) {
+            table.metadata.store(Some(metadata(&schema, None)));
+            (progress.map_is_due, progress.needless_rechecks) = (true, 0);
         }
         if self.token_aware && progress.map_is_due {
             sleep(self.random.jitter(STAGGER.min(self.interval), 0.0, 1.0)).await;
-            let maps = self.in_turn(read_maps(&self.source, &table.name, &schema)).await?;
+            let maps = self.with_permit(read_maps(&self.source, &table.name, &schema)).await?;
             self.check(table, &maps)?;
-            table.knowledge.store(Some(knowledge(&schema, Some(maps))));
+            table.metadata.store(Some(metadata(&schema, Some(maps))));
             (progress.mapped_at, progress.map_is_due) = (Some(Instant::now()), false);
         }
         Ok(())
     }
 
-    async fn in_turn<T>(&self, read: impl Future<Output = T>) -> T {
-        let _turn = self.reads.acquire().await;
+    /// Runs `read` once fewer than [`CONCURRENT_READS`] others are running.
+    async fn with_permit<T>(&self, read: impl Future<Output = T>) -> T {
+        let _permit = self.reads.acquire().await;
         read.await
     }
 
-    /// Whether new maps are of any use, and fit beside those of the other tables.
-    fn check(&self, table: &Table, maps: &Maps) -> Result<(), Trouble> {
+    /// Refuses maps that name no discovered node, or that would take the maps of all tables
+    /// together over the memory limit.
+    fn check(&self, table: &Table, maps: &Maps) -> Result<(), LearnError> {
         let members = self.source.members();
         let mut known = members.iter().filter_map(Address::aliases).flatten();
         if !known.any(|address| maps.table.addresses().contains(&address)) {
-            return Err(Trouble::Strangers);
+            return Err(LearnError::NoDiscoveredReplica);
         }
         let others = self.tables.all().into_iter().filter(|other| other.name != table.name);
         let held: usize = others
-            .filter_map(|other| Some(other.knowledge.load().as_ref()?.maps.as_ref()?.bytes()))
+            .filter_map(|other| Some(other.metadata.load().as_ref()?.maps.as_ref()?.bytes()))
             .sum();
         if held + maps.bytes() > MAX_MAP_BYTES {
-            return Err(Trouble::TooLarge("more than 64 MiB for all tables"));
+            return Err(LearnError::TooLarge("more than 64 MiB for all tables"));
         }
         Ok(())
     }
 
-    /// Warns once for each kind of trouble. A missing table is the caller's own business.
-    fn report(&self, table: &Table, trouble: &Trouble) {
-        *table.trouble.lock() = Some(trouble.to_string());
-        let has_key = table.knowledge.load().is_some();
-        let is_harmless = matches!(trouble, Trouble::NoSuchTable) || (has_key && !self.token_aware);
-        if is_harmless || !self.warned.lock().insert(discriminant(trouble)) {
+    /// Records the error, and warns once for each kind. A missing table gets no warning, because
+    /// the caller's own request fails with that error.
+    fn report(&self, table: &Table, error: &LearnError) {
+        *table.last_error.lock() = Some(error.to_string());
+        let has_key = table.metadata.load().is_some();
+        let is_harmless =
+            matches!(error, LearnError::NoSuchTable) || (has_key && !self.token_aware);
+        if is_harmless || !self.warned.lock().insert(discriminant(error)) {
             return;
         }
         let subject = if has_key { "placement" } else { "partition key" };
         tracing::warn!(
             table = table.name,
-            "cannot learn the table's {subject}, so it gets ordinary balancing: {trouble}"
+            "cannot learn the table's {subject}, so it gets ordinary balancing: {error}"
         );
     }
 }
 
-fn knowledge(schema: &Schema, maps: Option<Maps>) -> Arc<Knowledge> {
-    Arc::new(Knowledge { schema: schema.clone(), maps })
+fn metadata(schema: &Schema, maps: Option<Maps>) -> Arc<TableMetadata> {
+    Arc::new(TableMetadata { schema: schema.clone(), maps })
 }
 
 fn doubled(times: u32) -> Duration {

@@ -3,7 +3,7 @@
 use super::Address;
 
 /// The most pairs of a range and a replica in one map: 100,000 tablets in three datacenters fit.
-pub(super) const MAX_PLACEMENTS: usize = 1 << 20;
+pub(super) const MAX_RANGE_REPLICAS: usize = 1 << 20;
 
 /// A node's position in a map's list of addresses.
 pub(super) type Host = u16;
@@ -21,11 +21,11 @@ pub(crate) struct TokenMap {
 impl TokenMap {
     /// Takes pairs of a range's last token and one of its replicas, in any order. A host that is
     /// not in `addresses` is left out, and its range is kept.
-    pub(super) fn new(mut placements: Vec<(i64, Host)>, addresses: &[Address]) -> Self {
-        placements.sort_unstable();
-        placements.dedup();
+    pub(super) fn new(mut pairs: Vec<(i64, Host)>, addresses: &[Address]) -> Self {
+        pairs.sort_unstable();
+        pairs.dedup();
         let (mut last_tokens, mut offsets, mut replicas) = (Vec::new(), vec![0], Vec::new());
-        for range in placements.chunk_by(|a, b| a.0 == b.0) {
+        for range in pairs.chunk_by(|a, b| a.0 == b.0) {
             last_tokens.push(range[0].0);
             replicas.extend(
                 range
@@ -88,16 +88,16 @@ mod tests {
 
         #[test]
         fn a_token_belongs_to_the_next_range_end_round_the_ring(
-            placements in prop::collection::vec((-8..8_i64, 0..6 as Host), 0..24),
+            pairs in prop::collection::vec((-8..8_i64, 0..6 as Host), 0..24),
             token in -10..10_i64,
         ) {
             let addresses = addresses(5);
-            let ends = || placements.iter().map(|&(end, _)| end);
+            let ends = || pairs.iter().map(|&(end, _)| end);
             let owner = ends().filter(|&end| end >= token).min().or(ends().min());
-            let hosts = placements.iter().filter(|&&(end, _)| Some(end) == owner);
+            let hosts = pairs.iter().filter(|&&(end, _)| Some(end) == owner);
             let known = hosts.filter_map(|&(_, host)| addresses.get(usize::from(host)));
             let expected: BTreeSet<_> = known.copied().collect();
-            let map = TokenMap::new(placements.clone(), &addresses);
+            let map = TokenMap::new(pairs.clone(), &addresses);
             let mut found: Vec<_> = map.replicas(token).collect();
             found.sort();
             prop_assert_eq!(found, Vec::from_iter(expected));
@@ -106,8 +106,8 @@ mod tests {
 
     #[test]
     fn a_hundred_thousand_tablets_take_two_megabytes_and_a_lookup_takes_none() {
-        let placements = (0..300_000).map(|n| (n / 3 * 1000, (n % 12) as Host));
-        let map = TokenMap::new(placements.collect(), &addresses(12));
+        let pairs = (0..300_000).map(|n| (n / 3 * 1000, (n % 12) as Host));
+        let map = TokenMap::new(pairs.collect(), &addresses(12));
         assert_eq!(map.ranges(), 100_000);
         assert!(map.bytes() < 2 << 20);
         let heap = allocation_counter::measure(|| assert_eq!(map.replicas(54_321_987).count(), 3));

@@ -11,10 +11,10 @@ use std::sync::Arc;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::map::{Host, MAX_PLACEMENTS};
+use super::map::{Host, MAX_RANGE_REPLICAS};
 use super::{Address, TokenMap};
 use crate::alternator::routing::schema::Schema;
-use crate::alternator::routing::source::{Source, Trouble, parse};
+use crate::alternator::routing::source::{LearnError, Source, parse};
 use crate::alternator::wire::RefusalKind;
 use crate::endpoint::Endpoint;
 
@@ -22,9 +22,9 @@ const MAX_HOSTS: usize = 10_000;
 /// Ends a read whose pages are empty but never the last.
 const MAX_PAGES: usize = 10_000;
 /// A replica that the node tables do not list, as when it has only just joined.
-const STRANGER: Host = Host::MAX;
+const UNKNOWN_HOST: Host = Host::MAX;
 
-type Placements = Vec<(i64, Host)>;
+type RangeReplicas = Vec<(i64, Host)>;
 
 /// The placement of a table and of its global indexes.
 pub(crate) struct Maps {
@@ -44,11 +44,11 @@ pub(in crate::alternator::routing) async fn read_maps(
     source: &impl Source,
     table: &str,
     schema: &Schema,
-) -> Result<Maps, Trouble> {
+) -> Result<Maps, LearnError> {
     let mut reader = Reader { source, node: None };
     let hosts = reader.hosts().await?;
-    let map = |placements: Placements| {
-        (!placements.is_empty()).then(|| Arc::new(TokenMap::new(placements, &hosts.addresses)))
+    let map = |pairs: RangeReplicas| {
+        (!pairs.is_empty()).then(|| Arc::new(TokenMap::new(pairs, &hosts.addresses)))
     };
     let keyspace = format!("alternator_{table}");
 
@@ -59,7 +59,8 @@ pub(in crate::alternator::routing) async fn read_maps(
     let Some(own) = map(tablets) else {
         // With vnodes, everything in a keyspace has one ring.
         let ring = reader.ring(&hosts, &[("keyspace_name", &keyspace)], table).await?;
-        let ring = map(ring).ok_or(Trouble::Format("no system table has ranges for the table"))?;
+        let ring =
+            map(ring).ok_or(LearnError::Format("no system table has ranges for the table"))?;
         return Ok(Maps {
             global_indexes: vec![Some(Arc::clone(&ring)); schema.global_indexes.len()],
             table: ring,
@@ -107,7 +108,7 @@ struct Hosts {
 }
 
 impl Hosts {
-    fn add(&mut self, row: &Row, internal_column: &str) -> Result<(), Trouble> {
+    fn add(&mut self, row: &Row, internal_column: &str) -> Result<(), LearnError> {
         let internal = row.text(internal_column);
         let Some(address) =
             [row.text("rpc_address"), internal].into_iter().flatten().find_map(Address::parse)
@@ -115,7 +116,7 @@ impl Hosts {
             return Ok(());
         };
         if self.addresses.len() == MAX_HOSTS {
-            return Err(Trouble::TooLarge("more than 10,000 nodes"));
+            return Err(LearnError::TooLarge("more than 10,000 nodes"));
         }
         let (host, names) = (self.addresses.len() as Host, [row.text("host_id"), internal]);
         self.by_name.extend(names.into_iter().flatten().map(|name| (name.to_owned(), host)));
@@ -125,57 +126,59 @@ impl Hosts {
 
     fn place(
         &self,
-        placements: &mut Placements,
+        pairs: &mut RangeReplicas,
         last_token: i64,
         name: &str,
-    ) -> Result<(), Trouble> {
-        if placements.len() == MAX_PLACEMENTS {
-            return Err(Trouble::TooLarge("more than 1,048,576 replicas of ranges"));
+    ) -> Result<(), LearnError> {
+        if pairs.len() == MAX_RANGE_REPLICAS {
+            return Err(LearnError::TooLarge("more than 1,048,576 replicas of ranges"));
         }
-        placements.push((last_token, self.by_name.get(name).copied().unwrap_or(STRANGER)));
+        pairs.push((last_token, self.by_name.get(name).copied().unwrap_or(UNKNOWN_HOST)));
         Ok(())
     }
 
     /// Adds a row of `system.tablets`, whose replicas read `<host id>:<shard>, <host id>:<shard>`.
-    fn place_tablet(&self, placements: &mut Placements, row: &Row) -> Result<(), Trouble> {
+    fn place_tablet(&self, pairs: &mut RangeReplicas, row: &Row) -> Result<(), LearnError> {
         // A table without tablets of its own has one row, of static columns.
         let Some(last_token) = row.text("last_token") else {
             return Ok(());
         };
         let last_token =
-            last_token.parse().map_err(|_| Trouble::Format("`last_token` in system.tablets"))?;
+            last_token.parse().map_err(|_| LearnError::Format("`last_token` in system.tablets"))?;
         row.text("replicas").unwrap_or_default().split(',').try_for_each(|replica| {
-            let (host_id, _shard) =
-                replica.split_once(':').ok_or(Trouble::Format("`replicas` in system.tablets"))?;
-            self.place(placements, last_token, host_id.trim())
+            let (host_id, _shard) = replica
+                .split_once(':')
+                .ok_or(LearnError::Format("`replicas` in system.tablets"))?;
+            self.place(pairs, last_token, host_id.trim())
         })
     }
 
     /// Adds a row of `system.token_ring`, if it is about `table`. Old servers name no table.
     fn place_range(
         &self,
-        placements: &mut Placements,
+        pairs: &mut RangeReplicas,
         row: &Row,
         table: &str,
-    ) -> Result<(), Trouble> {
+    ) -> Result<(), LearnError> {
         if row.text("table_name").is_some_and(|name| name != table && name != "<ALL>") {
             return Ok(());
         }
         match (row.text("end_token").map(str::parse), row.text("endpoint")) {
-            (Some(Ok(last_token)), Some(endpoint)) => self.place(placements, last_token, endpoint),
-            _ => Err(Trouble::Format("`end_token` or `endpoint` in system.token_ring")),
+            (Some(Ok(last_token)), Some(endpoint)) => self.place(pairs, last_token, endpoint),
+            _ => Err(LearnError::Format("`end_token` or `endpoint` in system.token_ring")),
         }
     }
 }
 
-/// Asks one node throughout: `local` and `peers` are its own view, and so is a page's position.
+/// Sends every read to the node that answered the first. `local` and `peers` list the whole
+/// cluster only if both come from one node, and a page's position holds only on its own node.
 struct Reader<'a, S> {
     source: &'a S,
     node: Option<Endpoint>,
 }
 
 impl<S: Source> Reader<'_, S> {
-    async fn hosts(&mut self) -> Result<Hosts, Trouble> {
+    async fn hosts(&mut self) -> Result<Hosts, LearnError> {
         let mut hosts = Hosts::default();
         for (table, internal) in [("local", "broadcast_address"), ("peers", "peer")] {
             // The projection spares us each node's hundreds of tokens.
@@ -186,23 +189,23 @@ impl<S: Source> Reader<'_, S> {
     }
 
     /// Empty if the table uses vnodes, as it must on a server that has no `system.tablets`.
-    async fn tablets(&mut self, hosts: &Hosts, id: &str) -> Result<Placements, Trouble> {
-        let (mut id, mut placements) = (id.to_owned(), Vec::new());
+    async fn tablets(&mut self, hosts: &Hosts, id: &str) -> Result<RangeReplicas, LearnError> {
+        let (mut id, mut pairs) = (id.to_owned(), Vec::new());
         // A co-located table names the one whose tablets it shares, and that one has its own.
         for _ in 0..2 {
             let mut base = None;
             let key = [("table_id", id.as_str())];
             let read = self.rows("tablets", &key, "last_token, replicas, base_table", |row| {
                 base = row.text("base_table").map(str::to_owned);
-                if base.is_some() { Ok(()) } else { hosts.place_tablet(&mut placements, row) }
+                if base.is_some() { Ok(()) } else { hosts.place_tablet(&mut pairs, row) }
             });
             match (read.await, base) {
                 (Ok(()), Some(base)) => id = base,
-                (Ok(()) | Err(Trouble::Unsupported(_)), _) => break,
-                (Err(trouble), _) => return Err(trouble),
+                (Ok(()) | Err(LearnError::Unsupported(_)), _) => break,
+                (Err(error), _) => return Err(error),
             }
         }
-        Ok(placements)
+        Ok(pairs)
     }
 
     async fn ring(
@@ -210,12 +213,12 @@ impl<S: Source> Reader<'_, S> {
         hosts: &Hosts,
         key: &[(&str, &str)],
         table: &str,
-    ) -> Result<Placements, Trouble> {
-        let mut placements = Vec::new();
+    ) -> Result<RangeReplicas, LearnError> {
+        let mut pairs = Vec::new();
         let columns = "table_name, end_token, endpoint";
-        self.rows("token_ring", key, columns, |row| hosts.place_range(&mut placements, row, table))
+        self.rows("token_ring", key, columns, |row| hosts.place_range(&mut pairs, row, table))
             .await?;
-        Ok(placements)
+        Ok(pairs)
     }
 
     /// Visits the rows whose key begins as given, page by page.
@@ -224,8 +227,8 @@ impl<S: Source> Reader<'_, S> {
         table: &str,
         key: &[(&str, &str)],
         columns: &str,
-        mut visit: impl FnMut(&Row) -> Result<(), Trouble>,
-    ) -> Result<(), Trouble> {
+        mut visit: impl FnMut(&Row) -> Result<(), LearnError>,
+    ) -> Result<(), LearnError> {
         let name = format!(".scylla.alternator.system.{table}");
         let mut request = json!({"TableName": name, "ProjectionExpression": columns});
         if !key.is_empty() {
@@ -241,11 +244,11 @@ impl<S: Source> Reader<'_, S> {
             let reply =
                 self.source.call(operation, &request, &mut self.node).await.map_err(|error| {
                     match RefusalKind::of(&error) {
-                        RefusalKind::Denied => Trouble::Denied,
+                        RefusalKind::Denied => LearnError::Denied,
                         RefusalKind::NoSuchTable | RefusalKind::Invalid => {
-                            Trouble::Unsupported(format!("system.{table}"))
+                            LearnError::Unsupported(format!("system.{table}"))
                         }
-                        _ => Trouble::Failed(error),
+                        _ => LearnError::Failed(error),
                     }
                 })?;
             let page: Page = parse(&reply, "a page of a system table")?;
@@ -255,6 +258,6 @@ impl<S: Source> Reader<'_, S> {
                 None => return Ok(()),
             }
         }
-        Err(Trouble::TooLarge("more than 10,000 pages"))
+        Err(LearnError::TooLarge("more than 10,000 pages"))
     }
 }

@@ -3,21 +3,21 @@ use proptest::prelude::*;
 
 use super::*;
 use crate::alternator::fixtures::seeded;
+use crate::alternator::routing::mock_source::{Answer, MockSource, page, two_nodes};
 use crate::alternator::routing::schema::GlobalIndex;
-use crate::alternator::routing::script::{Answer, Script, page, two_nodes};
 
 const RING: [&str; 3] = ["table_name", "end_token", "endpoint"];
 
-fn read(script: &Arc<Script>) -> Result<Maps, Trouble> {
+fn read(source: &Arc<MockSource>) -> Result<Maps, LearnError> {
     let index = GlobalIndex { name: "i".into(), key: "k".into() };
     let schema =
         Schema { id: Some("own".into()), global_indexes: vec![index], ..Schema::default() };
-    read_maps(script, "t", &schema).now_or_never().unwrap()
+    read_maps(source, "t", &schema).now_or_never().unwrap()
 }
 
 /// Reads a cluster of two nodes in which one system table answers differently.
-fn read_with(changed: &'static str, answer: Answer) -> Result<Maps, Trouble> {
-    read(&Script::new(
+fn read_with(changed: &'static str, answer: Answer) -> Result<Maps, LearnError> {
+    read(&MockSource::new(
         move |table, _| {
             if table == changed { answer.clone() } else { two_nodes(table) }
         },
@@ -35,7 +35,7 @@ fn replicas(map: &TokenMap, token: i64) -> Vec<u8> {
 #[test]
 fn tablets_are_read_page_by_page_from_one_node() {
     let position = json!({"last_token": {"S": "0"}, ":scylla:paging:weight": {"N": "1"}});
-    let script = Script::new(move |table, request| match table {
+    let source = MockSource::new(move |table, request| match table {
         "tablets" if request["ExclusiveStartKey"] == position => {
             Ok(page(["last_token", "replicas"], &[["9223372036854775807", "newcomer:1, b:0"]]))
         }
@@ -47,20 +47,20 @@ fn tablets_are_read_page_by_page_from_one_node() {
         }
         _ => two_nodes(table),
     });
-    let maps = read(&script).unwrap();
+    let maps = read(&source).unwrap();
     assert_eq!([0, 1].map(|token| replicas(&maps.table, token)), [vec![1, 2], vec![2]]);
-    assert!(script.calls.lock().iter().skip(1).all(|(_, pinned)| *pinned));
+    assert!(source.calls.lock().iter().skip(1).all(|(_, pinned)| *pinned));
 }
 
 #[test]
 fn a_colocated_table_has_the_tablets_of_its_base() {
-    let script = Script::new(|table, request| match table {
+    let source = MockSource::new(|table, request| match table {
         "tablets" if request["ExpressionAttributeValues"][":table_id"]["S"] == "own" => {
             Ok(page(["base_table"], &[["base"]]))
         }
         _ => two_nodes(table),
     });
-    assert_eq!(read(&script).unwrap().table.ranges(), 2);
+    assert_eq!(read(&source).unwrap().table.ranges(), 2);
 }
 
 #[test]
@@ -77,14 +77,14 @@ fn a_global_index_has_its_own_tablets() {
 #[test]
 fn vnodes_are_read_when_there_are_no_tablets() {
     for tablets in [Ok(page([], &[])), Err("ResourceNotFoundException")] {
-        let script = Script::new(move |table, _| match table {
+        let source = MockSource::new(move |table, _| match table {
             "tablets" => tablets.clone(),
             "token_ring" => {
                 Ok(page(RING, &[["<ALL>", "100", "127.9.0.2"], ["<ALL>", "20", "127.9.0.1"]]))
             }
             _ => two_nodes(table),
         });
-        let maps = read(&script).unwrap();
+        let maps = read(&source).unwrap();
         assert_eq!([20, 21, 101].map(|token| replicas(&maps.table, token)), [[1], [2], [1]]);
         assert!(Arc::ptr_eq(maps.global_indexes[0].as_ref().unwrap(), &maps.table));
     }
@@ -102,11 +102,11 @@ fn each_obstacle_is_named() {
         ("tablets", Ok(json!({"Items": 7})), "a page of a system table"),
         ("tablets", Ok(page([], &[])), "no system table has ranges"),
         ("tablets", Ok(json!({"Items": [], "LastEvaluatedKey": {}})), "10,000 pages"),
-        ("tablets", tablet("1", &vec!["a:0"; MAX_PLACEMENTS + 1].join(",")), "1,048,576"),
+        ("tablets", tablet("1", &vec!["a:0"; MAX_RANGE_REPLICAS + 1].join(",")), "1,048,576"),
         ("peers", Ok(crowd), "10,000 nodes"),
     ] {
-        let trouble = read_with(table, answer).err().unwrap().to_string();
-        assert!(trouble.contains(expected), "{trouble}");
+        let error = read_with(table, answer).err().unwrap().to_string();
+        assert!(error.contains(expected), "{error}");
     }
 }
 
@@ -127,7 +127,7 @@ proptest! {
                 prop_assert!(maps.table.ranges() <= rows.len());
                 prop_assert!(maps.table.replicas(token).count() <= 2);
             }
-            Err(trouble) => prop_assert!(matches!(trouble, Trouble::Format(_))),
+            Err(error) => prop_assert!(matches!(error, LearnError::Format(_))),
         }
     }
 }
@@ -143,7 +143,7 @@ fn memory_is_in_proportion_to_the_rows_however_they_are_divided() {
         let heap = allocation_counter::measure(|| {
             assert_eq!(read_with("tablets", Ok(tablets)).unwrap().table.ranges(), rows);
         });
-        // The script's own copy of the page counts too.
+        // The mock's own copy of the page counts too.
         assert!(heap.bytes_total < 100 * bytes, "{} for {bytes}", heap.bytes_total);
     }
 }

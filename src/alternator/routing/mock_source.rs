@@ -1,4 +1,4 @@
-//! A [`Source`] whose answers a test writes.
+//! A mock [`Source`], whose answers a test writes.
 
 use std::sync::Arc;
 
@@ -16,14 +16,14 @@ use crate::error::{Error, ServiceError};
 pub(super) type Answer = Result<Value, &'static str>;
 type Answerer = Box<dyn Fn(&str, &Value) -> Answer + Send + Sync>;
 
-pub(super) struct Script {
+pub(super) struct MockSource {
     answer: Mutex<Answerer>,
     /// The table that each call named, and whether the call was pinned to a node.
     pub(super) calls: Mutex<Vec<(String, bool)>>,
     pub(super) members: watch::Sender<Vec<Endpoint>>,
 }
 
-impl Script {
+impl MockSource {
     /// `answer` is given the request and the last part of its table's name.
     pub(super) fn new(
         answer: impl Fn(&str, &Value) -> Answer + Send + Sync + 'static,
@@ -32,7 +32,10 @@ impl Script {
         Arc::new(Self { answer: Mutex::new(Box::new(answer)), calls: Mutex::default(), members })
     }
 
-    pub(super) fn rewrite(&self, answer: impl Fn(&str, &Value) -> Answer + Send + Sync + 'static) {
+    pub(super) fn set_answer(
+        &self,
+        answer: impl Fn(&str, &Value) -> Answer + Send + Sync + 'static,
+    ) {
         *self.answer.lock() = Box::new(answer);
     }
 
@@ -41,7 +44,7 @@ impl Script {
     }
 }
 
-impl Source for Arc<Script> {
+impl Source for Arc<MockSource> {
     async fn call(
         &self,
         _: &str,
