@@ -131,7 +131,7 @@ impl Router {
             return;
         }
         for_each_access(operation, body, |access| {
-            self.tables.peek(access.table, |table| table.doubted.notify_one());
+            self.tables.peek(access.table, |table| table.mismatched.notify_one());
         });
     }
 
@@ -147,13 +147,15 @@ impl Router {
             return TokenRouting::Off;
         }
         let state = |table: &Table| match table
-            .knowledge
+            .metadata
             .load()
             .as_ref()
             .and_then(|known| known.maps.as_ref())
         {
             Some(maps) => Some(TokenRouting::Active { ranges: maps.table.ranges() }),
-            None => table.trouble.lock().clone().map(|reason| TokenRouting::Unavailable { reason }),
+            None => {
+                table.last_error.lock().clone().map(|reason| TokenRouting::Unavailable { reason })
+            }
         };
         self.tables.peek(table.as_bytes(), state).flatten().unwrap_or(TokenRouting::Learning)
     }
@@ -176,8 +178,8 @@ impl Router {
     ) {
         for_each_access(operation, body, |access| {
             self.tables.visit(access.table, |table| {
-                let knowledge = table.knowledge.load();
-                let layout = match &*knowledge {
+                let metadata = table.metadata.load();
+                let layout = match &*metadata {
                     Some(known) => known.layout(access.index),
                     None => table
                         .preset_key
@@ -187,7 +189,7 @@ impl Router {
                 };
                 match layout.and_then(|(name, map)| Some((access.key(name)?, map))) {
                     Some((key, map)) => visit(table, &access, &key, map),
-                    None if knowledge.is_some() => table.doubted.notify_one(),
+                    None if metadata.is_some() => table.mismatched.notify_one(),
                     None => {}
                 }
             });
