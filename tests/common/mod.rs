@@ -9,7 +9,7 @@ mod raw_server;
 mod sdk;
 mod tables;
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use alternator_lb::testing::{TestCluster, TestNode};
 use alternator_lb::{Endpoint, NodeState, Stats};
@@ -42,6 +42,19 @@ pub fn assert_mentions(text: impl ToString, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "{part:?} is missing from {text:?}");
     }
+}
+
+/// A wall clock that starts at the real time, and then follows Tokio's clock.
+pub fn wall_clock() -> impl Fn() -> SystemTime + Clone + Send + Sync {
+    let (date, start) = (SystemTime::now(), tokio::time::Instant::now());
+    move || date + start.elapsed()
+}
+
+/// Jumps the clock, so that a test can reach a limit too long for a slow machine to reach first.
+pub async fn skip(time: Duration) {
+    tokio::time::pause();
+    tokio::time::advance(time).await;
+    tokio::time::resume();
 }
 
 /// Like `wait_until`, for a condition that has to send requests to find out.

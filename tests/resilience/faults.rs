@@ -189,19 +189,6 @@ async fn one_poisoned_read_in_a_hundred_adds_under_five_percent_of_attempts() {
 }
 
 #[tokio::test]
-async fn a_long_scan_is_no_fault() {
-    let (cluster, client) = start(3, Alternator::builder()).await;
-    read_many(&client, 100).await;
-    cluster.on_request(|request| {
-        (request.operation() == "Scan").then_some(Fault::Slow(Duration::from_millis(2500)))
-    });
-    cluster.reset_counts();
-    let _: Value = client.call("Scan", &json!({"TableName": TABLE})).await.unwrap();
-    assert_eq!(cluster.counts().requests(), 1);
-    assert!(cluster.counts().health_checks() > 0);
-}
-
-#[tokio::test]
 async fn a_small_cluster_is_still_tried_when_every_node_looks_bad() {
     for nodes in 1..=3 {
         let (cluster, client) = start(nodes, Alternator::builder()).await;
@@ -283,29 +270,6 @@ async fn one_hot_key_reveals_a_failing_node() {
             read(&client, "hot").await.unwrap();
         }
         wait_until(|| !is_healthy(&client, &node)).await;
-    }
-}
-
-#[tokio::test]
-async fn a_read_does_not_inherit_the_wait_of_a_long_scan() {
-    let (cluster, client) = start(3, Alternator::builder()).await;
-    read_many(&client, 100).await;
-    cluster.on_request(|request| {
-        let millis = if request.operation() == "Scan" { 600_000 } else { 20 };
-        Some(Fault::Slow(Duration::from_millis(millis)))
-    });
-    cluster.reset_counts();
-    let reads = async {
-        // Longer than a single-item request may take.
-        tokio::time::sleep(Duration::from_secs(3)).await;
-        for _ in 0..3 {
-            read(&client, "a").await.unwrap();
-        }
-    };
-    let scan = json!({"TableName": TABLE});
-    tokio::select! {
-        ended = client.call::<Value>("Scan", &scan) => panic!("{ended:?}"),
-        () = reads => assert_eq!(cluster.counts().requests(), 4, "{}", client.stats()),
     }
 }
 

@@ -1,6 +1,7 @@
 //! Retries for plain HTTP services.
 
-use std::time::{Duration, SystemTime};
+use std::future::{Ready, ready};
+use std::time::Duration;
 
 use alternator_lb::{ErrorKind, NodeState, RequestOptions, Retry, Ring};
 use http::Method;
@@ -10,7 +11,11 @@ use crate::service::*;
 use crate::workload::skip;
 
 async fn first_answer_is(reply: impl Fn() -> Reply + Send + Sync + 'static) -> Service {
-    Service::answering(3, move |seen| if seen.number == 0 { reply() } else { status(200) }).await
+    Service::start(3, first_then_ok(reply)).await
+}
+
+fn first_then_ok(reply: impl Fn() -> Reply) -> impl Fn(Seen) -> Ready<Reply> {
+    move |seen| ready(if seen.number == 0 { reply() } else { status(200) })
 }
 
 #[tokio::test]
@@ -50,13 +55,13 @@ async fn options_travel_in_the_request_through_tower() {
     assert_eq!(service.client().await.call(post).await.unwrap().status(), 200);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn retry_after_is_honoured_in_both_forms() {
-    let in_two_seconds =
-        || httpdate::fmt_http_date(SystemTime::now() + Duration::from_millis(2100));
+    let now = crate::common::wall_clock();
+    let in_two_seconds = move || httpdate::fmt_http_date(now() + Duration::from_millis(2100));
     let services = [
-        first_answer_is(|| retry_after(429, "1")).await,
-        first_answer_is(move || retry_after(503, &in_two_seconds())).await,
+        Service::simulated(3, first_then_ok(|| retry_after(429, "1"))),
+        Service::simulated(3, first_then_ok(move || retry_after(503, &in_two_seconds()))),
     ];
     for service in services {
         let response = service.client().await.send(request(Method::POST, "/")).await.unwrap();

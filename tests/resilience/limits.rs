@@ -21,16 +21,15 @@ async fn a_request_that_no_node_takes_ends_after_six_passes_or_64_tries() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_silent_probe_is_given_up_and_made_again() {
     // Every probe is ignored, so no peer's answer cuts one short.
-    let service = Service::start(2, async |seen| {
+    let service = Service::simulated(2, async |seen| {
         if seen.path == "/ready" {
             tokio::time::sleep(Duration::MAX).await;
         }
         status(if seen.node == 0 { 500 } else { 200 })
-    })
-    .await;
+    });
     let client = service.builder().probe_path("/ready").connect().await.unwrap();
     for _ in 0..30 {
         client.send(get()).await.unwrap();

@@ -13,6 +13,7 @@ mod overload;
 mod rollout;
 mod service;
 mod settings;
+mod simulated;
 mod stale_connections;
 mod workload;
 mod write_safety;

@@ -1,11 +1,16 @@
 //! Plain HTTP servers whose answers a test scripts.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
+use std::io::ErrorKind::ConnectionRefused;
+use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
+use std::task::{Poll, ready};
 
+use alternator_lb::testing::Environment;
 use alternator_lb::{Client, ClientBuilder, Delivery, Endpoint};
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{Stream, StreamExt, stream};
 use http::{Method, Request, Response};
 use http_body::Frame;
 use http_body_util::combinators::BoxBody;
@@ -13,10 +18,13 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+
+use crate::common::wall_clock;
 
 pub type Reply = Response<BoxBody<Bytes, std::io::Error>>;
 
@@ -27,36 +35,85 @@ pub struct Seen {
     pub node: usize,
     pub path: String,
     pub host: String,
+    /// The DynamoDB operation, if it names one.
+    pub operation: Option<String>,
     pub at: Instant,
 }
 
 pub struct Service {
     pub endpoints: Vec<Endpoint>,
+    /// What a client needs to reach the nodes.
+    pub environment: Environment,
     seen: Arc<Mutex<Vec<Seen>>>,
-    _listeners: JoinSet<()>,
+    nodes: Vec<JoinSet<()>>,
 }
 
 impl Service {
-    /// Default probes are answered without the script.
+    /// Nodes on loopback. Default probes are answered without the script.
     pub async fn start<F>(nodes: usize, script: impl Fn(Seen) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Reply> + Send + 'static,
     {
-        let (script, seen) = (Arc::new(script), Arc::new(Mutex::new(Vec::new())));
-        let (mut endpoints, mut listeners) = (Vec::new(), JoinSet::new());
-        for node in 0..nodes {
+        let mut listeners = Vec::new();
+        for _ in 0..nodes {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-            endpoints.push(listener.local_addr().unwrap().to_string().parse().unwrap());
+            let address = listener.local_addr().unwrap();
+            let accepted = stream::poll_fn(move |cx| {
+                let stream = ready!(listener.poll_accept(cx)).ok().map(|(stream, _)| stream);
+                Poll::Ready(stream.inspect(|stream| stream.set_nodelay(true).unwrap()))
+            });
+            listeners.push((address, accepted));
+        }
+        Self::serve(listeners, Environment::new(), script)
+    }
+
+    /// Nodes with in-memory connections, for a test whose clock is paused. The wall clock follows
+    /// Tokio's, as [`wall_clock`] does.
+    pub fn simulated<F>(nodes: u8, script: impl Fn(Seen) -> F + Send + Sync + 'static) -> Self
+    where
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        let (mut listeners, mut backlogs) = (Vec::new(), HashMap::new());
+        for node in 1..=nodes {
+            let address = SocketAddr::from(([127, 0, 0, node], 8000));
+            let (backlog, mut accepted) = mpsc::unbounded_channel();
+            backlogs.insert(address, backlog);
+            listeners.push((address, stream::poll_fn(move |cx| accepted.poll_recv(cx))));
+        }
+        let connect = move |address| {
+            let (near, far) = tokio::io::duplex(1 << 16);
+            let accepted = backlogs.get(&address).and_then(|backlog| backlog.send(far).ok());
+            std::future::ready(accepted.map(|()| near).ok_or(ConnectionRefused.into()))
+        };
+        let environment = Environment::new().connector(connect).wall_clock(wall_clock()).seed(1);
+        Self::serve(listeners, environment, script)
+    }
+
+    fn serve<S, F>(
+        listeners: Vec<(SocketAddr, impl Stream<Item = S> + Send + Unpin + 'static)>,
+        environment: Environment,
+        script: impl Fn(Seen) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        F: Future<Output = Reply> + Send + 'static,
+    {
+        let (script, seen) = (Arc::new(script), Arc::new(Mutex::new(Vec::new())));
+        let (mut endpoints, mut nodes) = (Vec::new(), Vec::new());
+        for (node, (address, mut accepted)) in listeners.into_iter().enumerate() {
+            endpoints.push(address.to_string().parse().unwrap());
             let (script, seen) = (script.clone(), seen.clone());
             let service = service_fn(move |request: Request<_>| {
                 let scripted = (request.method() != Method::OPTIONS).then(|| {
                     let mut seen = seen.lock().unwrap();
-                    let host = request.headers()["host"].to_str().unwrap().to_owned();
+                    let header = |name| request.headers().get(name)?.to_str().ok();
+                    let target = header("x-amz-target").and_then(|it| it.split_once('.'));
                     let entry = Seen {
                         number: seen.len(),
                         node,
                         path: request.uri().to_string(),
-                        host,
+                        host: header("host").unwrap().to_owned(),
+                        operation: target.map(|(_, operation)| operation.to_owned()),
                         at: Instant::now(),
                     };
                     seen.push(entry.clone());
@@ -69,18 +126,24 @@ impl Service {
                     })
                 }
             });
-            listeners.spawn(async move {
+            let mut listener = JoinSet::new();
+            listener.spawn(async move {
                 let mut connections = JoinSet::new();
-                while let Ok((stream, _)) = listener.accept().await {
-                    stream.set_nodelay(true).unwrap();
+                while let Some(stream) = accepted.next().await {
                     connections.spawn(
                         http1::Builder::new()
                             .serve_connection(TokioIo::new(stream), service.clone()),
                     );
                 }
             });
+            nodes.push(listener);
         }
-        Self { endpoints, seen, _listeners: listeners }
+        Self { endpoints, environment, seen, nodes }
+    }
+
+    /// Cuts a node's connections, and makes it refuse new ones.
+    pub async fn crash(&mut self, node: usize) {
+        self.nodes[node].shutdown().await;
     }
 
     /// Nodes that answer at once.
@@ -106,7 +169,7 @@ impl Service {
     }
 
     pub fn builder(&self) -> ClientBuilder<Vec<Endpoint>> {
-        Client::builder(self.endpoints.clone())
+        Client::builder(self.endpoints.clone()).environment(self.environment.clone())
     }
 
     pub async fn client(&self) -> Client {
@@ -119,7 +182,11 @@ impl Service {
 }
 
 pub fn status(code: u16) -> Reply {
-    let body = Full::from("body").map_err(|never| match never {});
+    reply(code, "body")
+}
+
+pub fn reply(code: u16, body: &'static str) -> Reply {
+    let body = Full::from(body).map_err(|never| match never {});
     Response::builder().status(code).body(BodyExt::boxed(body)).unwrap()
 }
 

@@ -9,6 +9,8 @@ use alternator_lb::{
 use futures_util::{StreamExt, stream};
 use serde_json::{Value, json};
 
+pub use crate::common::skip;
+
 pub const TABLE: &str = "items";
 
 pub fn every_picker() -> [AlternatorBuilder; 4] {
@@ -71,11 +73,4 @@ pub fn stats_of(client: &Alternator, node: &TestNode) -> NodeStats {
 
 pub fn is_healthy(client: &Alternator, node: &TestNode) -> bool {
     stats_of(client, node).state == NodeState::Healthy
-}
-
-/// Jumps the clock, so that a test can reach a limit too long for a slow machine to reach first.
-pub async fn skip(time: Duration) {
-    tokio::time::pause();
-    tokio::time::advance(time).await;
-    tokio::time::resume();
 }

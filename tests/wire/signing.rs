@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use alternator_lb::testing::wait_until;
 use alternator_lb::{Error, NodeState};
@@ -116,8 +116,10 @@ async fn an_expiring_key_is_replaced_without_a_failed_request() {
     let cluster = cluster.start().await.unwrap();
     let tap = Tap::on(&cluster);
     let calls = AtomicUsize::new(0);
-    let builder = seeded(&cluster).credentials_provider(move || {
-        let soon = SystemTime::now() + Duration::from_secs(2);
+    let now = crate::common::wall_clock();
+    let environment = alternator_lb::testing::Environment::new().wall_clock(now.clone());
+    let builder = seeded(&cluster).environment(environment).credentials_provider(move || {
+        let soon = now() + Duration::from_secs(60);
         std::future::ready(Ok(match calls.fetch_add(1, Relaxed) {
             0 => Credentials::new("old", "1").expires_at(soon),
             _ => Credentials::new("new", "2"),
@@ -127,7 +129,12 @@ async fn an_expiring_key_is_replaced_without_a_failed_request() {
     for way in &ways {
         let signed_anew =
             |seen| header(&seen, "authorization").unwrap().contains("Credential=new/");
-        eventually(async || signed_anew(tap.see(way, &get()).await)).await;
+        eventually(async || {
+            let seen = tap.see(way, &get()).await;
+            crate::common::skip(Duration::from_secs(1)).await;
+            signed_anew(seen)
+        })
+        .await;
     }
     assert_mentions(header(&tap.all("GetItem")[0], "authorization").unwrap(), &["=old/"]);
 }
