@@ -9,13 +9,13 @@ mod go_random;
 mod hot;
 mod index;
 mod learner;
+#[cfg(test)]
+mod mock_source;
 mod murmur;
 mod official;
 mod route;
 mod router;
 mod schema;
-#[cfg(test)]
-mod script;
 mod source;
 mod tables;
 mod tokens;
