@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
-use super::Discover;
+use super::source::Discover;
 use crate::endpoint::Endpoint;
 use crate::environment::Environment;
 use crate::error::BoxError;

@@ -3,64 +3,12 @@
 mod dns;
 #[cfg(feature = "kubernetes")]
 mod kubernetes;
-
-use std::sync::Arc;
+mod source;
+mod translation;
 
 pub use dns::Dns;
 #[cfg(feature = "kubernetes")]
 pub use kubernetes::Kubernetes;
-
-use crate::endpoint::Endpoint;
-use crate::error::BoxError;
-
-/// The longest list of nodes that is accepted from any source.
-pub(crate) const MAX_NODES: usize = 10_000;
-
-/// A source of the node list. A `Vec<Endpoint>` is one that never changes.
-///
-/// The balancer calls [`discover`](Self::discover) every second while it is in use, every minute
-/// while it is idle, soon after a connection fails, and whenever [`changed`](Self::changed)
-/// completes.
-pub trait Discover: Send + 'static {
-    /// The whole list as it is now, in any order. An empty list means that there are no nodes.
-    ///
-    /// A call that takes over ten seconds is dropped, and counts as an error.
-    ///
-    /// # Errors
-    ///
-    /// If the list cannot be had. The last good one then stays in use.
-    fn discover(&mut self) -> impl Future<Output = Result<Vec<Endpoint>, BoxError>> + Send;
-
-    /// Completes when the source knows that the list has changed. By default it never does.
-    ///
-    /// The future is dropped whenever a poll falls due, so it must lose nothing when cancelled.
-    fn changed(&mut self) -> impl Future<Output = ()> + Send {
-        std::future::pending()
-    }
-
-    /// What is amiss without being an error. Each is logged once, and shown in the statistics.
-    fn warnings(&self) -> Vec<String> {
-        Vec::new()
-    }
-}
-
-impl Discover for Vec<Endpoint> {
-    async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
-        Ok(self.clone())
-    }
-}
-
-type Translate = dyn Fn(&Endpoint) -> Option<Endpoint> + Send + Sync;
-
-/// Maps the addresses that discovery lists to those that this client can reach.
-#[derive(Clone, Default)]
-pub(crate) struct Translation(pub(crate) Option<Arc<Translate>>);
-
-impl Translation {
-    pub(crate) fn apply(&self, listed: Endpoint) -> Endpoint {
-        match self.0.as_ref().and_then(|translate| translate(&listed)) {
-            Some(reachable) => listed.reached_at(&reachable),
-            None => listed,
-        }
-    }
-}
+pub use source::Discover;
+pub(crate) use source::MAX_NODES;
+pub(crate) use translation::Translation;

@@ -2,8 +2,9 @@
 
 use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::str::FromStr;
 
-use super::{Address, Endpoint, Scheme};
+use super::node::{Address, Endpoint, Scheme};
 
 const DEFAULT_PORT: u16 = 8000;
 const MAX_HOST_LENGTH: usize = 253;
@@ -63,7 +64,34 @@ impl fmt::Debug for InvalidEndpoint {
     }
 }
 
-pub(super) fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
+impl Endpoint {
+    /// Parses a list separated by commas or line breaks, as from an environment variable or a file.
+    ///
+    /// # Errors
+    ///
+    /// If any entry is invalid, or there is none.
+    pub fn parse_list(list: &str) -> Result<Vec<Self>, InvalidEndpoint> {
+        self::list(list)
+    }
+
+    /// The node that a server lists as `entry`, with this endpoint's scheme and, unless the
+    /// entry has one, its port. `None` if the entry is not an address.
+    pub(crate) fn sibling(&self, entry: &str) -> Option<Self> {
+        let (host, port) = listed(entry)?;
+        Some(Self::from_parts(self.transport(), &host, port.unwrap_or(self.port())))
+    }
+}
+
+/// Accepts a URL, `host:port`, or a bare host, which means `http` and port 8000.
+impl FromStr for Endpoint {
+    type Err = InvalidEndpoint;
+
+    fn from_str(text: &str) -> Result<Self, InvalidEndpoint> {
+        typed(text)
+    }
+}
+
+fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
     // Checked before splitting, since a password may hold a comma.
     if text.contains('@') {
         return Err(InvalidEndpoint::new(text, Flaw::UserInfo));
@@ -76,14 +104,14 @@ pub(super) fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
     Ok(endpoints)
 }
 
-pub(super) fn typed(text: &str) -> Result<Endpoint, InvalidEndpoint> {
+fn typed(text: &str) -> Result<Endpoint, InvalidEndpoint> {
     let text = trim(text);
     endpoint(text).map_err(|flaw| InvalidEndpoint::new(text, flaw))
 }
 
 /// The host and port of an entry in a server's list. Servers write IPv6 without brackets, and
 /// fall back to a host UUID, which is why a name needs a dot.
-pub(super) fn listed(entry: &str) -> Option<(String, Option<u16>)> {
+fn listed(entry: &str) -> Option<(String, Option<u16>)> {
     let (host, port) = if is_ipv6(entry) { (entry, None) } else { host_and_port(entry).ok()? };
     match host.parse::<Ipv6Addr>() {
         Ok(ip) => (!ip.is_unspecified()).then(|| (ip.to_string(), port)),
@@ -147,7 +175,7 @@ fn host_and_port(text: &str) -> Result<(&str, Option<u16>), Flaw> {
     match text.rsplit_once(':') {
         None => Ok((host(text)?, None)),
         Some((start, end)) if !start.contains(':') => Ok((host(start)?, Some(port(end)?))),
-        // Short last groups, as in `2001:db8::1:2`, are too common to doubt.
+        // A last group under 80, as in `2001:db8::1:2`, is common in addresses and rare as a port.
         Some((start, end)) if is_ipv6(start) && port(end).is_ok_and(|port| port >= 80) => {
             Err(Flaw::Ambiguous)
         }

@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use self::slices::{Port, Selection};
 use self::view::{Debounce, View};
-use super::Discover;
+use super::source::Discover;
 use crate::endpoint::Endpoint;
 use crate::error::{BoxError, Error, require};
 

@@ -1,0 +1,211 @@
+//! The address of one node, and the labels that discovery puts on it.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Serialize, Serializer};
+use xxhash_rust::xxh64::xxh64;
+
+/// One node: where to reach it, the name it is hashed by, and where it runs. Cheap to clone.
+///
+/// ```
+/// use alternator_lb::Endpoint;
+///
+/// let bare: Endpoint = "10.0.0.1".parse()?;
+/// assert_eq!(bare.url(), "http://10.0.0.1:8000");
+///
+/// let full: Endpoint = "HTTP://Cache.Example/".parse()?;
+/// assert_eq!(full.url(), "http://cache.example:80");
+/// assert_eq!(full.id(), "HTTP://Cache.Example/");
+/// # Ok::<(), alternator_lb::InvalidEndpoint>(())
+/// ```
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Endpoint(Arc<Inner>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Inner {
+    id_hash: u64,
+    id: Box<str>,
+    address: Address,
+    zone: Option<Box<str>>,
+    machine: Option<Box<str>>,
+    rank: Rank,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(super) struct Address {
+    scheme: Scheme,
+    host: Box<str>,
+    port: u16,
+    url: Box<str>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Scheme {
+    Http,
+    Https,
+    /// Skipper hashes such URLs, so a `Balancer` accepts them. Our own transport does not.
+    H2c,
+}
+
+/// Where an endpoint stands in a chain of scopes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Rank {
+    /// Traffic goes to the lowest tier that has a healthy node.
+    pub(crate) tier: u8,
+    /// Whether it is in the datacenter that key affinity spans.
+    pub(crate) home: bool,
+}
+
+impl Rank {
+    pub(crate) const FIRST: Self = Self { tier: 0, home: true };
+    /// The tier of nodes that are known, but take no ordinary traffic.
+    pub(crate) const OUT_OF_SCOPE: u8 = u8::MAX;
+}
+
+impl Scheme {
+    pub(super) fn as_str(self) -> &'static str {
+        match self {
+            Self::Http => "http",
+            Self::Https => "https",
+            Self::H2c => "h2c",
+        }
+    }
+}
+
+impl Address {
+    pub(super) fn new(scheme: Scheme, host: &str, port: u16) -> Self {
+        let host = host.to_ascii_lowercase();
+        let url = if host.contains(':') {
+            format!("{}://[{host}]:{port}", scheme.as_str())
+        } else {
+            format!("{}://{host}:{port}", scheme.as_str())
+        };
+        Self { scheme, host: host.into(), port, url: url.into() }
+    }
+}
+
+impl Endpoint {
+    /// An endpoint whose id is `scheme://host:port`. The host has no brackets.
+    pub(crate) fn from_parts(scheme: Scheme, host: &str, port: u16) -> Self {
+        let address = Address::new(scheme, host, port);
+        Self::named(&address.url.clone(), address)
+    }
+
+    pub(super) fn named(id: &str, address: Address) -> Self {
+        Self(Arc::new(Inner {
+            id_hash: xxh64(id.as_bytes(), 0),
+            id: id.into(),
+            address,
+            zone: None,
+            machine: None,
+            rank: Rank::FIRST,
+        }))
+    }
+
+    /// The text that places this node on a ring: a full URL exactly as it was written, and
+    /// otherwise `scheme://host:port`. Address translation does not change it.
+    pub fn id(&self) -> &str {
+        &self.0.id
+    }
+
+    /// Where to send requests, as `scheme://host:port`.
+    pub fn url(&self) -> &str {
+        &self.0.address.url
+    }
+
+    /// `http`, `https` or `h2c`.
+    pub fn scheme(&self) -> &str {
+        self.transport().as_str()
+    }
+
+    /// The name or IP address, without brackets.
+    pub fn host(&self) -> &str {
+        &self.0.address.host
+    }
+
+    /// The port, whether written or implied.
+    pub fn port(&self) -> u16 {
+        self.0.address.port
+    }
+
+    /// The availability zone or rack, if known.
+    pub fn zone(&self) -> Option<&str> {
+        self.0.zone.as_deref()
+    }
+
+    /// The machine that hosts the node, if known. Logs name it, since machines fail as a whole.
+    pub fn machine(&self) -> Option<&str> {
+        self.0.machine.as_deref()
+    }
+
+    /// Sets the availability zone or rack.
+    #[must_use]
+    pub fn with_zone(mut self, zone: impl Into<String>) -> Self {
+        Arc::make_mut(&mut self.0).zone = Some(zone.into().into());
+        self
+    }
+
+    /// Sets the machine that hosts the node.
+    #[must_use]
+    pub fn with_machine(mut self, machine: impl Into<String>) -> Self {
+        Arc::make_mut(&mut self.0).machine = Some(machine.into().into());
+        self
+    }
+
+    pub(crate) fn with_rank(mut self, rank: Rank) -> Self {
+        Arc::make_mut(&mut self.0).rank = rank;
+        self
+    }
+
+    /// The same node, reached at the address of `other`.
+    pub(crate) fn reached_at(mut self, other: &Self) -> Self {
+        Arc::make_mut(&mut self.0).address = other.0.address.clone();
+        self
+    }
+
+    /// `host:port` as a `Host` header has it. An IPv6 scope means nothing to the server.
+    pub(crate) fn authority(&self) -> String {
+        match self.host().split_once('%') {
+            Some((ip, _scope)) => format!("[{ip}]:{}", self.port()),
+            None => self.url()[self.scheme().len() + "://".len()..].to_owned(),
+        }
+    }
+
+    /// Whether the two differ in nothing but rank.
+    pub(crate) fn is_same_node(&self, other: &Self) -> bool {
+        let (a, b) = (&self.0, &other.0);
+        (&a.id, &a.address, &a.zone, &a.machine) == (&b.id, &b.address, &b.zone, &b.machine)
+    }
+
+    pub(crate) fn transport(&self) -> Scheme {
+        self.0.address.scheme
+    }
+
+    pub(crate) fn rank(&self) -> Rank {
+        self.0.rank
+    }
+
+    pub(crate) fn id_hash(&self) -> u64 {
+        self.0.id_hash
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.url())
+    }
+}
+
+impl fmt::Debug for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Endpoint").field(&self.url()).finish()
+    }
+}
+
+/// Serialises as the URL.
+impl Serialize for Endpoint {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(self.url())
+    }
+}
