@@ -37,7 +37,7 @@ pub(super) struct Question {
     pub(super) filter: Filter,
     pub(super) contacts: Vec<Contact>,
     /// How long a contact may be silent before the next is asked as well.
-    pub(super) head_start: Duration,
+    pub(super) hedge_delay: Duration,
     pub(super) connector: Connector,
 }
 
@@ -57,7 +57,7 @@ impl Question {
                     Some(Err(problem)) => problems.push(problem),
                     None => break,
                 },
-                () = sleep(self.head_start), if waiting.len() > 0 => {}
+                () = sleep(self.hedge_delay), if waiting.len() > 0 => {}
             }
         }
         problems.sort();

@@ -25,14 +25,14 @@ use crate::error::{BoxError, Error, require};
 use crate::transport::Connector;
 
 /// How long a known node may be silent before another is asked as well.
-const HEAD_START: Duration = Duration::from_millis(100);
+const HEDGE_DELAY: Duration = Duration::from_millis(100);
 /// How long the first list waits for the other queries, so that it is usually whole.
 const FIRST_LIST_GRACE: Duration = Duration::from_millis(50);
 /// Known nodes asked in one poll, and how many of them come before the seeds.
 const CONTACTS: usize = 12;
 const CONTACTS_BEFORE_SEEDS: usize = 3;
 /// One poll in this many leaves the last responder, whose view could be cut off from the rest.
-const LOYALTY: u32 = 30;
+const POLLS_PER_RESPONDER: u32 = 30;
 
 pub(crate) struct LocalNodes {
     queries: Vec<Query>,
@@ -42,7 +42,7 @@ pub(crate) struct LocalNodes {
     translation: Translation,
     reported: Vec<Endpoint>,
     /// Set when an answer has come in between polls and changed the list.
-    has_news: bool,
+    has_unreported_change: bool,
 }
 
 impl LocalNodes {
@@ -68,7 +68,7 @@ impl LocalNodes {
             connector,
             translation,
             reported: Vec::new(),
-            has_news: false,
+            has_unreported_change: false,
         })
     }
 
@@ -82,7 +82,7 @@ impl LocalNodes {
     fn question(&mut self, index: usize) -> Question {
         let mut random = self.connector.environment.random.generator();
         let responder = self.queries[index].responder.take();
-        let responder = responder.filter(|_| random.u32(..LOYALTY) > 0);
+        let responder = responder.filter(|_| random.u32(..POLLS_PER_RESPONDER) > 0);
         let query = &self.queries[index];
         let sources = self.queries.iter().filter(|other| query.may_ask_nodes_of(other));
         let mut known = random.choose_multiple(sources.flat_map(|other| &other.known), CONTACTS);
@@ -101,12 +101,12 @@ impl LocalNodes {
         Question {
             contacts: contacts.collect(),
             filter: query.filter.clone(),
-            head_start: if known.is_empty() { Duration::ZERO } else { HEAD_START },
+            hedge_delay: if known.is_empty() { Duration::ZERO } else { HEDGE_DELAY },
             connector: self.connector.clone(),
         }
     }
 
-    /// Files the next answer, and says whether it was a good one about nodes in scope.
+    /// Records the next answer, and says whether it was a good one about nodes in scope.
     async fn next_answer(&mut self) -> Option<bool> {
         let (index, answer) = self.running.next().await?;
         let Some(responder) = self.queries[index].record(answer) else {
@@ -115,7 +115,7 @@ impl LocalNodes {
         // A node that has left the cluster may go on answering for a while, with a stale view.
         let keep = self.queries[index].is_due() && self.is_listed(&responder.address);
         self.queries[index].responder = keep.then_some(responder);
-        self.absorb_twins(index);
+        self.merge_duplicate_queries(index);
         Some(self.queries[index].is_in_scope())
     }
 
@@ -125,10 +125,10 @@ impl LocalNodes {
     }
 
     /// Seeds that turn out to share a datacenter need only one query between them.
-    fn absorb_twins(&mut self, index: usize) {
+    fn merge_duplicate_queries(&mut self, index: usize) {
         for other in 0..self.queries.len() {
-            if let Ok([query, twin]) = self.queries.get_disjoint_mut([index, other]) {
-                query.absorb_if_twin(twin);
+            if let Ok([query, duplicate]) = self.queries.get_disjoint_mut([index, other]) {
+                query.merge_if_duplicate(duplicate);
             }
         }
     }
@@ -178,13 +178,13 @@ impl LocalNodes {
 
 impl Discover for LocalNodes {
     async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
-        if !std::mem::take(&mut self.has_news) && !self.poll().await {
+        if !std::mem::take(&mut self.has_unreported_change) && !self.poll().await {
             return Err(self.warnings().join("; ").into());
         }
         let members = self.members();
         if !self.reported.is_empty() && members != self.reported {
             // Nodes come and go during an upgrade, which may bring support for filters.
-            self.queries.iter_mut().for_each(Query::doubt_failed_check);
+            self.queries.iter_mut().for_each(Query::repeat_failed_check);
         }
         self.reported.clone_from(&members);
         Ok(members)
@@ -193,12 +193,12 @@ impl Discover for LocalNodes {
     async fn changed(&mut self) {
         let warnings = self.warnings();
         while self.next_answer().await.is_some() {
-            // News counts as a good poll, so it must not hide that every query in scope fails.
+            // A reported change counts as a good poll, so none is reported while all in scope fail.
             let works = |query: &Query| query.has_nodes_in_scope() && query.problem.is_none();
             if self.queries.iter().any(works)
                 && (self.members() != self.reported || self.warnings() != warnings)
             {
-                self.has_news = true;
+                self.has_unreported_change = true;
                 return;
             }
         }

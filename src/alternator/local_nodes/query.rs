@@ -101,21 +101,22 @@ impl Query {
         Some(responder)
     }
 
-    /// Takes over the seeds of `twin` if both follow the same datacenter for the same purpose.
-    pub(super) fn absorb_if_twin(&mut self, twin: &mut Self) {
-        let is_alike = self.follows_seeds && twin.follows_seeds && self.purpose == twin.purpose;
-        if !is_alike || twin.seeds.is_empty() {
+    /// Takes over the seeds of `duplicate` if both follow the same datacenter for the same purpose.
+    pub(super) fn merge_if_duplicate(&mut self, duplicate: &mut Self) {
+        let is_alike =
+            self.follows_seeds && duplicate.follows_seeds && self.purpose == duplicate.purpose;
+        if !is_alike || duplicate.seeds.is_empty() {
             return;
         }
         let ours: HashSet<_> = self.known.iter().map(Endpoint::url).collect();
-        if twin.known.iter().chain(&twin.seeds).any(|node| ours.contains(node.url())) {
-            self.seeds.append(&mut twin.seeds);
-            *twin = Self::new(twin.purpose, Filter::default(), &[]);
+        if duplicate.known.iter().chain(&duplicate.seeds).any(|node| ours.contains(node.url())) {
+            self.seeds.append(&mut duplicate.seeds);
+            *duplicate = Self::new(duplicate.purpose, Filter::default(), &[]);
         }
     }
 
-    /// Has a check that found filters ignored made again.
-    pub(super) fn doubt_failed_check(&mut self) {
+    /// Schedules the filter check again if it found that the server ignores filters.
+    pub(super) fn repeat_failed_check(&mut self) {
         self.is_settled &= self.nodes().is_empty();
     }
 
