@@ -43,13 +43,14 @@ pub(super) struct Attempt<'a, T, R> {
 impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
     pub(super) async fn run(&self, lease: Lease) -> Attempted<T::Exchange> {
         let cause = loop {
-            let mut exchange = match self.dispatcher.transport.try_open(lease.endpoint()) {
-                Some(exchange) => exchange,
-                None => match Box::pin(self.open(&lease)).await {
-                    Ok(exchange) => exchange,
-                    Err(cause) => break cause,
-                },
-            };
+            let mut exchange =
+                match self.dispatcher.transport.try_open(lease.endpoint(), self.started) {
+                    Some(exchange) => exchange,
+                    None => match Box::pin(self.open(&lease)).await {
+                        Ok(exchange) => exchange,
+                        Err(cause) => break cause,
+                    },
+                };
             // A first read can simply be retried if its connection turns out to be closed.
             exchange.send(self.job.request.for_attempt(), !(self.is_first && self.job.is_read()));
             let received = tokio::select! {
@@ -73,7 +74,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         tokio::select! {
             biased;
             cause = self.give_up(lease, false) => Err(cause),
-            opened = self.dispatcher.transport.open(lease.endpoint(), limit) => {
+            opened = self.dispatcher.transport.open(lease.endpoint(), limit, None) => {
                 opened.map_err(Cause::Transport)
             }
         }

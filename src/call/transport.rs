@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::Request;
 use http::response::Parts;
 use http_body::Body;
+use tokio::time::Instant;
 
 use crate::endpoint::Endpoint;
 use crate::error::BoxError;
@@ -18,13 +19,17 @@ pub(crate) trait Transport: Send + Sync + 'static {
     type Exchange: Exchange<RequestBody = Self::RequestBody>;
 
     /// An exchange that takes no waiting, if there is one.
-    fn try_open(&self, node: &Endpoint) -> Option<Self::Exchange>;
+    fn try_open(&self, node: &Endpoint, now: Instant) -> Option<Self::Exchange>;
 
     /// Waits for an exchange. Nothing has been sent yet, so this is safe to cancel.
+    ///
+    /// With `proven_since`, a kept connection will do only if an exchange that began on it after
+    /// that time has ended well.
     fn open(
         &self,
         node: &Endpoint,
         connect_timeout: Duration,
+        proven_since: Option<Instant>,
     ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
 }
 
@@ -43,6 +48,12 @@ pub(crate) trait Exchange:
 
     /// Lets the connection serve other requests, if the response has arrived whole.
     fn release(self);
+
+    /// Ends an exchange that went unanswered for so long that its connection may be dead.
+    fn time_out(self);
+
+    /// How long the network took to open the connection, which is one round trip.
+    fn round_trip(&self) -> Duration;
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -51,6 +62,9 @@ pub(crate) enum TransportError {
     Busy,
     #[error("cannot connect: {0}")]
     Connect(#[source] io::Error),
+    /// This machine has run out of something, such as file descriptors.
+    #[error("cannot connect: {0}")]
+    Local(#[source] io::Error),
     #[error("the connection closed before the request was written")]
     Unsent { was_idle: bool },
     /// With `was_idle`, the server may simply have closed an idle connection as we reused it.

@@ -12,7 +12,7 @@ use http::response::Parts;
 use http::{HeaderMap, Request, Response};
 use http_body::{Body, Frame};
 use parking_lot::Mutex;
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 
 use crate::call::{Exchange, Transport, TransportError};
 use crate::endpoint::Endpoint;
@@ -48,11 +48,16 @@ impl Transport for Fake {
     type RequestBody = u32;
     type Exchange = FakeExchange;
 
-    fn try_open(&self, _: &Endpoint) -> Option<FakeExchange> {
+    fn try_open(&self, _: &Endpoint, _: Instant) -> Option<FakeExchange> {
         None
     }
 
-    async fn open(&self, node: &Endpoint, _: Duration) -> Result<FakeExchange, TransportError> {
+    async fn open(
+        &self,
+        node: &Endpoint,
+        _: Duration,
+        _: Option<Instant>,
+    ) -> Result<FakeExchange, TransportError> {
         let step = self.steps.lock().pop_front().expect("more attempts than steps");
         let (mut frames, mut millis) = (VecDeque::from([Frame::data("body".into())]), 0);
         match step {
@@ -92,6 +97,12 @@ impl Exchange for FakeExchange {
     }
 
     fn release(self) {}
+
+    fn time_out(self) {}
+
+    fn round_trip(&self) -> Duration {
+        Duration::ZERO
+    }
 }
 
 impl Body for FakeExchange {

@@ -122,6 +122,12 @@ impl Exchange for PooledExchange {
         self.connection.poll_head(context)
     }
 
+    fn time_out(self) {}
+
+    fn round_trip(&self) -> Duration {
+        Duration::ZERO
+    }
+
     fn release(mut self) {
         for _ in 0..PIECES_DRAINED {
             if self.is_end_stream() {

@@ -76,7 +76,7 @@ impl Transport for Pools {
     type RequestBody = Full<Bytes>;
     type Exchange = PooledExchange;
 
-    fn try_open(&self, node: &Endpoint) -> Option<PooledExchange> {
+    fn try_open(&self, node: &Endpoint, _: tokio::time::Instant) -> Option<PooledExchange> {
         find(&self.table.load(), node)?.reuse()
     }
 
@@ -84,6 +84,7 @@ impl Transport for Pools {
         &self,
         node: &Endpoint,
         limit: Duration,
+        _: Option<tokio::time::Instant>,
     ) -> Result<PooledExchange, TransportError> {
         self.pool(node).open(limit).await
     }
