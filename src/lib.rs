@@ -43,8 +43,8 @@ pub use alternator::{
     Affinity, Alternator, AlternatorBuilder, HotPartition, Placement, Scope, TokenRouting,
 };
 pub use balance::{
-    FadeIn, HashRing, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext, Picker,
-    Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
+    FadeIn, HashRing, Health, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext,
+    PickOptions, Picker, Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
 };
 pub use balancer::{Balancer, BalancerBuilder, DiscoveryStats, Membership, NodeStats, Stats};
 pub use call::{Delivery, Hedge, Replay, RequestOptions, Retry, Rollout};
@@ -53,6 +53,6 @@ pub use client::{Call, Client, ClientBuilder, FanOut, ResponseBody, ResponseFutu
 pub use discovery::Kubernetes;
 pub use discovery::{Discover, Dns};
 pub use endpoint::{Endpoint, InvalidEndpoint};
-pub use error::{Attempt, BoxError, Error, ErrorKind, ServiceError};
+pub use error::{Attempt, AttemptKind, BoxError, Error, ErrorKind, ServiceError};
 #[cfg(feature = "tls")]
 pub use transport::Tls;

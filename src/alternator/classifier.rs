@@ -8,6 +8,7 @@ use http::response::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
 
 use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, target_of};
+use crate::balance::Class;
 use crate::call::{Classifier, RequestOptions, Verdict};
 use crate::client::{BufferedRequest, HttpJob, HttpReply};
 use crate::error::{Error, ErrorKind, ServiceError};
@@ -79,6 +80,10 @@ impl Classifier for DynamoRequest {
 
     fn is_idempotent(&self) -> bool {
         is_idempotent(self.operation, &self.body)
+    }
+
+    fn class(&self) -> Class {
+        self.operation.class()
     }
 
     fn classify(&self, head: &Parts, body: &[u8]) -> Verdict {

@@ -13,7 +13,6 @@ use super::origin::Origin;
 use super::pipeline::Pipeline;
 use super::routing::{HotPartition, Router, SharedIndex, TokenRouting};
 use super::wire::Operation;
-use crate::balance::Pace;
 use crate::balancer::{Membership, Stats};
 use crate::call::{Classifier, RequestOptions};
 use crate::client::{BufferedRequest, HttpJob, HttpReply, Owner};
@@ -181,9 +180,6 @@ impl Shared {
         let route = self.router.as_ref().and_then(|router| router.route(*operation, body));
         let preference = route.as_ref().map(|route| (route, &*self.index));
         let mut job = job;
-        if job.options.pace != Pace::Long {
-            job.options.pace = operation.pace();
-        }
         if let Some(preference @ (route, _)) = &preference {
             job.preference = Some(preference);
             job.options.key = job.options.key.or(route.key());

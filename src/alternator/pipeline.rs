@@ -25,6 +25,8 @@ impl Pipeline {
         job: &mut HttpJob<'_>,
         #[cfg_attr(not(feature = "sigv4"), expect(unused))] origin: Origin,
     ) -> Result<Box<HttpReply>, Error> {
+        // Admission comes first, so that a request that is refused costs no compressing or signing.
+        let admitted = self.core.admit(job).await?;
         let is_signed = job.request.head.headers.contains_key(AUTHORIZATION);
         if !is_signed
             && !job.request.head.headers.contains_key(CONTENT_ENCODING)
@@ -38,10 +40,10 @@ impl Pipeline {
         let expands = self.encoding.apply(&mut job.request.head.headers);
         #[cfg(feature = "sigv4")]
         if !is_signed {
-            self.signing.sign(job, origin, &self.core).await?;
+            self.signing.sign(job, origin, &self.core, admitted.deadline).await?;
         }
 
-        let reply = self.core.run(job).await?;
+        let reply = self.core.run(job, admitted).await?;
         #[cfg(feature = "sigv4")]
         if !is_signed && reply.head.status.is_client_error() {
             self.signing.note_refusal(&reply.body, origin);

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::clock::Nanos;
 use super::gauges::Gauges;
+use super::latency::Class;
 use super::member::Member;
 use super::node::{Gate, UNSETTLED};
 use crate::endpoint::Endpoint;
@@ -22,22 +23,12 @@ pub(crate) struct PickRequest<'a> {
     pub(crate) tried: &'a [Endpoint],
     /// Writes make poor trials, since a failed one may not be sent again.
     pub(crate) is_write: bool,
-    pub(crate) pace: Pace,
+    pub(crate) class: Class,
+    /// Whether the holder calls `Lease::mark_late` itself. Otherwise the monitor times the lease.
+    pub(crate) is_supervised: bool,
     /// The request has somewhere better to go than an unhealthy node.
     pub(crate) healthy_only: bool,
     pub(crate) preference: Option<&'a dyn Preference>,
-}
-
-/// What a request's duration can tell of its node.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) enum Pace {
-    /// Even one such request that takes seconds is a sign of trouble.
-    Brief,
-    /// Only many such requests tell anything, when compared with other nodes'.
-    #[default]
-    Varied,
-    /// It tells nothing, as with a Scan.
-    Long,
 }
 
 /// A request's own choice of node, which comes before the picker's.
@@ -135,14 +126,11 @@ impl<'a> PickContext<'a> {
     }
 
     /// This client's requests in flight on `node`. A node that has been failing is charged
-    /// extra, so that quick failures do not look like spare capacity. To a few reads, a
-    /// node that may be hung looks idle, so that they can settle the question.
+    /// extra, so that quick failures do not look like spare capacity.
     #[inline]
     pub fn load(&self, node: usize) -> f64 {
         let Some(member) = self.members.get(node) else { return 0.0 };
-        let in_flight = f64::from(member.node.in_flight());
-        let least = if self.request.is_write { in_flight } else { 0.0 };
-        (in_flight + member.node.penalty.get()).max(least)
+        f64::from(member.node.in_flight()) + member.node.penalty.get()
     }
 
     /// The mean of requests in flight, over the nodes in rotation.
@@ -215,6 +203,13 @@ impl<'a> PickContext<'a> {
             let start = self.random_node();
             self.first_eligible_from(start)
         })
+    }
+
+    /// Draws whether this request is one of those that a slow `node` is spared.
+    #[inline]
+    pub(super) fn is_diverted_from(&mut self, node: usize) -> bool {
+        let share = self.members[node].node.diverted_share.get();
+        share > 0.0 && fraction(self.random()) < share
     }
 
     /// Draws afresh whether newcomers may take the request.

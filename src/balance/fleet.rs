@@ -12,7 +12,7 @@ use super::clock::Clock;
 use super::context::PickRequest;
 use super::gauges::Gauges;
 use super::lease::Lease;
-use super::monitor::{Actions, Monitor, NodeReport, ProbeResult};
+use super::monitor::{Actions, Monitor, NodeReport};
 use super::node::Node;
 use super::policy::Policy;
 use super::snapshot::Snapshot;
@@ -44,6 +44,7 @@ impl Fleet {
             snapshot: ArcSwap::from_pointee(empty),
             retired: Mutex::new(None),
             monitor: Mutex::new(Monitor::new(
+                policy.health.clone(),
                 policy.fade_in.clone(),
                 policy.zones.clone(),
                 policy.probes,
@@ -72,27 +73,23 @@ impl Fleet {
         Some(Arc::clone(&snapshot.members[index].node))
     }
 
-    pub(crate) fn nodes(&self) -> Vec<Arc<Node>> {
-        self.snapshot.load().members.iter().map(|member| Arc::clone(&member.node)).collect()
-    }
-
     /// A node that is never picked or judged, but can be leased.
     pub(crate) fn unlisted_node(&self, endpoint: Endpoint) -> Arc<Node> {
         Arc::new(Node::new(endpoint, Arc::clone(&self.gauges), 0))
     }
 
-    /// Publishes `members` and returns the nodes that left, or `None` if nothing changed.
+    /// Publishes `members` and says whether they differ from the last.
     /// Only one caller at a time may do this. `prepare` sees the new list before any pick does.
     pub(crate) fn set_members(
         &self,
         mut members: Vec<Endpoint>,
         prepare: impl FnOnce(&Arc<[Endpoint]>),
-    ) -> Option<Vec<Arc<Node>>> {
+    ) -> bool {
         *self.retired.lock() = None;
         members.sort_by(|a, b| (a.id(), a.rank().tier).cmp(&(b.id(), b.rank().tier)));
         members.dedup_by(|a, b| a.id() == b.id());
         if *members == *self.members() {
-            return None;
+            return false;
         }
         // The slow part, kept outside the lock so that ticks go on.
         let picker: Box<dyn Picker> = match members.as_slice() {
@@ -104,12 +101,12 @@ impl Fleet {
 
         let endpoints: Arc<[Endpoint]> = members.into();
         prepare(&endpoints);
-        let (members, departed) = self.monitor.lock().set_members(&endpoints);
+        let members = self.monitor.lock().set_members(&endpoints);
         let fades_in = self.policy.fade_in.is_some();
         let snapshot = Snapshot { endpoints, members, picker, widest_tier, fades_in };
         let previous = self.snapshot.swap(Arc::new(snapshot));
         *self.retired.lock() = (Arc::strong_count(&previous) > 1).then_some(previous);
-        Some(departed)
+        true
     }
 
     /// Judges what has happened since the last tick. It skips a turn rather than hold up the
@@ -127,10 +124,6 @@ impl Fleet {
     pub(crate) async fn next_pick(&self) {
         self.gauges.traffic.lower();
         poll_fn(|context| self.gauges.traffic.poll_raised(context)).await;
-    }
-
-    pub(crate) fn record_probe(&self, node: &Node, result: ProbeResult) {
-        self.monitor.lock().record_probe(node, result);
     }
 
     pub(super) fn eject_for_good(&self, node: &Node) {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU8, AtomicU64};
 
 use super::clock::Clock;
+use super::latency::{Class, Expectation};
 use crate::environment::Random;
 use crate::sync::{CachePadded, Signal, TotalRequests};
 
@@ -27,8 +28,7 @@ pub(crate) struct Gauges {
     pub(super) local_share: Gauge,
     /// A local node's fair load, as a multiple of the mean.
     pub(super) local_weight: Gauge,
-    /// An answer that takes longer than this counts as slow.
-    pub(super) slow_after: AtomicU64,
+    pub(super) expectations: [Expectation; Class::TIMED],
 
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
     pub(super) traffic: Signal,
@@ -47,7 +47,7 @@ impl Gauges {
             mean_occupancy: Gauge::new(0.0),
             local_share: Gauge::new(0.0),
             local_weight: Gauge::new(1.0),
-            slow_after: AtomicU64::new(u64::MAX),
+            expectations: Default::default(),
             traffic: Signal::default(),
         }
     }

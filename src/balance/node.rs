@@ -3,19 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
+use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use parking_lot::Mutex;
 
-use super::clock::Nanos;
+use super::clock::{Nanos, nanos};
 use super::gauges::{Gauge, Gauges};
+use super::latency::Class;
 use crate::endpoint::Endpoint;
 use crate::sync::NodeRequests;
 
-/// The bit of `Node::unanswered` that says that one of those requests is brief.
-const BRIEF: u32 = 1 << 31;
-
 /// The `settled_at` of a node that is still fading in.
 pub(super) const UNSETTLED: Nanos = Nanos::MAX;
+/// Latencies kept between two ticks. Any more are dropped.
+const MAX_SAMPLES: usize = 16;
 
 /// Which requests a node takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,29 +33,46 @@ pub(super) enum Gate {
     Hung,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum ProbeResult {
+    Passed,
+    /// No connection could be made.
+    Refused,
+    /// A bad status, no answer, or trouble of our own.
+    Failed,
+}
+
 /// What a pick touches comes first, to share a cache line.
 #[repr(C)]
 pub(crate) struct Node {
     pub(super) requests: NodeRequests,
     pub(super) gauges: Arc<Gauges>,
-    /// Load that fast failures would otherwise hide, in requests. Below zero, it invites reads.
+    /// Load that fast failures would otherwise hide, in requests.
     pub(super) penalty: Gauge,
+    /// The share of its requests that go elsewhere because it is slow.
+    pub(super) diverted_share: Gauge,
     gate: AtomicU8,
-    /// Requests begun since the last reply. Repeats of one key count once.
+    /// Replies that fell due since the last one came. Repeats of one key count once.
     unanswered: AtomicU32,
     last_key: AtomicU32,
-    /// A request is timed if its number has none of these bits, which spares the clock.
+    /// A request is timed if its number has none of these bits, which saves reading the clock.
     pub(super) timing_mask: AtomicU32,
     successes: AtomicU32,
 
     other_replies: AtomicU32,
-    timed: AtomicU32,
-    slow: AtomicU32,
-    latency_sum: AtomicU64,
     faults: AtomicU32,
     refusals: AtomicU32,
+    /// Requests only ever try this lock, so they never wait for it.
+    samples: Mutex<Vec<(Class, Nanos)>>,
+    /// The shortest time that a connection has taken to open, since noise only ever adds to it.
+    round_trip: AtomicU64,
     failed_keys: [AtomicU64; 4],
     pub(super) failures: AtomicU64,
+    /// The last `Retry-After` of a failure that may be the node's.
+    pub(super) retry_after: AtomicU64,
+    pub(crate) probe_result: Mutex<Option<ProbeResult>>,
+    /// Set while the node is hung and its requests would be better off elsewhere.
+    pub(crate) aborts_requests: AtomicBool,
 
     pub(super) occupancy: Gauge,
     pub(super) latency_ratio: Gauge,
@@ -65,8 +84,6 @@ pub(crate) struct Node {
     pub(super) settled_at: AtomicU64,
 
     endpoint: Endpoint,
-    /// Set while the node is hung and its requests would be better off elsewhere.
-    pub(crate) aborts_requests: AtomicBool,
 }
 
 /// What happened at a node between two ticks.
@@ -75,18 +92,18 @@ pub(super) struct Activity {
     pub(super) started: u32,
     pub(super) in_flight: u32,
     pub(super) unanswered: u32,
-    pub(super) owes_brief_reply: bool,
     pub(super) successes: u32,
     pub(super) replies: u32,
+    pub(super) faults: u32,
+    pub(super) refusals: u32,
+    /// These three are worked out from the samples.
     pub(super) timed: u32,
     pub(super) slow: u32,
     pub(super) latency_sum: Nanos,
-    pub(super) faults: u32,
-    pub(super) refusals: u32,
 }
 
 impl Activity {
-    /// Requests that began after the last reply, and are still waiting.
+    /// Requests whose reply fell due after the last one came, and that are still waiting.
     pub(super) fn backlog(self) -> u32 {
         self.unanswered.min(self.in_flight)
     }
@@ -98,20 +115,23 @@ impl Node {
         Self {
             requests: NodeRequests::excluded(),
             gauges,
+            penalty: Gauge::new(0.0),
+            diverted_share: Gauge::new(0.0),
             gate: AtomicU8::new(Gate::Open as u8),
             unanswered: AtomicU32::new(0),
             last_key: AtomicU32::new(0),
             timing_mask: AtomicU32::new(0),
             successes: AtomicU32::new(0),
             other_replies: AtomicU32::new(0),
-            timed: AtomicU32::new(0),
-            slow: AtomicU32::new(0),
-            latency_sum: AtomicU64::new(0),
             faults: AtomicU32::new(0),
             refusals: AtomicU32::new(0),
+            samples: Mutex::new(Vec::with_capacity(MAX_SAMPLES)),
+            round_trip: AtomicU64::new(Nanos::MAX),
             failed_keys: Default::default(),
             failures: AtomicU64::new(0),
-            penalty: Gauge::new(0.0),
+            retry_after: AtomicU64::new(0),
+            probe_result: Mutex::new(None),
+            aborts_requests: AtomicBool::new(false),
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
             share: Gauge::new(1.0),
@@ -119,7 +139,6 @@ impl Node {
             joined_at: now,
             settled_at: AtomicU64::new(0),
             endpoint,
-            aborts_requests: AtomicBool::new(false),
         }
     }
 
@@ -130,6 +149,22 @@ impl Node {
     #[inline]
     pub(crate) fn in_flight(&self) -> u32 {
         self.requests.in_flight()
+    }
+
+    /// `None` until a client has connected.
+    pub(super) fn round_trip(&self) -> Option<Nanos> {
+        Some(self.round_trip.load(Relaxed)).filter(|&time| time != Nanos::MAX)
+    }
+
+    #[inline]
+    pub(crate) fn note_round_trip(&self, time: Duration) {
+        if nanos(time) < self.round_trip.load(Relaxed) {
+            self.round_trip.fetch_min(nanos(time), Relaxed);
+        }
+    }
+
+    pub(crate) fn note_retry_after(&self, wait: Duration) {
+        self.retry_after.store(nanos(wait), Relaxed);
     }
 
     #[inline]
@@ -167,9 +202,9 @@ impl Node {
         self.requests.set_excluded(&self.gauges.in_flight, excluded);
     }
 
-    /// Notes that a prompt reply is due. A lost update here only delays a suspicion.
+    /// Notes that a reply is due. A lost update here only delays a suspicion.
     #[inline]
-    pub(super) fn expect_reply(&self, key: Option<u64>, is_brief: bool) {
+    pub(super) fn expect_reply(&self, key: Option<u64>) {
         let unanswered = self.unanswered.load(Relaxed);
         if let Some(key) = key {
             if unanswered > 0 && self.last_key.load(Relaxed) == key as u32 {
@@ -177,8 +212,7 @@ impl Node {
             }
             self.last_key.store(key as u32, Relaxed);
         }
-        let brief = if is_brief { BRIEF } else { 0 };
-        self.unanswered.store(unanswered.saturating_add(1) | brief, Relaxed);
+        self.unanswered.store(unanswered.saturating_add(1), Relaxed);
     }
 
     #[inline]
@@ -186,28 +220,33 @@ impl Node {
         self.unanswered.store(0, Relaxed);
     }
 
-    #[inline]
-    pub(super) fn count_success(&self, latency: Option<Nanos>) {
-        if let Some(latency) = latency {
-            self.latency_sum.fetch_add(latency, Relaxed);
-            self.timed.fetch_add(1, Relaxed);
-            if latency > self.gauges.slow_after.load(Relaxed) {
-                self.slow.fetch_add(1, Relaxed);
-            }
+    pub(super) fn add_sample(&self, class: Class, latency: Nanos) {
+        if let Some(mut samples) = self.samples.try_lock()
+            && samples.len() < MAX_SAMPLES
+        {
+            samples.push((class, latency));
         }
+    }
+
+    pub(super) fn take_samples(&self, into: &mut Vec<(Class, Nanos)>) {
+        into.append(&mut self.samples.lock());
+    }
+
+    #[inline]
+    pub(super) fn count_success(&self) {
         self.forget_unanswered();
         self.successes.fetch_add(1, Relaxed);
     }
 
-    /// Counts a failure for the statistics. Only [`Node::blame`] holds it against the node.
+    /// Counts a bad reply for the statistics. Only [`Node::blame`] holds it against the node.
     pub(crate) fn count_failure(&self) {
         self.forget_unanswered();
         self.other_replies.fetch_add(1, Relaxed);
         self.failures.fetch_add(1, Relaxed);
     }
 
-    /// Counts a request that was taken away from a node known to be hung.
-    pub(crate) fn count_abandoned(&self) {
+    /// Like [`Node::count_failure`], for a request that got no reply.
+    pub(crate) fn count_timeout(&self) {
         self.failures.fetch_add(1, Relaxed);
     }
 
@@ -234,25 +273,20 @@ impl Node {
 
     /// Takes what was counted since the node had begun `started_before` requests.
     pub(super) fn take_activity(&self, started_before: u32) -> Activity {
-        // An idle node's lines are only read.
+        // Reading first leaves an idle node's cache lines unwritten.
         let take = |count: &AtomicU32| {
             if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) }
         };
         let successes = take(&self.successes);
-        let timed = take(&self.timed);
-        let unanswered = self.unanswered.load(Relaxed);
         Activity {
             started: self.requests.started().wrapping_sub(started_before),
             in_flight: self.in_flight(),
-            unanswered: unanswered & !BRIEF,
-            owes_brief_reply: unanswered & BRIEF != 0,
+            unanswered: self.unanswered.load(Relaxed),
             successes,
             replies: successes.saturating_add(take(&self.other_replies)),
-            timed,
-            slow: take(&self.slow),
-            latency_sum: if timed == 0 { 0 } else { self.latency_sum.swap(0, Relaxed) },
             faults: take(&self.faults),
             refusals: take(&self.refusals),
+            ..Activity::default()
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::health::Health;
 use super::monitor::{FadeIn, Zones};
 use super::strategy::{RoundRobin, Strategy};
 use crate::error::Error;
@@ -10,6 +11,7 @@ use crate::error::Error;
 #[derive(Clone)]
 pub(crate) struct Policy {
     pub(crate) strategy: Arc<dyn Strategy>,
+    pub(crate) health: Health,
     pub(crate) fade_in: Option<FadeIn>,
     pub(crate) zones: Option<Zones>,
     /// Whether someone carries out the probes that a tick asks for.
@@ -25,6 +27,7 @@ impl Default for Policy {
 impl Policy {
     pub(crate) fn validate(&self) -> Result<(), Error> {
         self.strategy.validate().map_err(|problem| Error::config("strategy", problem))?;
+        self.health.validate()?;
         self.fade_in.as_ref().map_or(Ok(()), FadeIn::validate)?;
         self.zones.as_ref().map_or(Ok(()), Zones::validate)
     }

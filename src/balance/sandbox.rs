@@ -9,9 +9,9 @@ use std::time::Duration;
 use super::clock::{Clock, Nanos, nanos};
 use super::context::PickRequest;
 use super::fleet::Fleet;
-use super::hash_key;
 use super::lease::Lease;
 use super::monitor::NodeState;
+use super::options::PickOptions;
 use super::policy::Policy;
 use crate::endpoint::Endpoint;
 use crate::environment::Random;
@@ -64,11 +64,12 @@ impl Sandbox {
 
     /// As [`Balancer::pick_avoiding`](crate::Balancer::pick_avoiding). `None` if no node is left.
     pub fn pick_avoiding(&self, key: impl AsRef<[u8]>, tried: &[Endpoint]) -> Option<Lease> {
-        self.fleet.pick(&PickRequest {
-            key: Some(hash_key(key.as_ref())),
-            tried,
-            ..PickRequest::default()
-        })
+        self.pick_with(PickOptions::new().key(key).avoiding(tried))
+    }
+
+    /// As [`Balancer::pick_with`](crate::Balancer::pick_with). `None` if no node is left.
+    pub fn pick_with(&self, options: PickOptions<'_>) -> Option<Lease> {
+        self.fleet.pick(&options.0)
     }
 
     /// Puts one request on `endpoint` without asking the picker. `None` if it is not a member.

@@ -29,7 +29,7 @@ impl Snapshot {
         let node = request
             .preference
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
-            .or_else(|| self.ask_picker(&mut context, gauges.capacity.get() > 0.0))
+            .or_else(|| self.pick_steered(&mut context, gauges.capacity.get() > 0.0))
             .or_else(|| self.pick_fallback(&mut context, request))?;
         let mut lease = Lease::new(&self.members.get(node)?.node, request);
         if context.hops > 0 {
@@ -37,6 +37,18 @@ impl Snapshot {
             gauges.hops.0.fetch_add(context.hops.into(), Relaxed);
         }
         Some(lease)
+    }
+
+    /// Steers a share of requests away from a slow node by asking the picker again. A picker that
+    /// goes by the key gives the same answer, so keys stay with their owners.
+    #[inline]
+    fn pick_steered(&self, context: &mut PickContext<'_>, expect_a_node: bool) -> Option<usize> {
+        let node = self.ask_picker(context, expect_a_node)?;
+        if !context.is_diverted_from(node) {
+            return Some(node);
+        }
+        context.hops = 0;
+        self.ask_picker(context, true)
     }
 
     /// A picker may ignore eligibility, or lose a race with the monitor, so its choice is checked.

@@ -12,7 +12,7 @@ use super::refresh_state::RefreshState;
 use super::settings::BalancerSettings;
 use super::stats::{NodeStats, Stats};
 use super::tasks::Tasks;
-use crate::balance::{Actions, Clock, Fleet, Lease, Nanos, Node, NodeReport, PickRequest};
+use crate::balance::{Actions, Clock, Fleet, Lease, Nanos, NodeReport, PickRequest};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
 
@@ -21,7 +21,6 @@ pub(crate) trait Observer: Send + Sync {
     /// Sees a new list of members just before picks do.
     fn prepare(&self, _members: &Arc<[Endpoint]>) {}
     fn after_tick(self: Arc<Self>, _actions: Actions) {}
-    fn after_departure(self: Arc<Self>, _departed: Vec<Arc<Node>>) {}
     fn add_stats(&self, _stats: &mut Stats) {}
 }
 

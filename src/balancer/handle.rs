@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::engine::Engine;
 use super::membership::Membership;
 use super::stats::Stats;
-use crate::balance::{Lease, PickRequest, hash_key};
+use crate::balance::{Lease, PickOptions};
 use crate::endpoint::Endpoint;
 use crate::error::Error;
 
@@ -63,7 +63,7 @@ impl Balancer {
     /// As for [`pick`](Self::pick).
     #[inline]
     pub fn pick_any(&self) -> Result<Lease, Error> {
-        self.lease(&PickRequest::default())
+        self.pick_with(PickOptions::new())
     }
 
     /// Chooses the node for a retry: the best one that is not in `tried`.
@@ -73,18 +73,27 @@ impl Balancer {
     /// As for [`pick`](Self::pick), and if every node that is not hung has been tried.
     #[inline]
     pub fn pick_avoiding(&self, key: impl AsRef<[u8]>, tried: &[Endpoint]) -> Result<Lease, Error> {
-        self.lease(&PickRequest {
-            key: Some(hash_key(key.as_ref())),
-            tried,
-            ..PickRequest::default()
-        })
+        self.pick_with(PickOptions::new().key(key).avoiding(tried))
     }
 
+    /// Chooses a node as `options` say, such as for a retry without a key, or for a stream.
+    ///
+    /// ```
+    /// use alternator_lb::{Balancer, Endpoint, Error, Lease, PickOptions};
+    ///
+    /// fn reopen_stream(balancer: &Balancer, tried: &[Endpoint]) -> Result<Lease, Error> {
+    ///     balancer.pick_with(PickOptions::new().avoiding(tried).long_running())
+    /// }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`pick_avoiding`](Self::pick_avoiding).
     #[inline]
-    fn lease(&self, request: &PickRequest<'_>) -> Result<Lease, Error> {
+    pub fn pick_with(&self, options: PickOptions<'_>) -> Result<Lease, Error> {
         let engine = self.engine();
         engine.check_open()?;
-        engine.pick(request).ok_or_else(|| engine.no_node())
+        engine.pick(&options.0).ok_or_else(|| engine.no_node())
     }
 
     /// The nodes as they are now, and their changes from here on.

@@ -71,15 +71,14 @@ pub(super) async fn once(
 fn publish(engine: &Engine, listed: Vec<Endpoint>, observer: Arc<dyn Observer>) {
     let before = engine.fleet.members();
     let members = listed.into_iter().map(|node| engine.refresh.translation.apply(node)).collect();
-    let departed = engine.fleet.set_members(members, |members| observer.prepare(members));
+    let is_changed = engine.fleet.set_members(members, |members| observer.prepare(members));
     let after = engine.fleet.members();
     engine.node_list.send_if_modified(|node_list| {
-        node_list.nodes.replace(Arc::clone(&after)).is_none() || departed.is_some()
+        node_list.nodes.replace(Arc::clone(&after)).is_none() || is_changed
     });
-    if let Some(departed) = departed {
+    if is_changed {
         let (added, removed) = (missing_from(&before, &after), missing_from(&after, &before));
         tracing::info!(nodes = after.len(), ?added, ?removed, "membership changed");
-        observer.after_departure(departed);
     }
 }
 

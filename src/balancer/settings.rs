@@ -50,6 +50,13 @@ macro_rules! balancer_options {
             self
         }
 
+        /// When nodes are taken out of rotation. The default is [`Health::new`](crate::Health::new).
+        #[must_use]
+        pub fn health(mut self, health: $crate::Health) -> Self {
+            self.$($field).+.policy.health = health;
+            self
+        }
+
         /// Ramps up nodes that join later. By default they take their full share at once.
         #[must_use]
         pub fn fade_in(mut self, fade_in: $crate::FadeIn) -> Self {

@@ -3,9 +3,9 @@
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
-use std::time::Duration;
 
 use http::StatusCode;
 use http_body::Body;
@@ -15,69 +15,96 @@ use super::classifier::{Next, Verdict};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
 use super::job::{Job, RequestSource};
+use super::pending::{Pending, Stopwatch};
 use super::reply::Reply;
 use super::streaming::StreamingBody;
 use super::transport::{Exchange, Transport, TransportError};
-use crate::balance::Lease;
+use crate::balance::{Class, Lease, Outcome};
 use crate::body::{CollectError, collect};
 use crate::error::LONGEST_PERIOD;
 
-/// How long an idempotent write stays on a hung node, in case that is only a pause. Sent again,
-/// it could be overtaken by its own first copy.
-const WRITE_PATIENCE: Duration = Duration::from_millis(200);
-/// The least time between two looks at whether the node has been found hung.
-const CHECK_INTERVAL: Duration = Duration::from_millis(10);
-
 pub(super) type Attempted<E> = Result<Box<Reply<E>>, Box<Failure<E>>>;
+type Received<E> = Result<(Box<Reply<E>>, Verdict), Cause<E>>;
+
+/// How the copies of one call learn of each other.
+#[derive(Default)]
+pub(super) struct Signals {
+    /// Set when an attempt becomes late.
+    pub(super) is_late: AtomicBool,
+    /// Set when a copy has won, before the others are dropped.
+    pub(super) is_superseded: AtomicBool,
+}
 
 pub(super) struct Attempt<'a, T, R> {
     pub(super) dispatcher: &'a Dispatcher<T>,
     pub(super) job: &'a Job<'a, R>,
+    pub(super) signals: &'a Signals,
     pub(super) started: Instant,
     /// The whole call's.
     pub(super) deadline: Instant,
+    /// Set if a kept connection may have failed this call, so that others are in doubt too.
+    pub(super) proven_since: Option<Instant>,
     pub(super) is_first: bool,
     pub(super) is_last: bool,
 }
 
 impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
     pub(super) async fn run(&self, lease: Lease) -> Attempted<T::Exchange> {
-        let cause = loop {
-            let mut exchange =
-                match self.dispatcher.transport.try_open(lease.endpoint(), self.started) {
-                    Some(exchange) => exchange,
-                    None => match Box::pin(self.open(&lease)).await {
-                        Ok(exchange) => exchange,
-                        Err(cause) => break cause,
-                    },
-                };
-            // A first read can simply be retried if its connection turns out to be closed.
-            exchange.send(self.job.request.for_attempt(), !(self.is_first && self.job.is_read()));
-            let received = tokio::select! {
-                biased;
-                received = self.receive(&mut exchange, &lease) => received,
-                cause = self.give_up(&lease, true) => Err(cause),
-            };
-            match received {
-                Ok((reply, verdict)) => return self.finish(reply, verdict, exchange, lease),
+        let mut pending = Pending {
+            stopwatch: Stopwatch::start(self.started, lease.usual_latency()),
+            lease: Some(lease),
+            exchange: None,
+            has_head: false,
+            is_superseded: &self.signals.is_superseded,
+            engine: &self.dispatcher.engine,
+        };
+        let received = loop {
+            match self.exchange(&mut pending).await {
                 // The connection was closed while idle, which says nothing of the node.
                 Err(Cause::Transport(TransportError::Unsent { was_idle: true }))
                     if self.job.request.is_replayable() => {}
-                Err(cause) => break cause,
+                received => break received,
             }
         };
-        Err(Box::new(Failure { node: Arc::clone(lease.node()), cause }))
+        self.finish(received, &mut pending)
     }
 
-    async fn open(&self, lease: &Lease) -> Result<T::Exchange, Cause<T::Exchange>> {
-        let limit = self.job.connect_timeout.unwrap_or(self.dispatcher.settings.connect_timeout);
+    async fn exchange(&self, pending: &mut Pending<'_, T::Exchange>) -> Received<T::Exchange> {
+        let Pending { lease, exchange, stopwatch, has_head, .. } = pending;
+        let lease = lease.as_mut().expect("the lease stays until the attempt is finished");
+        let transport = &self.dispatcher.transport;
+        *exchange = None;
+        let idle =
+            self.proven_since.is_none().then(|| transport.try_open(lease.endpoint(), self.started));
+        let exchange = exchange.insert(match idle.flatten() {
+            Some(idle) => idle,
+            None => Box::pin(self.open(lease, stopwatch)).await?,
+        });
+        lease.node().note_round_trip(exchange.round_trip());
+        // A first read can simply be retried if its connection turns out to be closed.
+        exchange.send(self.job.request.for_attempt(), !(self.is_first && self.job.is_read()));
         tokio::select! {
             biased;
-            cause = self.give_up(lease, false) => Err(cause),
-            opened = self.dispatcher.transport.open(lease.endpoint(), limit, None) => {
-                opened.map_err(Cause::Transport)
-            }
+            received = self.receive(exchange, lease, has_head) => received,
+            cause = self.supervise(lease, stopwatch, true) => Err(cause),
         }
+    }
+
+    async fn open(
+        &self,
+        lease: &mut Lease,
+        stopwatch: &mut Stopwatch,
+    ) -> Result<T::Exchange, Cause<T::Exchange>> {
+        let limit = self.job.connect_timeout.unwrap_or(self.dispatcher.settings.connect_timeout);
+        let opened = tokio::select! {
+            biased;
+            cause = self.supervise(lease, stopwatch, false) => return Err(cause),
+            opened = self.dispatcher.transport.open(lease.endpoint(), limit, self.proven_since) => opened,
+        };
+        // A node's latency is the time from the request to its answer.
+        lease.restart_timing();
+        *stopwatch = Stopwatch::start(Instant::now(), lease.usual_latency());
+        opened.map_err(Cause::Transport)
     }
 
     /// Reads the response, or if it is streamed, its head and what came with that.
@@ -85,10 +112,12 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         &self,
         exchange: &mut T::Exchange,
         lease: &Lease,
-    ) -> Result<(Box<Reply<T::Exchange>>, Verdict), Cause<T::Exchange>> {
+        has_head: &mut bool,
+    ) -> Received<T::Exchange> {
         let with_head = |head| Reply::new(head, lease.endpoint().clone());
         let reply = poll_fn(|context| exchange.poll_head(context).map_ok(with_head)).await;
         let mut reply = reply.map_err(Cause::Transport)?;
+        *has_head = true;
         let (classifier, limit) =
             (self.job.classifier, self.dispatcher.settings.max_response_bytes);
         let mut late_verdict = None;
@@ -114,62 +143,113 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         Ok((reply, verdict))
     }
 
-    /// Completes when the attempt's time is up, or its node is hung and it can go elsewhere.
-    async fn give_up(&self, lease: &Lease, was_sent: bool) -> Cause<T::Exchange> {
+    /// Marks the attempt when it becomes late. Completes when its time is up, or when its node is
+    /// hung and it may go elsewhere.
+    async fn supervise(
+        &self,
+        lease: &Lease,
+        stopwatch: &mut Stopwatch,
+        was_sent: bool,
+    ) -> Cause<T::Exchange> {
         let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
         let end = limit.map_or(self.deadline, |limit| {
             self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
         });
-        let mut now = self.started;
+        let mut is_late = false;
         loop {
-            sleep_until(end.min(now + CHECK_INTERVAL.max((now - self.started) / 16))).await;
-            now = Instant::now();
+            sleep_until(end.min(stopwatch.step_ends)).await;
+            let now = Instant::now();
             if now >= end {
                 return Cause::TimedOut { was_sent };
             }
-            if lease.node().aborts_requests.load(Relaxed) && (!was_sent || self.may_move(now)) {
+            // A copy that is sent after half of the time has little chance left.
+            let latest = ((self.deadline - self.started) / 2).max(2 * lease.usual_latency());
+            let late_after = lease.late_after(was_sent);
+            stopwatch.next_step(now, late_after.map(|late| late.min(latest)));
+            if !is_late && late_after.is_some_and(|late| stopwatch.waited >= late.min(latest)) {
+                self.signals.is_late.store(true, Relaxed);
+                is_late = late_after.is_some_and(|late| stopwatch.waited >= late);
+                if is_late {
+                    lease.mark_late();
+                }
+            }
+            if lease.node().aborts_requests.load(Relaxed) && (!was_sent || self.may_leave(now)) {
                 return Cause::Aborted { was_sent };
             }
         }
     }
 
-    /// Whether a request that was sent may leave its hung node. If so, its retry is paid for.
-    fn may_move(&self, now: Instant) -> bool {
-        !self.is_last
-            && (self.job.is_read() || now - self.started >= WRITE_PATIENCE)
-            && self.job.request.is_replayable()
-            && self.dispatcher.settings.retry.may_replay(self.job)
-            && self.dispatcher.pay_for_retry()
+    /// Whether a request that was sent may leave its hung node. A read moves outside the retry
+    /// budget, since the hung node does no work for it.
+    fn may_leave(&self, now: Instant) -> bool {
+        let (retry, job) = (&self.dispatcher.settings.retry, self.job);
+        let is_due = job.is_read()
+            || retry.hung_write_delay().is_some_and(|delay| now - self.started >= delay);
+        is_due
+            && !self.is_last
+            && job.request.is_replayable()
+            && retry.may_replay(job)
+            && (job.is_read() || self.dispatcher.pay_for_retry())
     }
 
     fn finish(
         &self,
-        mut reply: Box<Reply<T::Exchange>>,
-        verdict: Verdict,
-        exchange: T::Exchange,
-        lease: Lease,
+        received: Received<T::Exchange>,
+        pending: &mut Pending<'_, T::Exchange>,
     ) -> Attempted<T::Exchange> {
-        let failed_node = (verdict.next != Next::Accept).then(|| Arc::clone(lease.node()));
-        if failed_node.is_none() {
-            lease.succeed();
-        }
+        let mut lease = pending.lease.take().expect("an attempt is finished once");
+        let (mut reply, verdict) = match received {
+            Ok(received) => received,
+            Err(cause) => {
+                let node = Arc::clone(lease.node());
+                match cause {
+                    Cause::TimedOut { .. } => {
+                        pending.exchange.take().into_iter().for_each(Exchange::time_out)
+                    }
+                    Cause::Aborted { .. } => {
+                        pending.lease = Some(lease);
+                        pending.linger();
+                    }
+                    _ => {}
+                }
+                return Err(Box::new(Failure { node, cause }));
+            }
+        };
+        lease.stop_timing_if(|| pending.stopwatch.is_distorted(Instant::now()));
+        let is_answer = verdict.next == Next::Accept;
+        let failed_node = (!is_answer).then(|| Arc::clone(lease.node()));
         // A server that refuses a request unread closes the connection, and may not say so.
         let keeps_connection =
             verdict != Verdict::SHED && reply.head.status != StatusCode::PAYLOAD_TOO_LARGE;
-        if self.job.is_streamed && !exchange.is_end_stream() {
+        let unread = pending.exchange.take_if(|it| self.job.is_streamed && !it.is_end_stream());
+        // A body can still stall or break, so only its end shows success, if it is meant to end.
+        let awaits_outcome =
+            is_answer && unread.is_some() && self.job.class() != Class::LongRunning;
+        if awaits_outcome {
+            lease.mark_answered();
+        } else if is_answer {
+            lease.report(Outcome::Success);
+        }
+        pending
+            .exchange
+            .take()
+            .filter(|_| keeps_connection)
+            .into_iter()
+            .for_each(Exchange::release);
+        if unread.is_some() {
             reply.rest = Some(Box::new(StreamingBody {
-                exchange: Some(exchange),
+                exchange: unread,
                 lease,
                 permit: None,
                 deadline: self.deadline,
                 timer: None,
+                waiting_since: None,
+                awaits_outcome,
                 classify_trailers: self.job.classifier.trailer_classifier(),
                 keeps_connection,
                 max_bytes: self.dispatcher.settings.max_response_bytes,
                 is_idempotent: self.job.is_idempotent(),
             }));
-        } else if keeps_connection {
-            exchange.release();
         }
         match failed_node {
             None => Ok(reply),

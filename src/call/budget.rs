@@ -63,10 +63,9 @@ impl Budget {
         (account.balance, account.settled) = ((account.balance + earned).min(cap), now);
     }
 
-    /// Charges again for an extra attempt that failed too, so that retries thin out when they
-    /// do not help.
-    pub(super) fn fine(&self) {
-        self.account.lock().balance -= 1.0;
+    /// Charges for an extra attempt that proved useless, or refunds one that proved useful.
+    pub(super) fn adjust(&self, attempts: f64) {
+        self.account.lock().balance += attempts;
     }
 
     /// Starts a new measurement of the request rate, so that old traffic does not set the cap.

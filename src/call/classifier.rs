@@ -1,8 +1,9 @@
 //! What a protocol on top of HTTP knows about its requests and replies.
 
-use http::header::RETRY_AFTER;
 use http::response::Parts;
 use http::{HeaderMap, Method, StatusCode};
+
+use crate::balance::Class;
 
 /// What the end of an attempt means. Its three parts are independent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,9 +53,6 @@ impl Verdict {
     pub(crate) fn by_status(head: &Parts) -> Self {
         match head.status {
             StatusCode::TOO_MANY_REQUESTS => Self::THROTTLED,
-            StatusCode::SERVICE_UNAVAILABLE if head.headers.contains_key(RETRY_AFTER) => {
-                Self::THROTTLED
-            }
             // Every node would say the same.
             StatusCode::NOT_IMPLEMENTED | StatusCode::HTTP_VERSION_NOT_SUPPORTED => Self::ANSWERED,
             status if status.is_server_error() => Self::FAILED,
@@ -74,6 +72,10 @@ pub(crate) trait Classifier: Sync {
 
     /// Whether a write leaves the same state if it runs twice. Asked only after a failure.
     fn is_idempotent(&self) -> bool;
+
+    fn class(&self) -> Class {
+        if self.is_read() { Class::Read } else { Class::Write }
+    }
 
     /// `body` may be incomplete if the response is streamed.
     fn classify(&self, head: &Parts, _body: &[u8]) -> Verdict {

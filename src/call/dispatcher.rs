@@ -5,15 +5,18 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::admission::Admission;
+use tokio::time::Instant;
+
+use super::admission::{Admission, Permit};
 use super::budget::Budget;
 use super::hedge::Hedger;
+use super::options::RequestOptions;
 use super::rollout::Rollout;
 use super::settings::CallSettings;
 use crate::balance::Node;
 use crate::balancer::{Engine, Stats};
 use crate::environment::Environment;
-use crate::error::Attempt;
+use crate::error::{Attempt, Error, ErrorKind, LONGEST_PERIOD};
 use crate::log_limit::LogLimit;
 
 pub(crate) struct Dispatcher<T> {
@@ -21,14 +24,22 @@ pub(crate) struct Dispatcher<T> {
     pub(super) transport: Arc<T>,
     pub(super) settings: CallSettings,
     pub(super) environment: Environment,
-    pub(super) admission: Admission,
+    pub(super) admission: Arc<Admission>,
     pub(super) requests: AtomicU64,
     pub(super) retries: AtomicU64,
     pub(super) retry_budget: Budget,
-    pub(super) hedger: Option<Hedger>,
+    pub(super) hedger: Hedger,
     /// With the node that stands for its old load balancer.
     pub(super) rollout: Option<(Rollout, Arc<Node>)>,
     log_limit: LogLimit,
+}
+
+/// A call that may go ahead.
+pub(crate) struct Admitted {
+    pub(super) permit: Permit,
+    pub(super) at: Instant,
+    pub(super) allowed: Duration,
+    pub(crate) deadline: Instant,
 }
 
 impl<T> Dispatcher<T> {
@@ -40,11 +51,11 @@ impl<T> Dispatcher<T> {
     ) -> Self {
         let node = |rollout: &Rollout| engine.fleet().unlisted_node(rollout.old_balancer().clone());
         Self {
-            admission: Admission::new(settings.max_in_flight, settings.max_queued),
+            admission: Admission::new(&settings),
             requests: AtomicU64::new(0),
             retries: AtomicU64::new(0),
             retry_budget: Budget::new(settings.retry.budget),
-            hedger: settings.hedge.as_ref().map(Hedger::new),
+            hedger: Hedger::new(&settings.hedge),
             rollout: settings.rollout.as_ref().map(|rollout| (rollout.clone(), node(rollout))),
             log_limit: LogLimit::new(10, Duration::from_secs(1)),
             engine,
@@ -54,14 +65,39 @@ impl<T> Dispatcher<T> {
         }
     }
 
+    /// Starts a call's deadline, and waits for its turn. `size` is the memory that it holds.
+    pub(crate) async fn admit(
+        &self,
+        options: &RequestOptions,
+        size: usize,
+    ) -> Result<Admitted, Error> {
+        self.engine.check_open()?;
+        let allowed = options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
+        if allowed.is_zero() {
+            let message = "the deadline passed before the request was sent";
+            return Err(Error::new(ErrorKind::Timeout, message));
+        }
+        let now = Instant::now();
+        let deadline = now + allowed;
+        let (permit, at) = match self.admission.try_enter() {
+            Some(permit) => (permit, now),
+            None => {
+                let queued = self.admission.queue_up(size, now, deadline, &self.environment.random);
+                (Box::pin(queued).await?, Instant::now())
+            }
+        };
+        self.requests.fetch_add(1, Relaxed);
+        Ok(Admitted { permit, at, allowed, deadline })
+    }
+
     pub(crate) fn settings(&self) -> &CallSettings {
         &self.settings
     }
 
     pub(crate) fn add_stats(&self, stats: &mut Stats) {
         stats.retries = self.retries.load(Relaxed);
-        stats.hedges = self.hedger.as_ref().map_or(0, |hedger| hedger.hedges.load(Relaxed));
-        stats.shed = self.admission.shed.load(Relaxed);
+        stats.hedges = self.hedger.hedges.load(Relaxed);
+        stats.shed = self.admission.shed();
     }
 
     /// To be called every second or so, so that old traffic does not set the retry budget's cap.

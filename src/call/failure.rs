@@ -1,6 +1,5 @@
 //! The ways in which one attempt fails, and the verdict on each.
 
-use std::io;
 use std::sync::Arc;
 
 use super::admission::overloaded;
@@ -9,7 +8,7 @@ use super::reply::Reply;
 use super::transport::{Exchange, TransportError};
 use crate::balance::Node;
 use crate::environment::Random;
-use crate::error::{Error, ErrorKind, describe};
+use crate::error::{Attempt, AttemptKind, Error, ErrorKind, describe};
 
 pub(super) struct Failure<E: Exchange> {
     pub(super) node: Arc<Node>,
@@ -18,7 +17,7 @@ pub(super) struct Failure<E: Exchange> {
 
 pub(super) enum Cause<E: Exchange> {
     Transport(TransportError),
-    /// The node was found to be hung. If the request was sent, its retry is paid for already.
+    /// The node was found to be hung.
     Aborted {
         was_sent: bool,
     },
@@ -33,7 +32,7 @@ impl<E: Exchange> Cause<E> {
     pub(super) fn verdict(&self) -> Verdict {
         match self {
             Self::Reply(verdict, _) => *verdict,
-            Self::Transport(TransportError::Connect(error)) if !is_out_of_descriptors(error) => {
+            Self::Transport(TransportError::Connect(_)) => {
                 Verdict::new(Blame::Unreachable, false, Next::Move)
             }
             Self::Transport(TransportError::Broken { was_idle: true, .. }) => {
@@ -55,14 +54,21 @@ impl<E: Exchange> Cause<E> {
         matches!(self, Self::Reply(..)) || self.verdict().may_have_run
     }
 
-    pub(super) fn describe(&self, classifier: &dyn Classifier) -> String {
+    fn describe(&self, classifier: &dyn Classifier) -> (AttemptKind, String) {
         match self {
-            Self::Transport(error) => describe(error),
-            Self::Aborted { .. } => "the node is hung".to_owned(),
-            Self::TimedOut { was_sent: true } => "no answer in time".to_owned(),
-            Self::TimedOut { was_sent: false } => "no connection in time".to_owned(),
-            Self::TooLarge(limit) => format!("the response is over the limit of {limit} bytes"),
-            Self::Reply(_, reply) => classifier.describe(&reply.head, &reply.body),
+            Self::Transport(error) => (error.kind(), describe(error)),
+            Self::Aborted { .. } => (AttemptKind::Hung, "the node is hung".to_owned()),
+            Self::TimedOut { was_sent } => {
+                let awaited = if *was_sent { "answer" } else { "connection" };
+                (AttemptKind::Timeout, format!("no {awaited} in time"))
+            }
+            Self::TooLarge(limit) => {
+                (AttemptKind::TooLarge, format!("the response is over the limit of {limit} bytes"))
+            }
+            Self::Reply(_, reply) => {
+                let text = classifier.describe(&reply.head, &reply.body);
+                (AttemptKind::Status(reply.head.status), text)
+            }
         }
     }
 
@@ -72,6 +78,9 @@ impl<E: Exchange> Cause<E> {
             Self::Reply(_, reply) => return Ok(reply),
             Self::Transport(TransportError::Busy) => {
                 overloaded("`max_connections_per_node` is reached", random)
+            }
+            Self::Transport(TransportError::Local(_)) => {
+                overloaded("this machine cannot open another connection", random)
             }
             Self::Transport(TransportError::Broken { .. }) => {
                 Error::new(ErrorKind::Interrupted, "the connection broke")
@@ -86,11 +95,24 @@ impl<E: Exchange> Cause<E> {
 }
 
 impl<E: Exchange> Failure<E> {
+    /// The record for the caller, into which the underlying error moves.
+    pub(super) fn take_record(&mut self, classifier: &dyn Classifier) -> Attempt {
+        let (kind, text) = self.cause.describe(classifier);
+        let may_have_run = self.cause.verdict().may_have_run;
+        let source = match &mut self.cause {
+            Cause::Transport(error) => error.take_source(),
+            _ => None,
+        };
+        Attempt::new(self.node.endpoint().clone(), kind, text, may_have_run).with_source(source)
+    }
+
     /// Counts the failure at its node. Whether the node or the request is to blame shows only
     /// when another node has been tried, so the retry loop decides that.
     pub(super) fn count(&self) {
         match &self.cause {
-            Cause::Aborted { was_sent: true } => self.node.count_abandoned(),
+            Cause::Aborted { was_sent: true } | Cause::TimedOut { was_sent: true } => {
+                self.node.count_timeout()
+            }
             cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
             cause if cause.reached_server() => self.node.count_failure(),
             _ => {}
@@ -108,9 +130,4 @@ pub(super) fn unreachable() -> Error {
 
 pub(super) fn timed_out() -> Error {
     Error::new(ErrorKind::Timeout, "the request timed out")
-}
-
-/// `ENFILE` and `EMFILE` are this machine's trouble, not the node's.
-fn is_out_of_descriptors(error: &io::Error) -> bool {
-    cfg!(unix) && matches!(error.raw_os_error(), Some(23 | 24))
 }

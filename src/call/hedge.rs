@@ -1,46 +1,67 @@
-//! When a slow read gets a second attempt.
+//! When a slow read gets a second copy.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use super::budget::Budget;
+use crate::balance::Histogram;
 use crate::error::{Error, require, require_period};
 
-/// Latencies are counted in microseconds, in buckets that grow by 9%.
-const BUCKETS_PER_DOUBLING: f64 = 8.0;
-const BUCKETS: usize = 256;
-const SAMPLES_PER_ESTIMATE: u64 = 64;
-/// Counts are halved at this total, so that the estimate follows the present.
-const MEMORY: u32 = 8192;
+/// A percentile is used once it rests on this many reads, and follows about so many.
+const LEAST_SAMPLES: u64 = 64;
+const MOST_SAMPLES: f64 = 4096.0;
 
-/// Sends a slow read to a second node as well. The first success wins.
+/// Sends a second copy of a slow read. The first success wins. Writes are never hedged.
 #[derive(Clone, Debug)]
 pub struct Hedge {
     trigger: Trigger,
     budget: f64,
 }
 
-#[derive(Clone, Copy, Debug)]
-enum Trigger {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Trigger {
+    Never,
+    WhenLate,
     Delay(Duration),
     Percentile(f64),
 }
 
+impl Default for Hedge {
+    fn default() -> Self {
+        Self { trigger: Trigger::WhenLate, budget: 0.01 }
+    }
+}
+
 impl Hedge {
-    /// Hedges a read that has had no answer for `delay`.
+    /// Hedges a read that is late for its kind of operation, on another node or a new connection,
+    /// and again if that copy is late too. This is the default.
+    ///
+    /// Copies count towards [`Retry::max_attempts`](crate::Retry::max_attempts). There are none
+    /// of a read that may not be [replayed](crate::Replay), or that is long-running, as scans are.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Never hedges. A read that a healthy node loses then waits for its deadline.
+    pub fn disabled() -> Self {
+        Self { trigger: Trigger::Never, ..Self::default() }
+    }
+
+    /// Hedges any read that has had no answer for `delay`, once, on another healthy node.
     pub fn after(delay: Duration) -> Self {
         Self { trigger: Trigger::Delay(delay), budget: 0.1 }
     }
 
-    /// Hedges a read that has outlasted `percentile` of recent reads, such as 99.0. Hedging
-    /// starts once 64 reads have been seen.
+    /// Like [`after`](Self::after), for a read that has outlasted `percentile` of recent reads,
+    /// such as 99.0. Hedging starts once 64 reads have been seen.
     pub fn at_percentile(percentile: f64) -> Self {
         Self { trigger: Trigger::Percentile(percentile), budget: 0.1 }
     }
 
-    /// Hedges as a share of traffic, from 0 to 1; 0.1 by default. Ten a second are allowed in
-    /// any case.
+    /// Hedges as a share of traffic, from 0 to 1; ten a second are allowed in any case. The default
+    /// is 0.1. With [`new`](Self::new) it is 0.01, and covers only the copies that lose.
     #[must_use]
     pub fn budget(mut self, share: f64) -> Self {
         self.budget = share;
@@ -54,6 +75,7 @@ impl Hedge {
             "it must be a number from 0 to 1",
         )?;
         match self.trigger {
+            Trigger::Never | Trigger::WhenLate => Ok(()),
             Trigger::Delay(delay) => require_period(delay, "hedge.after"),
             Trigger::Percentile(percentile) => require(
                 (50.0..100.0).contains(&percentile),
@@ -65,13 +87,11 @@ impl Hedge {
 }
 
 pub(super) struct Hedger {
-    trigger: Trigger,
+    pub(super) trigger: Trigger,
     pub(super) budget: Budget,
     pub(super) hedges: AtomicU64,
-    latencies: Box<[AtomicU32]>,
-    samples: AtomicU64,
-    /// Zero until there is an estimate.
-    estimate_micros: AtomicU64,
+    /// For a percentile: the reads' latencies, how many were seen, and the delay that they give.
+    latencies: Mutex<(Histogram, u64, Option<Duration>)>,
 }
 
 impl Hedger {
@@ -80,44 +100,26 @@ impl Hedger {
             trigger: settings.trigger,
             budget: Budget::new(settings.budget),
             hedges: AtomicU64::new(0),
-            latencies: (0..BUCKETS).map(|_| AtomicU32::new(0)).collect(),
-            samples: AtomicU64::new(0),
-            estimate_micros: AtomicU64::new(0),
+            latencies: Mutex::default(),
         }
     }
 
+    /// The delay that the user chose, if it is known.
     pub(super) fn delay(&self) -> Option<Duration> {
         match self.trigger {
             Trigger::Delay(delay) => Some(delay),
-            Trigger::Percentile(_) => {
-                Some(Duration::from_micros(self.estimate_micros.load(Relaxed)))
-                    .filter(|delay| !delay.is_zero())
-            }
+            _ => self.latencies.lock().2,
         }
     }
 
     pub(super) fn record(&self, latency: Duration) {
-        let Trigger::Percentile(percentile) = self.trigger else {
-            return;
-        };
-        let bucket = ((latency.as_micros() as f64).log2() * BUCKETS_PER_DOUBLING) as usize;
-        self.latencies[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
-        if (self.samples.fetch_add(1, Relaxed) + 1).is_multiple_of(SAMPLES_PER_ESTIMATE) {
-            self.estimate(percentile);
-        }
-    }
-
-    fn estimate(&self, percentile: f64) {
-        let total: u32 = self.latencies.iter().map(|count| count.load(Relaxed)).sum();
-        let mut below = 0;
-        let bucket = self.latencies.iter().position(|count| {
-            below += count.load(Relaxed);
-            f64::from(below) >= f64::from(total) * percentile / 100.0
-        });
-        let upper_edge = ((bucket.unwrap_or(BUCKETS) + 1) as f64 / BUCKETS_PER_DOUBLING).exp2();
-        self.estimate_micros.store(upper_edge.ceil() as u64, Relaxed);
-        if total >= MEMORY {
-            self.latencies.iter().for_each(|count| count.store(count.load(Relaxed) / 2, Relaxed));
+        let Trigger::Percentile(percentile) = self.trigger else { return };
+        let (histogram, seen, delay) = &mut *self.latencies.lock();
+        histogram.add(latency.as_nanos() as u64);
+        *seen += 1;
+        if seen.is_multiple_of(LEAST_SAMPLES) {
+            *delay = Some(Duration::from_nanos(histogram.quantile(percentile / 100.0)));
+            histogram.limit_to(MOST_SAMPLES);
         }
     }
 }

@@ -6,7 +6,7 @@ use http::Request;
 
 use super::classifier::Classifier;
 use super::options::RequestOptions;
-use crate::balance::Preference;
+use crate::balance::{Class, Preference};
 use crate::endpoint::Endpoint;
 
 /// Makes the request afresh for each attempt, so it may differ each time, as in its signature.
@@ -55,6 +55,10 @@ impl<'a, R> Job<'a, R> {
     /// Whether the request changes nothing, and is not marked otherwise.
     pub(super) fn is_read(&self) -> bool {
         self.classifier.is_read() && self.options.idempotent != Some(false)
+    }
+
+    pub(super) fn class(&self) -> Class {
+        if self.options.is_long_running { Class::LongRunning } else { self.classifier.class() }
     }
 
     pub(crate) fn is_idempotent(&self) -> bool {

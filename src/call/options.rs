@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use crate::balance::{Pace, hash_key};
+use crate::balance::hash_key;
 
 /// Settings for one request. They can travel in an `http::Request`'s extensions.
 #[derive(Clone, Copy, Default)]
@@ -11,7 +11,7 @@ pub struct RequestOptions {
     pub(crate) key: Option<u64>,
     pub(crate) idempotent: Option<bool>,
     pub(crate) deadline: Option<Duration>,
-    pub(crate) pace: Pace,
+    pub(crate) is_long_running: bool,
 }
 
 impl RequestOptions {
@@ -43,10 +43,10 @@ impl RequestOptions {
     }
 
     /// Says that the request is slow by nature, as a report or a long poll is, so that its
-    /// duration is not held against the node.
+    /// duration is not held against the node, and it is not hedged by default.
     #[must_use]
     pub fn long_running(mut self) -> Self {
-        self.pace = Pace::Long;
+        self.is_long_running = true;
         self
     }
 }
@@ -57,7 +57,7 @@ impl fmt::Debug for RequestOptions {
         f.debug_struct("RequestOptions")
             .field("idempotent", &self.idempotent)
             .field("deadline", &self.deadline)
-            .field("long_running", &(self.pace == Pace::Long))
+            .field("long_running", &self.is_long_running)
             .finish_non_exhaustive()
     }
 }

@@ -8,6 +8,9 @@ use super::job::Job;
 use crate::environment::Random;
 use crate::error::{Error, LONGEST_PERIOD, require, require_period};
 
+/// How long a write stays on a hung node under [`Replay::Always`], in case that is only a pause.
+const HUNG_WRITE_DELAY: Duration = Duration::from_millis(200);
+
 /// How failed requests are retried.
 ///
 /// A request that was never written moves to another node at no cost, whatever is set here.
@@ -17,10 +20,12 @@ pub struct Retry {
     pub(super) budget: f64,
     pub(super) backoff: Duration,
     replay: Replay,
+    hung_write_delay: Option<Duration>,
 }
 
 /// Which requests are sent again when they may have run already: after a server error, a broken
-/// connection or a hang.
+/// connection or an `attempt_timeout`. Reads that may be replayed are also hedged, and leave a node
+/// that hangs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Replay {
@@ -32,7 +37,7 @@ pub enum Replay {
     /// still overwrite another caller's write that came in between.
     #[default]
     Idempotent,
-    /// All, so a write may be applied twice.
+    /// All, so a write may be applied twice. Writes also leave a hung node, after 200 ms.
     Always,
 }
 
@@ -43,6 +48,7 @@ impl Default for Retry {
             budget: 0.2,
             backoff: Duration::from_millis(2),
             replay: Replay::default(),
+            hung_write_delay: None,
         }
     }
 }
@@ -81,6 +87,21 @@ impl Retry {
     pub fn replay(mut self, replay: Replay) -> Self {
         self.replay = replay;
         self
+    }
+
+    /// Sends a write that may be [replayed](Self::replay) to another node once it has waited
+    /// `after` on a node that is found hung. By default it waits there, up to its deadline.
+    ///
+    /// **This can undo a later write.** The hung node may wake and apply the first copy after the
+    /// call has returned, and so bring back an item that has been deleted or overwritten since.
+    #[must_use]
+    pub fn replay_hung_writes(mut self, after: Duration) -> Self {
+        self.hung_write_delay = Some(after);
+        self
+    }
+
+    pub(super) fn hung_write_delay(&self) -> Option<Duration> {
+        self.hung_write_delay.or((self.replay == Replay::Always).then_some(HUNG_WRITE_DELAY))
     }
 
     pub(super) fn validate(&self) -> Result<(), Error> {

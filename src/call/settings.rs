@@ -14,9 +14,10 @@ pub(crate) struct CallSettings {
     pub(crate) connect_timeout: Duration,
     pub(crate) max_in_flight: usize,
     pub(crate) max_queued: usize,
+    pub(crate) max_queued_bytes: usize,
     pub(crate) max_response_bytes: usize,
     pub(crate) retry: Retry,
-    pub(crate) hedge: Option<Hedge>,
+    pub(crate) hedge: Hedge,
     pub(crate) rollout: Option<Rollout>,
 }
 
@@ -29,9 +30,10 @@ impl Default for CallSettings {
             connect_timeout: Duration::from_secs(2),
             max_in_flight: 8192,
             max_queued: 8192,
+            max_queued_bytes: 256 << 20,
             max_response_bytes: 64 << 20,
             retry: Retry::new(),
-            hedge: None,
+            hedge: Hedge::new(),
             rollout: None,
         }
     }
@@ -46,6 +48,6 @@ impl CallSettings {
         require_count(self.max_queued, 0, "max_queued")?;
         require(self.max_response_bytes > 0, "max_response_bytes", "it must be more than zero")?;
         self.retry.validate()?;
-        self.hedge.as_ref().map_or(Ok(()), Hedge::validate)
+        self.hedge.validate()
     }
 }

@@ -11,7 +11,7 @@ use http_body::Body;
 use tokio::time::Instant;
 
 use crate::endpoint::Endpoint;
-use crate::error::BoxError;
+use crate::error::{AttemptKind, BoxError};
 
 /// Opens exchanges with nodes. It never chooses a node, and never sends anything twice.
 pub(crate) trait Transport: Send + Sync + 'static {
@@ -70,4 +70,25 @@ pub(crate) enum TransportError {
     /// With `was_idle`, the server may simply have closed an idle connection as we reused it.
     #[error("{source}")]
     Broken { source: BoxError, was_idle: bool },
+}
+
+impl TransportError {
+    pub(super) fn kind(&self) -> AttemptKind {
+        match self {
+            Self::Connect(_) => AttemptKind::Connect,
+            Self::Busy | Self::Local(_) => AttemptKind::LocalLimit,
+            Self::Unsent { .. } | Self::Broken { .. } => AttemptKind::Interrupted,
+        }
+    }
+
+    /// Moves the underlying error out, and leaves one that says nothing.
+    pub(super) fn take_source(&mut self) -> Option<BoxError> {
+        match self {
+            Self::Connect(error) | Self::Local(error) => {
+                Some(std::mem::replace(error, error.kind().into()).into())
+            }
+            Self::Broken { source, .. } => Some(std::mem::replace(source, "".into())),
+            Self::Busy | Self::Unsent { .. } => None,
+        }
+    }
 }

@@ -71,7 +71,8 @@ impl Call {
     /// If no response came, or it is over `max_response_bytes`.
     pub async fn buffered(self) -> Result<Response<Bytes>, Error> {
         self.validity?;
-        self.client.core().run(&self.job).await.map(|reply| reply.into_buffered())
+        let admitted = self.client.core().admit(&self.job).await?;
+        self.client.core().run(&self.job, admitted).await.map(|reply| reply.into_buffered())
     }
 }
 
@@ -83,7 +84,12 @@ impl IntoFuture for Call {
         self.job.is_streamed = true;
         ResponseFuture(Box::pin(async move {
             self.validity?;
-            self.client.core().run(&self.job).await.map(|reply| ResponseBody::response(*reply))
+            let admitted = self.client.core().admit(&self.job).await?;
+            self.client
+                .core()
+                .run(&self.job, admitted)
+                .await
+                .map(|reply| ResponseBody::response(*reply))
         }))
     }
 }

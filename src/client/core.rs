@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::probe::Prober;
+use super::probe::probe;
 use super::request::BufferedRequest;
 use super::settings::{ClientSettings, MembersListener};
-use crate::balance::{Actions, Node};
+use crate::balance::{Actions, ProbeResult};
 use crate::balancer::{Engine, Membership, Observer, Stats};
-use crate::call::{CallSettings, Dispatcher, Job, Reply, Rollout};
+use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, Rollout};
 use crate::endpoint::Endpoint;
 use crate::environment::Environment;
 use crate::error::Error;
@@ -26,7 +26,7 @@ pub(crate) struct Core {
     engine: Arc<Engine>,
     dispatcher: Dispatcher<Pools>,
     pools: Arc<Pools>,
-    prober: Arc<Prober>,
+    probe_target: Option<http::Uri>,
     environment: Environment,
     members_listener: Option<MembersListener>,
 }
@@ -41,11 +41,10 @@ impl Core {
         old_balancer.map_or(Ok(()), |node| connector.check(node))?;
         let pools = Arc::new(Pools::new(connector, settings.max_connections_per_node));
         pools.set_nodes(old_balancer);
-        let target = settings.probe_target()?;
+        let probe_target = settings.probe_target()?;
         let (environment, engine) = (settings.balancer.environment, || Arc::clone(engine));
-        let random = environment.random.clone();
         let core = Arc::new(Self {
-            prober: Arc::new(Prober { engine: engine(), pools: pools.clone(), target, random }),
+            probe_target,
             dispatcher: Dispatcher::new(
                 engine(),
                 pools.clone(),
@@ -61,12 +60,18 @@ impl Core {
         Ok(core)
     }
 
+    /// Starts the deadline of `job`, and waits for its turn.
+    pub(crate) fn admit(&self, job: &HttpJob<'_>) -> impl Future<Output = Result<Admitted, Error>> {
+        self.dispatcher.admit(&job.options, job.request.body.len())
+    }
+
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
     pub(crate) fn run(
         &self,
         job: &HttpJob<'_>,
+        admitted: Admitted,
     ) -> impl Future<Output = Result<Box<HttpReply>, Error>> {
-        self.dispatcher.run(job)
+        self.dispatcher.run(job, admitted)
     }
 
     /// Runs `task` until it ends or the client does. It must not hold a public handle.
@@ -88,11 +93,6 @@ impl Core {
 
     pub(crate) fn stats(&self) -> Stats {
         self.engine.stats(self)
-    }
-
-    #[cfg(feature = "sigv4")]
-    pub(crate) fn check_open(&self) -> Result<(), Error> {
-        self.engine.check_open()
     }
 
     pub(super) fn close_pools(&self) {
@@ -118,14 +118,15 @@ impl Observer for Core {
     }
 
     fn after_tick(self: Arc<Self>, actions: Actions) {
-        for probe in actions.probes {
-            self.spawn(Arc::clone(&self.prober).run(probe));
-        }
-    }
-
-    fn after_departure(self: Arc<Self>, departed: Vec<Arc<Node>>) {
-        for node in departed.into_iter().filter(|node| node.in_flight() > 0) {
-            self.spawn(Arc::clone(&self.prober).watch_departed(node));
+        for node in actions.probes {
+            let core = Arc::clone(&self);
+            self.spawn(async move {
+                let result = probe(&node, &core.pools, core.probe_target.as_ref()).await;
+                if result == ProbeResult::Refused {
+                    core.pools.close_idle(node.endpoint());
+                }
+                *node.probe_result.lock() = Some(result);
+            });
         }
     }
 

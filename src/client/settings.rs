@@ -109,7 +109,8 @@ macro_rules! client_options {
             self
         }
 
-        /// The most requests under way at once. More wait their turn. The default is 8,192.
+        /// The most requests under way at once. More wait their turn. The default is 8,192. A
+        /// lower limit is found and applied while the nodes are overloaded.
         #[must_use]
         pub fn max_in_flight(mut self, count: usize) -> Self {
             self.$field.call.max_in_flight = count;
@@ -121,6 +122,14 @@ macro_rules! client_options {
         #[must_use]
         pub fn max_queued(mut self, count: usize) -> Self {
             self.$field.call.max_queued = count;
+            self
+        }
+
+        /// The most bytes of request bodies that wait their turn. More fail at once, with
+        /// [`ErrorKind::Overloaded`](crate::ErrorKind::Overloaded). The default is 256 MiB.
+        #[must_use]
+        pub fn max_queued_bytes(mut self, bytes: usize) -> Self {
+            self.$field.call.max_queued_bytes = bytes;
             self
         }
 
@@ -138,10 +147,10 @@ macro_rules! client_options {
             self
         }
 
-        /// Sends slow reads to a second node as well. Off by default.
+        /// When a slow read gets a second copy. The default is [`Hedge::new`](crate::Hedge::new).
         #[must_use]
         pub fn hedge(mut self, hedge: $crate::Hedge) -> Self {
-            self.$field.call.hedge = Some(hedge);
+            self.$field.call.hedge = hedge;
             self
         }
 

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 
 use http::header::HOST;
 use http::{HeaderValue, Method};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout_at};
 
 use super::Credentials;
 use super::keyring::{Keyring, Provider};
@@ -81,12 +81,13 @@ impl Signing {
         self.own.get().or_else(|| self.borrowed.get().filter(|_| origin == Origin::Background))
     }
 
-    /// Signs a DynamoDB request if there is a key. A wait for one comes off its deadline.
+    /// Signs a DynamoDB request if there is a key. It waits for one until `deadline`.
     pub(crate) async fn sign(
         &self,
         job: &mut HttpJob<'_>,
         origin: Origin,
         core: &Core,
+        deadline: Instant,
     ) -> Result<(), Error> {
         let Some(keyring) = self
             .keyring(origin)
@@ -102,7 +103,7 @@ impl Signing {
         ) {
             return Ok(());
         }
-        Box::pin(wait_and_sign(keyring, job, core)).await
+        Box::pin(wait_and_sign(keyring, job, core, deadline)).await
     }
 
     pub(crate) fn note_refusal(&self, reply: &[u8], origin: Origin) {
@@ -136,10 +137,12 @@ impl Signing {
     }
 }
 
-async fn wait_and_sign(keyring: &Keyring, job: &mut HttpJob<'_>, core: &Core) -> Result<(), Error> {
-    core.check_open()?;
-    let (limit, started) =
-        (job.options.deadline.unwrap_or(core.settings().deadline), Instant::now());
+async fn wait_and_sign(
+    keyring: &Keyring,
+    job: &mut HttpJob<'_>,
+    core: &Core,
+    deadline: Instant,
+) -> Result<(), Error> {
     let late = |_| {
         Error::new(
             ErrorKind::Credentials,
@@ -153,13 +156,12 @@ async fn wait_and_sign(keyring: &Keyring, job: &mut HttpJob<'_>, core: &Core) ->
         )
         .with_source(cause)
     };
-    timeout(
-        limit,
+    timeout_at(
+        deadline,
         keyring.sign(&mut job.request.head.headers, &job.request.body, core.environment()),
     )
     .await
     .map_err(late)?
     .map_err(failed)?;
-    job.options.deadline = Some(limit.saturating_sub(started.elapsed()));
     Ok(())
 }

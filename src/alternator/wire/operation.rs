@@ -2,7 +2,7 @@
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::balance::Pace;
+use crate::balance::Class;
 
 pub(crate) const TARGET: HeaderName = HeaderName::from_static("x-amz-target");
 
@@ -55,12 +55,15 @@ impl Operation {
         matches!(self, Self::GetItem | Self::Query | Self::BatchGetItem | Self::OtherRead)
     }
 
-    /// How far the time that it takes depends on the request rather than on the node.
-    pub(crate) fn pace(self) -> Pace {
+    /// The operations with which its latency is compared.
+    pub(crate) fn class(self) -> Class {
         match self {
-            Self::GetItem | Self::PutItem | Self::UpdateItem | Self::DeleteItem => Pace::Brief,
-            Self::Query | Self::BatchGetItem | Self::BatchWriteItem => Pace::Varied,
-            Self::OtherRead | Self::TableChange | Self::Other => Pace::Long,
+            Self::GetItem => Class::Read,
+            Self::PutItem | Self::UpdateItem | Self::DeleteItem => Class::Write,
+            Self::Query => Class::RangeRead,
+            Self::BatchGetItem => Class::BatchRead,
+            Self::BatchWriteItem => Class::BatchWrite,
+            Self::OtherRead | Self::TableChange | Self::Other => Class::LongRunning,
         }
     }
 }
@@ -133,10 +136,10 @@ mod tests {
     #[test]
     fn only_single_item_operations_are_expected_to_be_quick() {
         for name in ["Scan", "Query", "BatchWriteItem", "CreateTable", "GetRecords", "Novel"] {
-            assert_ne!(round_trip(name).pace(), Pace::Brief, "{name}");
+            assert!(!matches!(round_trip(name).class(), Class::Read | Class::Write), "{name}");
         }
         for name in ["GetItem", "PutItem", "UpdateItem", "DeleteItem"] {
-            assert_eq!(round_trip(name).pace(), Pace::Brief, "{name}");
+            assert!(matches!(round_trip(name).class(), Class::Read | Class::Write), "{name}");
         }
     }
 

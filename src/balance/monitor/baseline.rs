@@ -1,8 +1,11 @@
 //! What is normal in the fleet just now. A node is only ever judged against its peers.
 
-use super::metrics::{NodeMetrics, PILE, Smoothed};
+use super::metrics::NodeMetrics;
 use super::state::{NodeState, Symptom};
-use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
+use crate::balance::clock::Nanos;
+use crate::balance::gauges::Gauges;
+use crate::balance::health::Health;
+use crate::balance::latency::{DEFAULT_LATENESS, Expectation};
 
 /// One member, as the others are compared with it.
 #[derive(Clone, Copy)]
@@ -16,99 +19,90 @@ pub(super) struct Peer<'a> {
 pub(super) struct Baseline {
     /// The median node's mean latency.
     pub(super) latency: Option<Nanos>,
-    /// The rates of the better nodes, so that a failing majority does not set the norm.
+    /// When the quickest class of request is late, once any has been measured.
+    pub(super) lateness: Option<Nanos>,
+    /// The better nodes' rate, so that a failing majority does not set the standard.
     pub(super) failure_rate: f64,
-    pub(super) slow_rate: f64,
-    pub(super) has_peers: bool,
-    pub(super) probes: bool,
-    /// Whether the nodes that keep up outnumber those with a backlog, or equal them.
-    most_keep_up: bool,
-    /// Whether any node is without a backlog, however slow their last answer was.
-    one_is_idle: bool,
-    /// How many more nodes may be ejected although they answer. A slow fleet beats half a fleet.
-    dispensable: usize,
+    pub(super) median_slowness: f64,
+    /// The sum of the slow rates of the nodes in rotation, and how many have one.
+    slow_rates: (f64, usize),
+    /// How many nodes could take over a hung node's requests and show no sign of hanging too.
+    pub(super) responsive: usize,
+    /// How many more nodes may be ejected at all, and how many more for being slow. The second is
+    /// below zero when too many are out already.
+    pub(super) ejections_left: isize,
+    pub(super) slow_ejections_left: isize,
 }
 
 impl Baseline {
-    pub(super) fn of<'a>(records: impl Iterator<Item = Peer<'a>> + Clone, probes: bool) -> Self {
-        let peers =
-            records.clone().filter(|record| record.in_rotation).map(|record| record.metrics);
-        let mut values = Vec::new();
-        let mut quantile = |divisor: usize, measure: fn(&NodeMetrics) -> Smoothed| {
-            values.clear();
-            values.extend(peers.clone().filter_map(|metrics| measure(metrics).get()));
-            let rank = values.len().checked_sub(1)? / divisor;
-            Some(*values.select_nth_unstable_by(rank, f64::total_cmp).1)
-        };
-        let serving = peers.clone().count();
-        let keeping_up =
-            peers.clone().filter(|peer| peer.backlog() < 2 && !peer.last_answer_was_slow).count();
-        let behind = peers.clone().filter(|peer| peer.backlog() >= 2 && peer.is_silent()).count();
-        let sidelined =
-            records.clone().filter(|record| record.state.symptom() == Some(Symptom::Slow)).count();
-        // Peers that have not been asked yet have not failed either.
-        let untested = peers.clone().any(|peer| peer.failure_rate.get().is_none());
-        // Retries show how a wider scope does, and a rack that fails as a whole is judged by that.
-        let fallback_rates = records
+    pub(super) fn of<'a>(
+        members: impl Iterator<Item = Peer<'a>> + Clone,
+        gauges: &Gauges,
+        settings: &Health,
+    ) -> Self {
+        let count = |test: &dyn Fn(&Peer<'_>) -> bool| members.clone().filter(test).count();
+        let serving = members.clone().filter(|peer| peer.in_rotation).map(|peer| peer.metrics);
+        let lateness = gauges.expectations.iter().filter_map(Expectation::late).min();
+
+        // A peer that has not been asked yet has not failed either.
+        let rates = serving.clone().map(|peer| peer.failure_rate.as_standard().unwrap_or(0.0));
+        // Retries show how a wider scope does, so a rack that fails as a whole is judged by that.
+        let wider_rates = members
             .clone()
-            .filter(|record| !record.in_rotation && record.state == NodeState::Healthy)
-            .filter(|record| record.in_scope)
-            .filter_map(|record| record.metrics.failure_rate.get());
+            .filter(|peer| peer.in_scope && !peer.in_rotation && peer.state == NodeState::Healthy)
+            .filter_map(|peer| peer.metrics.failure_rate.as_standard());
+        let best_rate = rates.clone().chain(wider_rates).fold(1.0, f64::min);
+
+        let slow_rates = serving.clone().filter_map(|peer| peer.slow_rate.as_standard());
+        let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
+        let working = count(&|peer| {
+            let rate = peer.metrics.failure_rate.recent.get();
+            peer.in_rotation
+                && rate.is_none_or(|rate| rate < 0.5)
+                && !is_stuck(peer.metrics, lateness)
+        });
+        let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         Self {
-            latency: quantile(2, |metrics| metrics.latency).map(|nanos| nanos as Nanos),
-            failure_rate: quantile(4, |metrics| metrics.failure_rate)
-                .filter(|_| !untested)
-                .map_or(0.0, |rate| fallback_rates.fold(rate, f64::min)),
-            slow_rate: quantile(4, |metrics| metrics.slow_rate).unwrap_or(0.0),
-            has_peers: serving > 0,
-            probes,
-            most_keep_up: serving > 1 && keeping_up >= behind.max(1),
-            one_is_idle: peers.clone().any(|peer| peer.backlog() == 0),
-            dispensable: ((serving + sidelined) / 2).saturating_sub(sidelined),
+            latency: quantile(serving.clone().filter_map(|peer| peer.latency.get()), 0.5)
+                .map(|nanos| nanos as Nanos),
+            lateness,
+            // The best rate alone is lower by chance, but it decides when nearly all nodes fail.
+            failure_rate: quantile(rates, 0.25).unwrap_or(0.0).min(2.0 * best_rate),
+            median_slowness: quantile(serving.map(|peer| peer.slowness), 0.5).unwrap_or(0.0),
+            slow_rates: slow_rates.fold((0.0, 0), |(sum, count), rate| (sum + rate, count + 1)),
+            responsive: count(&|peer| peer.is_responsive(lateness)),
+            ejections_left: may_be_out as isize
+                - count(&|peer| peer.state.symptom().is_some()) as isize,
+            slow_ejections_left: (working as isize + slow) / 2 - slow,
         }
     }
 
-    fn latency_times(&self, factor: Nanos) -> Nanos {
-        self.latency.unwrap_or(0).saturating_mul(factor)
+    /// The mean slow rate of the nodes in rotation other than `peer`, if any has been measured.
+    pub(super) fn slow_rate_beside(&self, peer: Peer<'_>) -> Option<f64> {
+        let own = peer.metrics.slow_rate.as_standard().filter(|_| peer.in_rotation);
+        let (sum, count) = self.slow_rates;
+        let others = count.checked_sub(own.is_some().into()).filter(|&others| others > 0)?;
+        Some((sum - own.unwrap_or(0.0)) / others as f64)
     }
+}
 
-    /// An answer is slow when it is late both in proportion and by a margin that callers feel.
-    pub(super) fn slow_after(&self) -> Nanos {
-        self.latency.map_or(Nanos::MAX, |usual| {
-            self.latency_times(4).max(usual.saturating_add(15 * MILLISECOND))
-        })
+impl Peer<'_> {
+    pub(super) fn is_responsive(&self, lateness: Option<Nanos>) -> bool {
+        self.in_scope
+            && !matches!(self.state, NodeState::Ejected(_))
+            && !is_stuck(self.metrics, lateness)
+            && !self.metrics.last_answer_was_late
     }
+}
 
-    /// Silence that is worth a probe.
-    pub(super) fn suspicious_after(&self) -> Nanos {
-        self.latency_times(3).max(10 * MILLISECOND)
-    }
+/// Whether a node shows the first sign of a hang, long before it would be ejected for one.
+pub(super) fn is_stuck(metrics: &NodeMetrics, lateness: Option<Nanos>) -> bool {
+    metrics.backlog_age >= lateness.unwrap_or(DEFAULT_LATENESS) / 3
+}
 
-    /// Silence that is too long for a node with a backlog, or on trial.
-    pub(super) fn patience(&self) -> Nanos {
-        self.latency.map_or(SECOND, |_| self.latency_times(6).max(30 * MILLISECOND))
-    }
-
-    /// How many more reads would show whether requests hang at a node. A strategy that goes by
-    /// load would send none, and leave those that wait there. Only a client can rescue them.
-    pub(super) fn reads_to_tell(&self, metrics: &NodeMetrics) -> u32 {
-        let is_in_doubt = self.probes && metrics.backlog_age >= self.patience();
-        if is_in_doubt { PILE.saturating_sub(metrics.backlog()) } else { 0 }
-    }
-
-    /// Whether requests hang at a node, even though probes may not.
-    pub(super) fn is_stalled(&self, metrics: &NodeMetrics) -> bool {
-        let piling_up =
-            metrics.backlog_age >= self.patience() && metrics.pile_age >= self.suspicious_after();
-        let overdue =
-            metrics.brief_age.max(metrics.pile_age) >= self.latency_times(20).max(2 * SECOND);
-        (piling_up && self.most_keep_up) || (overdue && self.one_is_idle)
-    }
-
-    /// Claims one of the places for slow nodes.
-    pub(super) fn dispense_with_one(&mut self) -> bool {
-        let allowed = self.dispensable > 0;
-        self.dispensable -= usize::from(allowed);
-        allowed
-    }
+/// Rounds towards the lower value.
+pub(super) fn quantile(values: impl Iterator<Item = f64>, quantile: f64) -> Option<f64> {
+    let mut values: Vec<_> = values.collect();
+    let rank = (values.len().checked_sub(1)? as f64 * quantile) as usize;
+    Some(*values.select_nth_unstable_by(rank, f64::total_cmp).1)
 }

@@ -57,7 +57,7 @@ impl FadeIn {
     }
 
     pub(super) fn publish(&self, records: &mut [Record], now: Nanos) {
-        let is_fading = |record: &&mut Record| !record.is_settled() && record.health.is_healthy();
+        let is_fading = |record: &&mut Record| !record.is_settled() && record.ejection.is_healthy();
         for record in records.iter_mut().filter(is_fading) {
             let age = now.saturating_sub(*record.fading_since.get_or_insert(now));
             let progress = (age as f64 / nanos(self.duration) as f64).min(1.0);

@@ -1,94 +1,109 @@
-//! One node's measurements, smoothed.
+//! One node's measurements.
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::balance::clock::Nanos;
+use super::outlier::{Mean, Rate};
+use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
+use crate::balance::health::Health;
+use crate::balance::latency::{Class, Histogram};
 use crate::balance::node::{Activity, Node};
 
 /// About how many requests per tick are timed at a busy node.
 const TIMED_PER_TICK: u32 = 4;
 /// Bounds how long a node whose traffic has just dropped goes untimed.
 const SPARSEST_TIMING: u32 = 256;
-/// This many requests in a row without a reply are no coincidence.
-pub(super) const PILE: u32 = 5;
+/// Added to both sides when latencies are compared, so that a difference that no caller feels is
+/// no slowness.
+const MARGIN: Nanos = 5 * MILLISECOND;
+/// Slowness follows about this many answers, and is forgotten in about this time without any.
+const SLOWNESS_SAMPLES: f64 = 16.0;
+const SLOWNESS_MEMORY: f64 = 4.0 * SECOND as f64;
 
-/// A moving mean that forgets by the number of samples, so that it suits any request rate.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Smoothed(Option<f64>);
-
-impl Smoothed {
-    const MEMORY: f64 = 8.0;
-
-    fn add(&mut self, sum: f64, count: u32) {
-        if count > 0 {
-            let count = f64::from(count);
-            let before = self.0.unwrap_or(sum / count);
-            self.0 = Some((before * Self::MEMORY + sum) / (Self::MEMORY + count));
-        }
-    }
-
-    pub(super) fn get(self) -> Option<f64> {
-        self.0
-    }
+/// What measuring a node needs from the rest of the fleet.
+pub(super) struct Context<'a> {
+    pub(super) settings: &'a Health,
+    pub(super) elapsed: Nanos,
+    pub(super) median_round_trip: Nanos,
+    /// By class, with whether a sample has been added in this tick.
+    pub(super) histograms: &'a mut [(Histogram, bool); Class::TIMED],
+    /// Reused from node to node.
+    pub(super) samples: Vec<(Class, Nanos)>,
 }
 
 #[derive(Default)]
 pub(super) struct NodeMetrics {
     /// What happened in the last tick.
     pub(super) activity: Activity,
-    pub(super) latency: Smoothed,
-    pub(super) failure_rate: Smoothed,
-    pub(super) slow_rate: Smoothed,
-    /// How long the node has owed a reply without giving any.
+    pub(super) latency: Mean<8>,
+    pub(super) failure_rate: Rate,
+    pub(super) slow_rate: Rate,
+    /// The mean binary logarithm of its latency over the usual.
+    pub(super) slowness: f64,
+    /// How long the node has had requests without replying to any.
     pub(super) silence: Nanos,
-    /// How much of that silence it has had a backlog, a pile of requests, and a brief request.
-    /// Kept apart, so that new requests do not inherit the wait of a long one.
+    /// How much of that silence it has had any backlog, and one of `consecutive_failures`.
+    /// They are kept apart so that new requests do not inherit the wait of a long one.
     pub(super) backlog_age: Nanos,
-    pub(super) pile_age: Nanos,
-    pub(super) brief_age: Nanos,
-    pub(super) last_answer_was_slow: bool,
+    pub(super) full_backlog_age: Nanos,
+    pub(super) last_answer_was_late: bool,
     started: u64,
 }
 
 impl NodeMetrics {
-    pub(super) fn update(&mut self, node: &Node, elapsed: Nanos) -> Activity {
-        let activity = node.take_activity(self.started as u32);
-        let before = self.activity;
-        let age = |age: &mut Nanos, owes: fn(Activity) -> bool| {
-            let goes_on = activity.replies == 0 && owes(before) && owes(activity);
-            *age = if goes_on { *age + elapsed } else { 0 };
+    pub(super) fn update(&mut self, node: &Node, in_rotation: bool, context: &mut Context<'_>) {
+        let (before, activity) = (self.activity, node.take_activity(self.started as u32));
+        let age = |age: &mut Nanos, least: u32, count: fn(Activity) -> u32| {
+            let goes_on = activity.replies == 0 && count(before).min(count(activity)) >= least;
+            *age = if goes_on { *age + context.elapsed } else { 0 };
         };
-        age(&mut self.silence, |it| it.in_flight > 0 || it.unanswered > 0);
-        age(&mut self.backlog_age, |it| it.backlog() > 0);
-        age(&mut self.pile_age, |it| it.backlog() >= PILE);
-        age(&mut self.brief_age, |it| it.backlog() > 0 && it.owes_brief_reply);
+        age(&mut self.silence, 1, |activity| activity.in_flight);
+        age(&mut self.backlog_age, 1, Activity::backlog);
+        age(&mut self.full_backlog_age, context.settings.consecutive_failures, Activity::backlog);
         self.activity = activity;
         self.started += u64::from(activity.started);
-
-        self.latency.add(activity.latency_sum as f64, activity.timed);
-        self.slow_rate.add(activity.slow.into(), activity.timed);
-        self.failure_rate.add(activity.faults.into(), self.judged());
-        if activity.timed > 0 {
-            self.last_answer_was_slow = 2 * activity.slow > activity.timed;
+        self.failure_rate.add(activity.faults, self.judged());
+        self.slowness *= 1.0 - context.elapsed as f64 / SLOWNESS_MEMORY;
+        if activity.replies > 0 || before.in_flight > 0 {
+            self.read_samples(node, in_rotation, context);
         }
         let mask = (activity.started / TIMED_PER_TICK).min(SPARSEST_TIMING).next_power_of_two() - 1;
         if node.timing_mask.load(Relaxed) != mask {
             node.timing_mask.store(mask, Relaxed);
         }
-        activity
+    }
+
+    fn read_samples(&mut self, node: &Node, in_rotation: bool, context: &mut Context<'_>) {
+        node.take_samples(&mut context.samples);
+        let (round_trip, slow_factor) =
+            (node.round_trip().unwrap_or(0), context.settings.slow_factor);
+        for (class, latency) in context.samples.drain(..) {
+            let expectation = &node.gauges.expectations[class as usize];
+            let (service, late) = (latency.saturating_sub(round_trip), expectation.late());
+            if in_rotation {
+                // Capped, so that a few answers of a node that crawls raise the tail only a little.
+                let (histogram, is_changed) = &mut context.histograms[class as usize];
+                histogram.add(service.min(late.unwrap_or(service)));
+                *is_changed = true;
+            }
+            self.last_answer_was_late = late.is_some_and(|late| service > late);
+            self.activity.timed += 1;
+            self.activity.latency_sum += latency;
+
+            // A near node is not slow while it still answers sooner than the typical one.
+            let excess = latency.saturating_sub(round_trip.max(context.median_round_trip));
+            let ratio =
+                (excess + MARGIN) as f64 / (expectation.usual().unwrap_or(excess) + MARGIN) as f64;
+            self.activity.slow += u32::from(ratio > slow_factor);
+            let logarithm = (ratio.min(2.0 * slow_factor) as f32).log2();
+            self.slowness += (f64::from(logarithm) - self.slowness) / SLOWNESS_SAMPLES;
+        }
+        self.latency.add(self.activity.latency_sum as f64, self.activity.timed);
+        self.slow_rate.add(self.activity.slow, self.activity.timed);
     }
 
     /// Requests of the last tick that count for or against the node.
     pub(super) fn judged(&self) -> u32 {
         self.activity.successes.saturating_add(self.activity.faults)
-    }
-
-    pub(super) fn backlog(&self) -> u32 {
-        self.activity.backlog()
-    }
-
-    pub(super) fn is_silent(&self) -> bool {
-        self.silence > 0
     }
 
     pub(super) fn requests(&self, node: &Node) -> u64 {

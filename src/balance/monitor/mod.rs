@@ -1,10 +1,12 @@
 //! Turns what leases have counted into judgements, once per tick and off the request path.
 
 mod baseline;
+mod ejection;
 mod fade_in;
-mod health;
 mod metrics;
 mod occupancy;
+mod outlier;
+mod probing;
 mod record;
 mod state;
 mod window;
@@ -16,19 +18,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 pub use fade_in::FadeIn;
-pub(crate) use health::ProbeResult;
+pub(crate) use record::Actions;
 pub use state::{NodeState, Symptom};
 pub use zones::Zones;
 
-use self::baseline::Baseline;
-use self::health::Health;
-use self::metrics::NodeMetrics;
+use self::baseline::{Baseline, quantile};
+use self::ejection::Ejection;
+use self::metrics::{Context, NodeMetrics};
 use self::occupancy::WindowClock;
-use self::record::{Record, in_rotation};
+use self::probing::Probing;
+use self::record::{Record, Tick, in_rotation};
 use self::window::Window;
 use self::zones::ZoneRamp;
 use super::clock::{MILLISECOND, Nanos, SECOND};
 use super::gauges::Gauges;
+use super::health::Health;
+use super::latency::{Class, Histogram};
 use super::member::Member;
 use super::node::{Node, UNSETTLED};
 use crate::endpoint::{Endpoint, Rank};
@@ -38,23 +43,8 @@ const SHORTEST_TICK: Nanos = 5 * MILLISECOND;
 const TICK_PER_NODE: Nanos = 10_000;
 /// How long an unhealthy node is remembered after it leaves, in case it is listed again.
 const EJECTION_MEMORY: Nanos = 60 * SECOND;
-const CONTROL_PROBES: usize = 12;
-
-/// The I/O that a tick asks for.
-#[derive(Default)]
-pub(crate) struct Actions {
-    pub(crate) probes: Vec<Probe>,
-    /// Nodes that have left rotation, with the reason, or have returned to it.
-    pub(crate) changes: Vec<(Endpoint, Option<Symptom>)>,
-    pub(crate) saw_traffic: bool,
-    pub(crate) saw_refusal: bool,
-}
-
-pub(crate) struct Probe {
-    pub(crate) node: Arc<Node>,
-    /// Peers to probe as well. Silence is the node's fault only if one of them answers.
-    pub(crate) controls: Vec<Arc<Node>>,
-}
+/// About how many answers each class's latencies are drawn from.
+const LATENCY_SAMPLES: f64 = 400.0;
 
 pub(crate) struct NodeReport {
     pub(crate) node: Arc<Node>,
@@ -68,7 +58,11 @@ pub(super) struct Monitor {
     gauges: Arc<Gauges>,
     /// Sorted by id.
     records: Vec<Record>,
-    ejection_history: HashMap<u64, (Health, Nanos)>,
+    ejection_history: HashMap<u64, (Ejection, Nanos)>,
+    /// Nodes that have left with requests on them, which could still hang.
+    draining: Vec<Record>,
+    histograms: [(Histogram, bool); Class::TIMED],
+    settings: Health,
     last_tick: Nanos,
     window_clock: WindowClock,
     fade_in: Option<FadeIn>,
@@ -78,6 +72,7 @@ pub(super) struct Monitor {
 
 impl Monitor {
     pub(super) fn new(
+        settings: Health,
         fade_in: Option<FadeIn>,
         zones: Option<Zones>,
         probes: bool,
@@ -86,6 +81,9 @@ impl Monitor {
         Self {
             records: Vec::new(),
             ejection_history: HashMap::new(),
+            draining: Vec::new(),
+            histograms: Default::default(),
+            settings,
             last_tick: gauges.clock.now(),
             window_clock: WindowClock::default(),
             fade_in,
@@ -100,8 +98,8 @@ impl Monitor {
         SHORTEST_TICK.max(TICK_PER_NODE * nodes as Nanos)
     }
 
-    /// Returns the members of `members`, which are sorted by id, and the nodes that left.
-    pub(super) fn set_members(&mut self, members: &[Endpoint]) -> (Box<[Member]>, Vec<Arc<Node>>) {
+    /// `members` are sorted by id.
+    pub(super) fn set_members(&mut self, members: &[Endpoint]) -> Box<[Member]> {
         let now = self.gauges.clock.now();
         let fades_in = self.fade_in.is_some() && !self.records.is_empty();
         let mut old = std::mem::take(&mut self.records).into_iter().peekable();
@@ -121,20 +119,19 @@ impl Monitor {
         }
         self.ejection_history
             .retain(|_, (_, left_at)| now.saturating_sub(*left_at) < EJECTION_MEMORY);
-        let departed =
-            leavers.into_iter().chain(old).map(|record| self.dismiss(record, now)).collect();
+        leavers.into_iter().chain(old).for_each(|record| self.dismiss(record, now));
         self.publish_rotation(now, 0);
-        (self.records.iter().map(|record| record.member.clone()).collect(), departed)
+        self.records.iter().map(|record| record.member.clone()).collect()
     }
 
     fn admit(&mut self, member: &Endpoint, fades_in: bool, now: Nanos) -> Record {
         let node = Arc::new(Node::new(member.clone(), Arc::clone(&self.gauges), now));
-        let health = match self.ejection_history.remove(&member.id_hash()) {
-            Some((health, left_at)) if now.saturating_sub(left_at) < EJECTION_MEMORY => {
-                health.resume(&node, now)
+        let ejection = match self.ejection_history.remove(&member.id_hash()) {
+            Some((ejection, left_at)) if now.saturating_sub(left_at) < EJECTION_MEMORY => {
+                ejection.resume(&node, &self.settings, now)
             }
-            _ if fades_in => Health::joining(&node, now),
-            _ => Health::default(),
+            _ if fades_in => Ejection::joining(&node, now),
+            _ => Ejection::default(),
         };
         if fades_in {
             node.settled_at.store(UNSETTLED, Relaxed);
@@ -144,20 +141,22 @@ impl Monitor {
         Record {
             member: Member { node, rank: member.rank(), is_local },
             metrics: NodeMetrics::default(),
-            health,
+            ejection,
+            probing: Probing::default(),
             window: Window::default(),
             fading_since: None,
             in_rotation: false,
         }
     }
 
-    fn dismiss(&mut self, record: Record, now: Nanos) -> Arc<Node> {
-        let node = record.member.node;
-        node.set_excluded(true);
-        if record.health.state().symptom().is_some() {
-            self.ejection_history.insert(node.endpoint().id_hash(), (record.health, now));
+    fn dismiss(&mut self, mut record: Record, now: Nanos) {
+        record.node().set_excluded(true);
+        if record.ejection.state().symptom().is_some() {
+            let id = record.node().endpoint().id_hash();
+            self.ejection_history.insert(id, (record.ejection.clone(), now));
         }
-        node
+        (record.in_rotation, record.member.rank.tier) = (false, Rank::OUT_OF_SCOPE);
+        self.draining.push(record);
     }
 
     pub(super) fn tick(&mut self) -> Actions {
@@ -166,65 +165,66 @@ impl Monitor {
         let elapsed =
             now.saturating_sub(self.last_tick).min(2 * Self::interval(self.records.len()));
         self.last_tick = now;
+        self.draining.retain(|record| record.node().in_flight() > 0);
 
-        let mut actions = Actions::default();
-        for record in &mut self.records {
-            let activity = record.metrics.update(&record.member.node, elapsed);
-            actions.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
-            actions.saw_refusal |= activity.refusals > 0;
-        }
-        let mut baseline = Baseline::of(self.records.iter().map(Record::as_peer), self.probes);
-        self.gauges.slow_after.store(baseline.slow_after(), Relaxed);
-        for index in 0..self.records.len() {
-            let Record { member, metrics, health, .. } = &mut self.records[index];
-            let was_out = health.state().symptom().is_some();
-            let wants_probe = health.review(&member.node, metrics, &mut baseline, now);
-            let symptom = health.state().symptom();
-            if symptom.is_some() != was_out {
-                actions.changes.push((member.node.endpoint().clone(), symptom));
-            }
-            if wants_probe {
-                actions.probes.push(self.probe(index));
-            }
+        let mut actions = self.measure(elapsed);
+        let peers = self.records.iter().map(Record::as_peer);
+        let mut baseline = Baseline::of(peers.clone(), &self.gauges, &self.settings);
+        let tick = Tick {
+            settings: &self.settings,
+            probes: self.probes,
+            elapsed,
+            now,
+            has_alternative: { peers }
+                .any(|peer| peer.in_scope && !matches!(peer.state, NodeState::Ejected(_))),
+            steering_threshold: (self.settings.slow_factor / 2.0).log2(),
+        };
+        for record in self.records.iter_mut().chain(&mut self.draining) {
+            record.review(&mut baseline, &tick, &mut actions);
         }
         self.publish_rotation(now, elapsed);
         occupancy::publish(&mut self.records, &mut self.window_clock, &self.gauges, &baseline, now);
+        actions
+    }
 
-        let has_alternative = self.records.iter().any(Record::can_take_over);
-        for record in &self.records {
-            let aborts = has_alternative && record.aborts_requests(&baseline);
-            record.node().aborts_requests.store(aborts, Relaxed);
+    /// Takes in what the leases have counted, and publishes what each class of request takes.
+    fn measure(&mut self, elapsed: Nanos) -> Actions {
+        let round_trips = in_rotation(&self.records).filter_map(|it| it.node().round_trip());
+        let median = quantile(round_trips.map(|time| time as f64), 0.5);
+        let mut context = Context {
+            settings: &self.settings,
+            elapsed,
+            median_round_trip: median.unwrap_or(0.0) as Nanos,
+            histograms: &mut self.histograms,
+            samples: Vec::new(),
+        };
+        let mut actions = Actions::default();
+        for record in self.records.iter_mut().chain(&mut self.draining) {
+            record.metrics.update(&record.member.node, record.in_rotation, &mut context);
+            let activity = record.metrics.activity;
+            actions.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
+            actions.saw_refusal |= activity.refusals > 0;
+        }
+        let classes = self.histograms.iter_mut().zip(&self.gauges.expectations);
+        for ((histogram, is_changed), expectation) in classes {
+            if std::mem::take(is_changed) {
+                expectation.update(histogram);
+                histogram.limit_to(LATENCY_SAMPLES);
+            }
         }
         actions
     }
 
-    fn probe(&self, index: usize) -> Probe {
-        let suspect = &self.records[index];
-        let mut controls = Vec::new();
-        if !matches!(suspect.health.state(), NodeState::Ejected(_)) {
-            let start = self.gauges.random.bits() as usize % self.records.len();
-            let (before, after) = self.records.split_at(start);
-            let peers = after
-                .iter()
-                .chain(before)
-                .filter(|peer| peer.can_take_over() && !std::ptr::eq(*peer, suspect));
-            let (silent, lively): (Vec<_>, Vec<_>) =
-                peers.take(CONTROL_PROBES).partition(|peer| peer.metrics.is_silent());
-            controls.extend(lively.into_iter().chain(silent).map(|peer| Arc::clone(peer.node())));
-        }
-        Probe { node: Arc::clone(suspect.node()), controls }
-    }
-
     /// Works out which nodes take ordinary traffic, and how much.
     fn publish_rotation(&mut self, now: Nanos, elapsed: Nanos) {
-        let healthy = self.records.iter().filter(|record| record.health.is_healthy());
+        let healthy = self.records.iter().filter(|record| record.ejection.is_healthy());
         let tiers = healthy.map(|record| record.member.rank.tier);
         let tier = tiers
             .filter(|&tier| tier != Rank::OUT_OF_SCOPE)
             .min()
             .unwrap_or(Rank::OUT_OF_SCOPE - 1);
         for record in &mut self.records {
-            record.in_rotation = record.health.is_healthy() && record.member.rank.tier <= tier;
+            record.in_rotation = record.ejection.is_healthy() && record.member.rank.tier <= tier;
             record.node().set_excluded(!record.in_rotation);
         }
         if let Some(fade_in) = &self.fade_in {
@@ -239,22 +239,9 @@ impl Monitor {
         }
     }
 
-    fn record_of(&mut self, node: &Node) -> Option<&mut Record> {
-        let id = node.endpoint().id();
-        let index =
-            self.records.binary_search_by(|record| record.node().endpoint().id().cmp(id)).ok()?;
-        Some(&mut self.records[index]).filter(|record| std::ptr::eq(&**record.node(), node))
-    }
-
-    pub(super) fn record_probe(&mut self, node: &Node, result: ProbeResult) {
-        if let Some(record) = self.record_of(node) {
-            record.health.record_probe(result);
-        }
-    }
-
     pub(super) fn eject_for_good(&mut self, node: &Node) {
-        if let Some(record) = self.record_of(node) {
-            record.health.eject_for_good(node);
+        for record in self.records.iter_mut().filter(|it| std::ptr::eq(&**it.node(), node)) {
+            record.ejection.keep_out(node, Symptom::Unreachable, Nanos::MAX);
         }
         self.publish_rotation(self.gauges.clock.now(), 0);
     }
@@ -262,7 +249,7 @@ impl Monitor {
     pub(super) fn reports(&self) -> Vec<NodeReport> {
         let report = |record: &Record| NodeReport {
             node: Arc::clone(record.node()),
-            state: match record.health.state() {
+            state: match record.ejection.state() {
                 NodeState::Healthy if !record.is_settled() => NodeState::FadingIn,
                 state => state,
             },

@@ -1,10 +1,11 @@
 //! Occupancy: a node's mean concurrency over the last 150 ms, by Little's law.
 
-use super::baseline::Baseline;
+use super::baseline::{Baseline, is_stuck};
 use super::record::{Record, in_rotation};
 use super::window::{BUCKETS, Bucket, add};
 use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::gauges::Gauges;
+use crate::balance::latency::LEAST_LATENESS;
 
 const BUCKET_TIME: Nanos = 30 * MILLISECOND;
 const MAX_LATENCY_RATIO: f64 = 5.0;
@@ -57,8 +58,7 @@ pub(super) fn publish(
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
     for record in records.iter() {
         let own = record.window.sum();
-        let is_stuck =
-            record.metrics.backlog() > 0 && record.metrics.silence >= baseline.suspicious_after();
+        let is_stuck = is_stuck(&record.metrics, baseline.lateness.or(Some(LEAST_LATENESS)));
         let ratio = match (own.latency(), fleet.latency()) {
             _ if is_stuck => MAX_LATENCY_RATIO,
             (Some(own), Some(fleet)) => latency_ratio(own / fleet),
@@ -67,12 +67,13 @@ pub(super) fn publish(
         let node = record.node();
         node.occupancy.set(own.occupancy(span));
         node.latency_ratio.set(ratio);
-        // Only while it keeps replying: a node that is shunned could never work the charge off.
-        let failure_rate =
-            record.metrics.failure_rate.get().filter(|&rate| rate > 0.01 && own.requests > 0.0);
-        node.penalty.set(match baseline.reads_to_tell(&record.metrics) {
-            0 => 2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight,
-            reads => -f64::from(record.metrics.activity.in_flight + reads),
-        });
+        // The penalty lapses without replies. A node that gets no requests could never lower it.
+        let failure_rate = record
+            .metrics
+            .failure_rate
+            .recent
+            .get()
+            .filter(|&rate| rate > 0.01 && own.requests > 0.0);
+        node.penalty.set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
     }
 }

@@ -4,20 +4,50 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, Peer};
-use super::health::Health;
+use super::ejection::{Ejection, Review};
 use super::metrics::NodeMetrics;
+use super::probing::{Finding, Probing};
 use super::state::{NodeState, Symptom};
 use super::window::Window;
-use crate::balance::clock::{Nanos, SECOND};
+use crate::balance::clock::Nanos;
+use crate::balance::health::Health;
+use crate::balance::latency::LEAST_LATENESS;
 use crate::balance::member::Member;
 use crate::balance::node::{Node, UNSETTLED};
-use crate::endpoint::Rank;
+use crate::endpoint::{Endpoint, Rank};
+
+/// The share of its traffic that a slow node keeps, so that its recovery is seen.
+const LEAST_SHARE: f64 = 0.1;
+
+/// The I/O that a tick asks for, and what it saw.
+#[derive(Default)]
+pub(crate) struct Actions {
+    /// Each is to get its `probe_result`.
+    pub(crate) probes: Vec<Arc<Node>>,
+    /// Nodes that have left rotation, with the reason, or have returned to it.
+    pub(crate) changes: Vec<(Endpoint, Option<Symptom>)>,
+    pub(crate) saw_traffic: bool,
+    pub(crate) saw_refusal: bool,
+}
+
+/// What is the same for every member in one tick.
+pub(super) struct Tick<'a> {
+    pub(super) settings: &'a Health,
+    pub(super) probes: bool,
+    pub(super) elapsed: Nanos,
+    pub(super) now: Nanos,
+    /// Whether a hung node's requests have somewhere to go.
+    pub(super) has_alternative: bool,
+    /// The slowness beyond the median node's at which traffic starts to be diverted.
+    pub(super) steering_threshold: f64,
+}
 
 /// All that the monitor knows of one member.
 pub(super) struct Record {
     pub(super) member: Member,
     pub(super) metrics: NodeMetrics,
-    pub(super) health: Health,
+    pub(super) ejection: Ejection,
+    pub(super) probing: Probing,
     pub(super) window: Window,
     /// When the node first served, while it fades in.
     pub(super) fading_since: Option<Nanos>,
@@ -30,28 +60,56 @@ impl Record {
         &self.member.node
     }
 
-    /// In scope, and healthy or on trial: somewhere for a hung node's requests to go.
-    pub(super) fn can_take_over(&self) -> bool {
-        self.member.rank.tier != Rank::OUT_OF_SCOPE
-            && !matches!(self.health.state(), NodeState::Ejected(_))
+    pub(super) fn review(
+        &mut self,
+        baseline: &mut Baseline,
+        tick: &Tick<'_>,
+        actions: &mut Actions,
+    ) {
+        let Tick { settings, probes, elapsed, now, has_alternative, .. } = *tick;
+        let node = &self.member.node;
+        let probe = if probes { self.probing.finding(node, elapsed) } else { Finding::Unavailable };
+        let (state, in_scope) = (self.ejection.state(), self.is_in_scope());
+        let peer = Peer { metrics: &self.metrics, state, in_scope, in_rotation: self.in_rotation };
+        self.ejection.review(Review { node, peer, probe, baseline, settings, now });
+        let symptom = self.ejection.state().symptom();
+        if symptom.is_some() != state.symptom().is_some() {
+            actions.changes.push((node.endpoint().clone(), symptom));
+            self.metrics.slowness = 0.0;
+        }
+        if !settings.is_enabled {
+            return;
+        }
+
+        let lateness = baseline.lateness.unwrap_or(LEAST_LATENESS);
+        let silence = Some(self.metrics.silence).filter(|&silence| silence >= lateness);
+        let doubt = self.ejection.awaits_probe_for(now).or(silence);
+        if probes && doubt.is_some_and(|doubt| self.probing.start(doubt, now)) {
+            actions.probes.push(Arc::clone(node));
+        }
+        let is_gone = matches!(
+            self.ejection.state(),
+            NodeState::Ejected(Symptom::Hung | Symptom::Unreachable)
+        );
+        let aborts = is_gone && silence.is_some() && has_alternative;
+        if node.aborts_requests.load(Relaxed) != aborts {
+            node.aborts_requests.store(aborts, Relaxed);
+        }
+        // From half of `slow_factor` on, a node's share falls with the square of its latency.
+        let excess = self.metrics.slowness - baseline.median_slowness - tick.steering_threshold;
+        let kept = if excess > 0.0 { (-2.0 * excess).exp2().max(LEAST_SHARE) } else { 1.0 };
+        node.diverted_share.set(1.0 - kept);
     }
 
-    /// A node that is out for another reason is not examined for a hang, so silence is enough.
-    pub(super) fn aborts_requests(&self, baseline: &Baseline) -> bool {
-        let patience = match self.health.state() {
-            NodeState::Ejected(Symptom::Hung) => 0,
-            NodeState::Ejected(Symptom::Unreachable) => baseline.patience(),
-            NodeState::Ejected(_) => baseline.patience().max(SECOND),
-            _ => return false,
-        };
-        self.node().in_flight() > 0 && self.metrics.silence >= patience
+    pub(super) fn is_in_scope(&self) -> bool {
+        self.member.rank.tier != Rank::OUT_OF_SCOPE
     }
 
     pub(super) fn as_peer(&self) -> Peer<'_> {
         Peer {
             metrics: &self.metrics,
-            state: self.health.state(),
-            in_scope: self.member.rank.tier != Rank::OUT_OF_SCOPE,
+            state: self.ejection.state(),
+            in_scope: self.is_in_scope(),
             in_rotation: self.in_rotation,
         }
     }

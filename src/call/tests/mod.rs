@@ -93,7 +93,7 @@ impl Fixture {
     }
 
     async fn run(&self, job: Job<'_, Numbered>) -> Result<Box<Reply<FakeExchange>>, Error> {
-        self.dispatcher.run(&job).await
+        self.dispatcher.run(&job, self.dispatcher.admit(&job.options, 0).await?).await
     }
 
     fn sent(&self) -> Vec<(Endpoint, u32)> {
@@ -127,7 +127,7 @@ async fn an_unsafe_write_moves_only_until_it_may_have_run() {
 #[tokio::test(start_paused = true)]
 async fn a_body_that_cannot_be_replayed_moves_only_until_it_is_sent() {
     let settings =
-        CallSettings { hedge: Some(Hedge::after(Duration::from_millis(1))), ..Default::default() };
+        CallSettings { hedge: Hedge::after(Duration::from_millis(1)), ..Default::default() };
     let fixture = Fixture::new(settings, &[Refuse, Answer(500, 10)]).await;
     let mut upload = job(&Protocol::Read);
     upload.request.is_replayable = false;
@@ -162,7 +162,7 @@ async fn a_verdict_at_the_end_of_a_streamed_body_reaches_its_node() {
 #[tokio::test(start_paused = true)]
 async fn a_hedge_answers_for_a_slow_first_attempt() {
     let settings =
-        CallSettings { hedge: Some(Hedge::after(Duration::from_millis(5))), ..Default::default() };
+        CallSettings { hedge: Hedge::after(Duration::from_millis(5)), ..Default::default() };
     let fixture = Fixture::new(settings, &[Answer(200, 1000), Answer(201, 2)]).await;
     let started = Instant::now();
     assert_eq!(fixture.run(job(&Protocol::Read)).await.unwrap().head.status, 201);

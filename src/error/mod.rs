@@ -1,5 +1,7 @@
 //! The error type, and the record of each attempt that it carries.
 
+mod attempt;
+
 use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
@@ -7,7 +9,8 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::endpoint::{Endpoint, InvalidEndpoint};
+pub use self::attempt::{Attempt, AttemptKind};
+use crate::endpoint::InvalidEndpoint;
 
 /// Any error, as user-supplied sources of nodes and credentials return it.
 pub type BoxError = Box<dyn StdError + Send + Sync>;
@@ -59,14 +62,6 @@ pub enum ErrorKind {
     InvalidResponse,
     /// The client was shut down.
     Closed,
-}
-
-/// One failed try at one node.
-#[derive(Clone, Debug)]
-pub struct Attempt {
-    endpoint: Endpoint,
-    cause: String,
-    may_have_run: bool,
 }
 
 /// An error reply from the server.
@@ -227,33 +222,6 @@ impl StdError for Error {
 impl From<InvalidEndpoint> for Error {
     fn from(invalid: InvalidEndpoint) -> Self {
         Self::new(ErrorKind::Config, invalid.to_string())
-    }
-}
-
-impl Attempt {
-    pub(crate) fn new(endpoint: Endpoint, cause: String, may_have_run: bool) -> Self {
-        Self { endpoint, cause, may_have_run }
-    }
-
-    /// The node that was tried.
-    pub fn endpoint(&self) -> &Endpoint {
-        &self.endpoint
-    }
-
-    /// What went wrong, in words.
-    pub fn cause(&self) -> &str {
-        &self.cause
-    }
-
-    /// Whether the node may have executed the request.
-    pub fn may_have_run(&self) -> bool {
-        self.may_have_run
-    }
-}
-
-impl fmt::Display for Attempt {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.endpoint, self.cause)
     }
 }
 

@@ -1,0 +1,223 @@
+//! One node's way out of rotation and back: healthy, ejected, probed, on trial, healthy.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::baseline::{Baseline, Peer};
+use super::outlier::Test;
+use super::probing::Finding;
+use super::state::{NodeState, Symptom};
+use crate::balance::clock::{MILLISECOND, Nanos, SECOND, nanos};
+use crate::balance::health::Health;
+use crate::balance::latency::DEFAULT_LATENESS;
+use crate::balance::node::{Gate, Node};
+
+const TRIALS_TO_PASS: u32 = 3;
+/// How long a trial waits for a read before it takes a write.
+const WAIT_FOR_A_READ: Nanos = 50 * MILLISECOND;
+/// A trial that is still open after this long, such as a stream, makes way for another.
+const LONGEST_TRIAL: Nanos = 5 * SECOND;
+
+#[derive(Clone, Copy, Default)]
+enum Phase {
+    #[default]
+    Healthy,
+    Ejected {
+        symptom: Symptom,
+        until: Nanos,
+    },
+    /// Without a symptom, this is a newcomer that has yet to serve.
+    Trial {
+        symptom: Option<Symptom>,
+        to_pass: u32,
+        since: Nanos,
+    },
+}
+
+/// All that a node is judged by in one tick.
+pub(super) struct Review<'a> {
+    pub(super) node: &'a Node,
+    pub(super) peer: Peer<'a>,
+    pub(super) probe: Finding,
+    pub(super) baseline: &'a mut Baseline,
+    pub(super) settings: &'a Health,
+    pub(super) now: Nanos,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Ejection {
+    phase: Phase,
+    /// The evidence of each kind so far, in bad answers among faultless peers.
+    failing: f64,
+    slow: f64,
+    /// Recent ejections. Each doubles the next.
+    count: u32,
+    healthy_since: Nanos,
+}
+
+impl Ejection {
+    pub(super) fn joining(node: &Node, now: Nanos) -> Self {
+        let mut ejection = Self::default();
+        ejection.offer_trial(node, None, 1, now);
+        ejection
+    }
+
+    /// Carries on with a node that left while unhealthy, and is listed again.
+    pub(super) fn resume(mut self, node: &Node, settings: &Health, now: Nanos) -> Self {
+        let symptom = self.state().symptom().unwrap_or(Symptom::Unreachable);
+        self.keep_out(node, symptom, now + self.duration(node, settings));
+        self
+    }
+
+    pub(super) fn state(&self) -> NodeState {
+        match self.phase {
+            Phase::Healthy => NodeState::Healthy,
+            Phase::Ejected { symptom, .. } => NodeState::Ejected(symptom),
+            Phase::Trial { symptom, .. } => symptom.map_or(NodeState::FadingIn, NodeState::OnTrial),
+        }
+    }
+
+    pub(super) fn is_healthy(&self) -> bool {
+        matches!(self.phase, Phase::Healthy)
+    }
+
+    /// For how long only a probe has stood between the node and its trial.
+    pub(super) fn awaits_probe_for(&self, now: Nanos) -> Option<Nanos> {
+        let Phase::Ejected { until, .. } = self.phase else { return None };
+        now.checked_sub(until)
+    }
+
+    /// Moves the node on by one tick.
+    pub(super) fn review(&mut self, mut review: Review<'_>) {
+        let Review { node, settings, now, .. } = review;
+        let is_out = self.state().symptom().is_some();
+        if self.state().symptom() == Some(Symptom::Slow) && review.baseline.slow_ejections_left < 0
+        {
+            // The peers that it was slower than no longer work, and a slow answer beats none.
+            review.baseline.slow_ejections_left += 1;
+            return self.restore(node, now);
+        }
+        if let Phase::Ejected { symptom, until } = self.phase {
+            return self.review_ejected(&review, symptom, until);
+        }
+        let may_eject = settings.is_enabled && (is_out || review.baseline.ejections_left > 0);
+        match self.diagnose(&mut review).filter(|_| may_eject) {
+            Some(symptom) => {
+                review.baseline.ejections_left -= isize::from(!is_out);
+                self.keep_out(node, symptom, now + self.duration(node, settings));
+                self.count = (self.count + 1).min(Self::doublings(settings));
+            }
+            None if self.is_healthy() => {
+                if now - self.healthy_since >= 2 * nanos(settings.longest_ejection()) {
+                    (self.count, self.healthy_since) = (self.count.saturating_sub(1), now);
+                }
+            }
+            None => self.follow_trial(&review),
+        }
+    }
+
+    fn review_ejected(&mut self, review: &Review<'_>, symptom: Symptom, until: Nanos) {
+        let Review { node, peer, probe, now, .. } = *review;
+        match (symptom, probe) {
+            (_, Finding::Passed | Finding::Unavailable) if now >= until => {
+                // One bad answer now is enough, unless the peers have some too.
+                let nearly = f64::from(review.settings.consecutive_failures) - 0.9;
+                (self.failing, self.slow) = (nearly, nearly);
+                self.offer_trial(node, Some(symptom), TRIALS_TO_PASS, now);
+            }
+            // Until an answer comes, a slow node cannot be told from a hung one.
+            (Symptom::Hung, _) if peer.metrics.activity.slow > 0 => {
+                self.keep_out(node, Symptom::Slow, until);
+            }
+            (Symptom::Failing | Symptom::Slow, Finding::Unanswered | Finding::Refused)
+                if peer.metrics.silence > 0 =>
+            {
+                self.keep_out(node, Symptom::Hung, until);
+            }
+            _ => {}
+        }
+    }
+
+    fn diagnose(&mut self, review: &mut Review<'_>) -> Option<Symptom> {
+        let Review { peer, probe, settings, .. } = *review;
+        let (metrics, baseline) = (peer.metrics, &mut *review.baseline);
+        let (activity, threshold) = (metrics.activity, f64::from(settings.consecutive_failures));
+        let add = |score: &mut f64, evidence: f64| {
+            *score = (*score + evidence).clamp(0.0, threshold);
+            evidence > 0.0 && *score > threshold - 0.05
+        };
+        let faults =
+            Test::FAILING.evidence(activity.faults, metrics.judged(), baseline.failure_rate);
+        let is_failing = add(&mut self.failing, faults);
+        // A newcomer's cache is cold, so it is expected to be slow.
+        let is_new = peer.state == NodeState::FadingIn;
+        let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new);
+        let delays = slow_rate.map(|rate| Test::SLOW.evidence(activity.slow, activity.timed, rate));
+        // One pause makes every answer of a tick slow, so a tick counts for one answer at most.
+        let is_slow = add(&mut self.slow, delays.unwrap_or(0.0).min(1.0));
+
+        let lateness = baseline.lateness.unwrap_or(DEFAULT_LATENESS);
+        let is_backed_up = metrics.backlog_age >= lateness
+            && (metrics.full_backlog_age >= lateness / 3 || peer.state.symptom().is_some());
+        let has_alternative = baseline.responsive > peer.is_responsive(baseline.lateness).into();
+        let is_silent = metrics.silence > 0;
+        if activity.refusals > 0 || (is_silent && probe == Finding::Refused) {
+            Some(Symptom::Unreachable)
+        } else if is_failing || (is_new && activity.faults > 0) {
+            Some(if activity.unanswered > 0 { Symptom::Hung } else { Symptom::Failing })
+        } else if has_alternative && (is_backed_up || (is_silent && probe == Finding::Unanswered)) {
+            Some(Symptom::Hung)
+        } else if is_slow && (baseline.slow_ejections_left > 0 || !peer.in_rotation) {
+            baseline.slow_ejections_left -=
+                isize::from(peer.state.symptom() != Some(Symptom::Slow));
+            Some(Symptom::Slow)
+        } else {
+            None
+        }
+    }
+
+    fn follow_trial(&mut self, review: &Review<'_>) {
+        let Phase::Trial { symptom, to_pass, since } = self.phase else { return };
+        let (Review { node, now, .. }, activity) = (*review, review.peer.metrics.activity);
+        if activity.successes >= to_pass {
+            self.restore(node, now);
+        } else if activity.successes > 0 {
+            self.offer_trial(node, symptom, to_pass - activity.successes, now);
+        } else if node.gate() == Gate::OneRead && now - since >= WAIT_FOR_A_READ {
+            node.replace_gate(Gate::OneRead, Gate::OneRequest);
+        } else if node.gate() == Gate::Closed
+            && (activity.in_flight == 0 || now - since >= LONGEST_TRIAL)
+        {
+            // The trial ended without a verdict, or goes on and on.
+            self.offer_trial(node, symptom, to_pass, now);
+        }
+    }
+
+    /// Jitter keeps clients that ejected a node together from returning to it together.
+    fn duration(&self, node: &Node, settings: &Health) -> Nanos {
+        let doubled = settings.base_ejection_time.mul_f64(f64::from(self.count).exp2());
+        let jittered = nanos(node.gauges.random.jitter(doubled, 1.0, 1.25));
+        jittered.max(node.retry_after.swap(0, Relaxed)).min(nanos(settings.longest_ejection()))
+    }
+
+    /// How many ejections it takes to reach the longest.
+    fn doublings(settings: &Health) -> u32 {
+        settings.longest_ejection().div_duration_f64(settings.base_ejection_time).log2().ceil()
+            as u32
+    }
+
+    pub(super) fn keep_out(&mut self, node: &Node, symptom: Symptom, until: Nanos) {
+        self.phase = Phase::Ejected { symptom, until };
+        node.set_gate(if symptom == Symptom::Hung { Gate::Hung } else { Gate::Closed });
+    }
+
+    fn offer_trial(&mut self, node: &Node, symptom: Option<Symptom>, to_pass: u32, now: Nanos) {
+        self.phase = Phase::Trial { symptom, to_pass, since: now };
+        node.forget_unanswered();
+        node.set_gate(Gate::OneRead);
+    }
+
+    fn restore(&mut self, node: &Node, now: Nanos) {
+        *self = Self { count: self.count, healthy_since: now, ..Self::default() };
+        node.set_gate(Gate::Open);
+    }
+}

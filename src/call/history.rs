@@ -1,0 +1,105 @@
+//! What has become of one call's attempts so far, and the account that its caller gets.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::RETRY_AFTER;
+
+use super::classifier::Blame;
+use super::dispatcher::Dispatcher;
+use super::failure::{Cause, Failure, unreachable};
+use super::job::Job;
+use super::reply::Reply;
+use super::retry::retry_after;
+use super::transport::{Exchange, TransportError};
+use crate::balance::Node;
+use crate::endpoint::Endpoint;
+use crate::error::{Attempt, AttemptKind, Error, ErrorKind};
+
+#[derive(Default)]
+pub(super) struct History {
+    /// The nodes of this pass over the fleet.
+    pub(super) tried: Vec<Endpoint>,
+    pub(super) begun: u32,
+    /// The failed attempts that count towards `max_attempts`.
+    pub(super) reached: u32,
+    /// Whether a kept connection has broken, or been silent.
+    pub(super) doubts_connections: bool,
+    /// What the last reply asked for.
+    pub(super) retry_after: Option<Duration>,
+    failures: Vec<Attempt>,
+    /// Nodes that may be to blame for a failure.
+    suspects: Vec<Arc<Node>>,
+}
+
+impl History {
+    pub(super) fn record<T, R, E: Exchange>(
+        &mut self,
+        failure: &mut Failure<E>,
+        job: &Job<'_, R>,
+        dispatcher: &Dispatcher<T>,
+    ) {
+        failure.count();
+        let Failure { node, cause } = &*failure;
+        let left_a_hung_node = job.is_read() && matches!(cause, Cause::Aborted { .. });
+        if cause.reached_server() && !left_a_hung_node {
+            if self.reached > 0 {
+                // A retry that fails too costs double, so retries thin out when they do not help.
+                dispatcher.retry_budget.adjust(-1.0);
+            }
+            self.reached += 1;
+        }
+        self.doubts_connections |=
+            matches!(cause, Cause::Transport(TransportError::Broken { was_idle: true, .. }));
+        self.retry_after = match cause {
+            Cause::Reply(_, reply) => (reply.head.headers.get(RETRY_AFTER))
+                .and_then(|value| retry_after(value, dispatcher.environment.wall_time())),
+            _ => None,
+        };
+        if cause.verdict().blame == Blame::Node {
+            node.note_retry_after(self.retry_after.unwrap_or_default());
+            self.suspects.push(Arc::clone(node));
+        }
+        self.tried.push(node.endpoint().clone());
+        let attempt = failure.take_record(job.classifier);
+        dispatcher.log_failure(&attempt);
+        self.failures.push(attempt);
+    }
+
+    #[inline]
+    pub(super) fn add_to_reply<R, E: Exchange>(
+        &mut self,
+        reply: &mut Reply<E>,
+        is_answer: bool,
+        job: &Job<'_, R>,
+    ) {
+        reply.delivery.attempts = self.begun;
+        if !self.failures.is_empty() {
+            self.blame_suspects(is_answer, job.options.key);
+            let may_have_run = self.failures.iter().any(Attempt::may_have_run);
+            reply.delivery.outcome_is_unknown = !is_answer && may_have_run && !job.is_idempotent();
+            reply.delivery.retry_after = self.retry_after.filter(|_| !is_answer);
+            reply.delivery.failures = std::mem::take(&mut self.failures);
+        }
+    }
+
+    pub(super) fn add_to_error<R>(&mut self, error: Error, job: &Job<'_, R>) -> Error {
+        self.blame_suspects(false, job.options.key);
+        // Addresses that drop packets use up the deadline. "Unreachable" names that cause.
+        let got_nowhere = error.kind() == ErrorKind::Timeout
+            && self.reached == 0
+            && self.failures.iter().any(|attempt| attempt.kind() == AttemptKind::Connect);
+        let error = if got_nowhere { unreachable() } else { error };
+        error.with_attempts(std::mem::take(&mut self.failures)).repeatable(job.is_idempotent())
+    }
+
+    /// No node is blamed for a request that fails on several and succeeds on none.
+    fn blame_suspects(&self, was_answered: bool, key: Option<u64>) {
+        let failed_on_several =
+            self.suspects.iter().any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
+        if was_answered || !failed_on_several {
+            // If another node served this key, the failure counts against the node, not the key.
+            self.suspects.iter().for_each(|node| node.blame(key.filter(|_| !was_answered)));
+        }
+    }
+}
