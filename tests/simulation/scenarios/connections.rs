@@ -1,0 +1,98 @@
+//! The ways in which a kept connection dies or grows old.
+
+use std::collections::BTreeMap;
+
+use super::{check, everywhere, failures, near_and_far, none_fails};
+use crate::run::Run;
+use crate::verdict::{Verdict, at_most, none, require};
+use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
+
+/// Leaves about `per_node` idle connections to each of three nodes, and then strikes them.
+fn struck(kind: FaultKind, per_node: usize) -> impl Iterator<Item = World> {
+    everywhere(3).map(move |world| {
+        world.load(Load::burst(Kind::Read, 3 * per_node, secs(1))).fault(
+            kind,
+            0..3,
+            secs(5)..secs(5),
+        )
+    })
+}
+
+/// Thirty calls, one after the other and all at once.
+fn followed_by(kind: Kind) -> impl Fn(World) -> [World; 2] {
+    move |world| {
+        [Load::in_turn([kind; 30], secs(6)), Load::burst(kind, 30, secs(6))]
+            .map(|load| world.clone().load(load))
+    }
+}
+
+#[test]
+fn no_read_fails_after_a_firewall_drops_idle_connections() {
+    check(struck(FaultKind::DropIdle, 10).flat_map(followed_by(Kind::Read)), none_fails);
+}
+
+#[test]
+fn no_read_fails_after_a_nat_forgets_idle_connections() {
+    check(struck(FaultKind::ResetIdle, 8).flat_map(followed_by(Kind::Read)), none_fails);
+}
+
+#[test]
+fn a_nat_that_forgets_idle_connections_costs_one_write_a_node() {
+    let writes = Load::in_turn([Kind::Add; 30], secs(6));
+    let worlds = struck(FaultKind::ResetIdle, 8).map(|world| world.load(writes.clone()));
+    check(worlds, |run| at_most(3, failures(run), "failed"));
+}
+
+#[test]
+fn no_write_fails_after_nodes_close_idle_connections() {
+    check(struck(FaultKind::CloseIdle, 8).flat_map(followed_by(Kind::Add)), none_fails);
+}
+
+#[test]
+fn a_request_takes_a_freed_connection_before_its_own_dial() {
+    let worlds = everywhere(1).map(|world| {
+        world
+            .with(|world| world.service = ms(1))
+            .load(Load::burst(Kind::Add, 1, secs(1)))
+            .load(Load::burst(Kind::Add, 2, secs(3)))
+            .fault(FaultKind::SlowDial(secs(1)), [0], secs(2)..secs(60))
+    });
+    check(worlds, |run| waits_for_no_dial(run, secs(3)));
+}
+
+#[test]
+fn a_dial_finishes_into_the_pool_after_its_caller_leaves() {
+    let worlds = everywhere(1).map(|world| {
+        world
+            .load(Load::burst(Kind::Add, 1, secs(1)).patience(ms(100)))
+            .load(Load::burst(Kind::Add, 1, secs(3)))
+            .fault(FaultKind::SlowDial(secs(1)), [0], secs(1)..secs(60))
+    });
+    check(worlds, |run| waits_for_no_dial(run, secs(3)));
+}
+
+/// The calls that are made `at` that time succeed well within the second that a dial takes.
+fn waits_for_no_dial(run: &Run, at: Time) -> Verdict {
+    let is_prompt = |id| run.trace.succeeded(id) && run.trace.calls[id].ended < at + ms(200);
+    none(run.ids().filter(|&id| run.calls[id].at == at && !is_prompt(id)), "waited for a dial")
+}
+
+#[test]
+fn connections_have_a_greatest_age_with_jitter() {
+    const GREATEST_AGE: Time = secs(15 * 60);
+    let worlds = near_and_far(Protocol::Http, 6)
+        .take(1)
+        .map(|world| world.load(Load::steady(Kind::Read, 3.0, secs(1)..GREATEST_AGE + secs(60))));
+    check(worlds, |run| {
+        // Each node's longest-serving connection, since spare ones end by `idle_timeout`.
+        let mut ages = BTreeMap::<usize, Time>::new();
+        for attempt in &run.trace.attempts {
+            let age = attempt.sent - run.trace.connections[attempt.connection].dialed;
+            ages.entry(attempt.node).and_modify(|oldest| *oldest = age.max(*oldest)).or_insert(age);
+        }
+        let (least, most) = (*ages.values().min().unwrap(), *ages.values().max().unwrap());
+        require(most <= GREATEST_AGE, || format!("a connection was used at the age of {most:?}"))?;
+        require(most - least > secs(8), || format!("connections retire in step: {ages:?}"))?;
+        none_fails(run)
+    });
+}

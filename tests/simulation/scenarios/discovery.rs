@@ -1,0 +1,43 @@
+//! No one node's word on membership is final.
+
+use super::{check, failures, near_and_far, none_fails};
+use crate::invariants::membership::stays_with_its_cluster;
+use crate::verdict::none;
+use crate::world::{FaultKind, Kind, Load, Protocol, World, secs};
+
+/// Each of three nodes is the faulty one in turn, so one variation hits the node that is polled.
+fn each_node(build: impl Fn(World, usize) -> World + Copy) -> impl Iterator<Item = World> {
+    near_and_far(Protocol::Alternator, 3)
+        .flat_map(move |world| (0..3).map(move |node| build(world.clone(), node)))
+}
+
+#[test]
+fn traffic_stays_with_the_majority_when_the_polled_node_is_cut_off() {
+    let worlds = each_node(|world, node| {
+        world.load(Load::steady(Kind::Read, 50.0, secs(1)..secs(12))).fault(
+            FaultKind::SplitView,
+            [node],
+            secs(3)..secs(60),
+        )
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn an_address_that_passes_to_another_cluster_is_left() {
+    let worlds = each_node(|world, node| {
+        world
+            .load(Load::steady(Kind::Put, 20.0, secs(1)..secs(3)))
+            .load(Load::steady(Kind::Put, 50.0, secs(30)..secs(40)))
+            .fault(FaultKind::Foreign, [node], secs(20)..secs(600))
+    });
+    // A client with one seed knows the other nodes only from that seed's earlier answers.
+    let worlds = worlds.flat_map(|world| {
+        let seeds = vec![world.faults[0].node];
+        [world.clone(), world.with(|world| world.settings.seeds = seeds)]
+    });
+    check(worlds, |run| {
+        stays_with_its_cluster(run)?;
+        none(failures(run).filter(|&id| run.calls[id].at > secs(33)), "missed our cluster")
+    });
+}

@@ -1,0 +1,137 @@
+//! Worlds in which a balancer can make things worse.
+
+use std::time::Duration;
+
+use alternator_lb::NodeState;
+
+use super::{check, everywhere, failures, near_and_far, none_fails};
+use crate::invariants::restraint::{bounds_dials, bounds_probes, ejects_nothing};
+use crate::run::Run;
+use crate::verdict::{at_most, none, require};
+use crate::world::{Area, FaultKind, Kind, Load, Node, Paused, Protocol, World, ms, secs};
+
+#[test]
+fn the_only_node_that_works_is_kept_though_it_slows() {
+    let worlds =
+        everywhere(3).zip([100.0, 40.0, 200.0].into_iter().cycle()).map(|(world, rate)| {
+            world
+                .with(|world| world.service = ms(1))
+                .load(Load::steady(Kind::Read, rate, secs(1)..secs(10)))
+                .fault(FaultKind::Lose { share: 1.0 }, [0, 1], secs(2)..secs(60))
+                .fault(FaultKind::Crawl { factor: 30.0 }, [2], secs(2)..secs(60))
+        });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn bursts_of_slow_batches_eject_nothing_and_are_sent_once() {
+    let worlds = [3, 6].into_iter().flat_map(|nodes| near_and_far(Protocol::Alternator, nodes));
+    let worlds = worlds.zip([100.0, 20.0].into_iter().cycle()).map(|(world, rate)| {
+        let world = world.load(Load::steady(Kind::Read, rate, secs(1)..secs(13)));
+        (2..12).fold(world, |world, at| world.load(Load::burst(Kind::Batch, 30, secs(at))))
+    });
+    check(worlds, |run| {
+        let batches = run.ids().filter(|&id| run.calls[id].kind == Kind::Batch);
+        none(batches.filter(|&id| run.trace.calls[id].attempts.len() > 1), "sent a batch twice")?;
+        ejects_nothing(run)?;
+        none_fails(run)
+    });
+}
+
+#[test]
+fn connections_shrink_back_after_every_node_stalls() {
+    let worlds = near_and_far(Protocol::Alternator, 3).map(|world| {
+        world
+            .with(|world| world.settings.idle_timeout = secs(5))
+            .load(Load::steady(Kind::Read, 400.0, secs(1)..secs(6)))
+            .load(Load::steady(Kind::Read, 200.0, secs(6)..secs(19)))
+            .fault(FaultKind::Hang, 0..3, secs(2)..secs(6))
+    });
+    check(worlds, |run| {
+        let connections = run.trace.connections.iter().filter(|it| it.dialed < secs(18));
+        let open = connections.filter(|it| it.closed.is_none_or(|at| at > secs(18))).count();
+        require(open <= 60, || format!("{open} connections are open 12s after the stall"))
+    });
+}
+
+#[test]
+fn a_distant_fallback_serves_while_the_near_datacenter_fails() {
+    let worlds = [(1, 80, 100.0), (2, 80, 400.0), (3, 40, 20.0)].map(|(seed, distance, rate)| {
+        let far = Node { datacenter: 1, rack: 0, round_trip: ms(distance) };
+        World::new(seed, Protocol::Alternator, 3, Duration::from_micros(500))
+            .with(|world| world.nodes.extend(vec![far; 3]))
+            .with(|world| world.settings.scope = vec![Area::Datacenter(0), Area::Datacenter(1)])
+            .load(Load::steady(Kind::Read, rate, secs(1)..secs(10)))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, 0..3, secs(2)..secs(60))
+    });
+    check(worlds, |run| {
+        let ejection = run.trace.ejections().find(|change| change.node >= 3);
+        require(ejection.is_none(), || format!("the fallback was ejected: {ejection:?}"))?;
+        let late = failures(run).filter(|&id| run.calls[id].at >= secs(3));
+        none(late, "failed over a second into the fault")?;
+        at_most(run.calls.len() / 50, failures(run), "failed")
+    });
+}
+
+#[test]
+fn a_caller_that_stops_polling_ejects_nothing() {
+    check(paused(Paused::Callers), |run| ejects_nothing(run).and(none_fails(run)));
+}
+
+#[test]
+fn a_paused_process_ejects_nothing() {
+    check(paused(Paused::Process), |run| ejects_nothing(run).and(none_fails(run)));
+}
+
+fn paused(what: Paused) -> impl Iterator<Item = World> {
+    everywhere(3).zip([2000, 3000].into_iter().cycle()).map(move |(world, length)| {
+        world
+            .with(|world| world.service = ms(20))
+            .load(Load::steady(Kind::Read, 100.0, secs(1)..secs(7)))
+            .load(Load::burst(Kind::Read, 20, ms(1995)))
+            .pause(what, secs(2)..secs(2) + ms(length))
+    })
+}
+
+#[test]
+fn probes_and_dials_to_a_struggling_node_are_bounded() {
+    let faults =
+        [FaultKind::Crawl { factor: 100.0 }, FaultKind::Hang, FaultKind::SlowDial(secs(1))];
+    let worlds = near_and_far(Protocol::Alternator, 3).zip(faults).map(|(world, fault)| {
+        world
+            .with(|world| world.clients = 4)
+            .load(Load::steady(Kind::Read, 400.0, secs(1)..secs(5)))
+            .load(Load::burst(Kind::Read, 1200, ms(2005)))
+            .fault(fault, [0], secs(2)..secs(5))
+    });
+    check(worlds, |run| bounds_probes(run).and(bounds_dials(run)));
+}
+
+#[test]
+fn clients_do_not_return_to_a_node_in_step() {
+    let worlds = near_and_far(Protocol::Alternator, 3).take(2).map(|world| {
+        world
+            .with(|world| world.clients = 10)
+            // A trial must outlast a sample of `stats()`, or two ejections would look like one.
+            .with(|world| world.service = ms(100))
+            .load(Load::steady(Kind::Read, 200.0, secs(1)..secs(20)))
+            .fault(FaultKind::Errors { share: 1.0, runs: true }, [0], secs(2)..secs(60))
+    });
+    check(worlds, |run| {
+        let lengths: Vec<_> =
+            (0..10).filter_map(|client| first_long_ejection(run, client)).collect();
+        let spread =
+            lengths.iter().max().zip(lengths.iter().min()).map(|(&most, &least)| most - least);
+        require(spread > Some(ms(200)), || format!("the clients' ejections lasted {lengths:?}"))
+    });
+}
+
+/// The length of the first ejection that lasts over two seconds, by when jitter is easy to see.
+fn first_long_ejection(run: &Run, client: usize) -> Option<Duration> {
+    let changes = run.trace.changes.iter().filter(|it| (it.client, it.node) == (client, 0));
+    let ejections = changes.clone().zip(changes.skip(1));
+    ejections
+        .filter(|(change, _)| matches!(change.state, Some(NodeState::Ejected(_))))
+        .map(|(change, next)| next.at - change.at)
+        .find(|&length| length > secs(2))
+}
