@@ -172,7 +172,8 @@ impl<S: Subject> Caller<S> {
     async fn make(&self, id: usize, call: &Call) {
         let started = self.network.now();
         let patience = call.manner.patience.unwrap_or(call.deadline() + OVERTIME);
-        let result = self.attend(timeout(patience, self.client.call(id, call))).await;
+        // Boxed, so that the library's large future is not copied into each wrapper.
+        let result = self.attend(timeout(patience, Box::pin(self.client.call(id, call)))).await;
         let ended = self.network.now();
         self.network.trace(|trace| {
             let record = &mut trace.calls[id];

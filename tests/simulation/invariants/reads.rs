@@ -25,7 +25,8 @@ const CONNECTIONS_PER_NODE: f64 = 256.0;
 
 pub fn reads_survive_known_faults(run: &Run) -> Verdict {
     let world = &run.world;
-    if world.settings.replay == Replay::Never {
+    let failed: Vec<_> = run.ids().filter(|&id| is_failed_buffered_read(run, id)).collect();
+    if failed.is_empty() || world.settings.replay == Replay::Never {
         return Ok(());
     }
     let overloads = overloads(world);
@@ -33,7 +34,7 @@ pub fn reads_survive_known_faults(run: &Run) -> Verdict {
         .map(|client| world.faults.iter().map(|fault| learnt_at(run, client, fault)).collect())
         .collect();
 
-    let avoidable = run.ids().filter(|&id| is_failed_buffered_read(run, id)).filter(|&id| {
+    let avoidable = failed.into_iter().filter(|&id| {
         let (client, record) = (run.calls[id].client, &run.trace.calls[id]);
         let life = record.started..record.ended;
         // A fault that begins long after the last attempt cannot excuse the wait before it.

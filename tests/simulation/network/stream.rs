@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
@@ -53,6 +53,12 @@ impl AsyncRead for Stream {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let link = &mut self.network.lock().links[self.link];
+        // A refusal that cuts an upload short has a race with the reset behind it. Take the bad
+        // case, in which both arrive just after a read, so that a write meets the reset first.
+        if link.upload.is_some() && link.ending == Some(Ending::Reset) {
+            link.reader = Some(context.waker().clone());
+            return Poll::Pending;
+        }
         let (bytes, _) = link.inbox.as_slices();
         if !bytes.is_empty() {
             let count = bytes.len().min(buffer.remaining()).min(LARGEST_READ);
@@ -88,6 +94,8 @@ impl AsyncWrite for Stream {
         let mut state = self.network.lock();
         let link = &mut state.links[self.link];
         if link.ending == Some(Ending::Reset) {
+            link.upload = None;
+            link.reader.take().into_iter().for_each(Waker::wake);
             return Poll::Ready(Err(ErrorKind::BrokenPipe.into()));
         }
         let limit = match link.upload {

@@ -9,16 +9,19 @@ use std::time::Duration;
 use alternator_lb::Replay;
 use fastrand::Rng;
 
-use super::{Area, FaultKind, Kind, Load, Node, Paused, Protocol, Strategy, Time, World, ms, secs};
+use super::{
+    Area, DEFAULT_DEADLINE, FaultKind, Kind, Load, Node, Paused, Protocol, Strategy, Time, World,
+    ms, secs,
+};
 
 /// By now every client has its first list of nodes.
 const START: Time = secs(1);
 /// The busy phase lasts for about this many calls, which is what bounds the cost of a world.
-const BUSY_CALLS: f64 = 3000.0;
+const BUSY_CALLS: f64 = 2000.0;
 /// Calls under way on one node when all is well. It is far below the cap on connections.
 const MOST_CALLS_PER_NODE: f64 = 80.0;
-/// Long enough for a call to reach the default deadline, and for its node to recover after that.
-const CALM: Duration = secs(26);
+/// Long enough for every node to recover, once the last call of the busy phase has ended.
+const CALM: Duration = secs(11);
 /// Reads for each node and client at the very end, from which shares are measured.
 const CLOSING_READS: f64 = 40.0;
 const CLOSING: Duration = secs(4);
@@ -39,6 +42,7 @@ pub fn draw(seed: u64) -> World {
     if dice.chance(0.15) {
         world = world.pause(dice.pick(&[Paused::Process, Paused::Callers]), dice.period(&busy));
     }
+    keep_foreign_only_with_a_witness(&mut world);
     add_calm(world, busy.end)
 }
 
@@ -183,12 +187,29 @@ fn add_fault(world: World, dice: &mut Dice, busy: &Range<Time>) -> World {
     world.fault(kind, nodes, during)
 }
 
+/// With no sound node left in the datacenter, nothing tells a client which cluster is its own.
+fn keep_foreign_only_with_a_witness(world: &mut World) {
+    let Some(index) = world.faults.iter().position(|it| it.kind == FaultKind::Foreign) else {
+        return;
+    };
+    let datacenter = world.nodes[world.faults[index].node].datacenter;
+    let mut peers = (0..world.nodes.len()).filter(|&n| world.nodes[n].datacenter == datacenter);
+    if !peers.any(|node| world.is_sound(node, &(Time::ZERO..Time::MAX))) {
+        world.faults.remove(index);
+    }
+}
+
 fn add_calm(world: World, start: Time) -> World {
     let tier = world.tiers().swap_remove(0).len() as f64;
     let pairs = tier * world.clients as f64;
     // A small node in a world of overload must not be overloaded by this too.
     let most = 0.3 * tier * world.slots as f64 / world.service.as_secs_f64();
-    let closing = start + CALM..start + CALM + CLOSING;
+    let strands_calls = world.faults.iter().any(|fault| {
+        use FaultKind::{DropIdle, Lose, StallBody};
+        matches!(fault.kind, Lose { .. } | StallBody { .. } | DropIdle)
+    });
+    let calm = CALM + if strands_calls { DEFAULT_DEADLINE } else { Duration::ZERO };
+    let closing = start + calm..start + calm + CLOSING;
     let closing_rate = CLOSING_READS * pairs / CLOSING.as_secs_f64();
     world
         .load(Load::steady(Kind::Read, (4.0 + 1.5 * pairs).min(most), start..closing.start))
