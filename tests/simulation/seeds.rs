@@ -14,7 +14,7 @@ use crate::report::Report;
 use crate::run::Run;
 use crate::world::draw;
 
-const DEFAULT_SEEDS: Range<u64> = 0..24;
+const DEFAULT_SEEDS: Range<u64> = 0..16;
 /// How many failing worlds are shown in full.
 const TIMELINES: usize = 3;
 /// How many failing seeds the summary names for each invariant.

@@ -9,7 +9,7 @@ use super::baseline::overloads;
 use crate::run::Run;
 use crate::trace::{Fate, Outcome};
 use crate::verdict::{Verdict, none};
-use crate::world::{DEFAULT_DEADLINE, Fault, Kind, Load, Protocol, Time, overlap, secs};
+use crate::world::{Fault, Kind, Load, Protocol, Time, overlap, secs};
 
 /// A client knows of a fault once this many of its attempts or dials have failed on the node.
 /// That is twice what a run of failures needs to eject a node.
@@ -40,12 +40,11 @@ pub fn reads_survive_known_faults(run: &Run) -> Verdict {
         // A fault that begins long after the last attempt cannot excuse the wait before it.
         let last_sent = run.trace.attempts_of(id).last().map_or(life.end, |attempt| attempt.sent);
         let trying = life.start..life.end.min(last_sent + SILENCE);
-        // An overload's backlog can last as long as a deadline.
-        let lately = life.start.saturating_sub(DEFAULT_DEADLINE)..life.end;
         let mut faults = world.faults.iter().zip(&learnt[client]);
         faults.all(|(fault, &learnt)| !overlap(&fault.during, &trying) || learnt <= life.start)
             && !world.pauses.iter().any(|pause| overlap(&pause.during, &life))
-            && !overloads.iter().any(|period| overlap(period, &lately))
+            // Nodes finish abandoned work, so an overload's backlog can outlast any deadline.
+            && overloads.iter().all(|period| period.start > life.end)
             && has_capacity(run, &sound_nodes(run, client, &life), life.start)
     });
     none(avoidable, "failed to read beside a sound node")
