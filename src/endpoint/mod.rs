@@ -1,5 +1,6 @@
 //! Addresses of nodes, and the labels that discovery puts on them.
 
+mod list;
 mod node;
 mod parse;
 

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
+use super::list::{entries, trim, without_markup};
 use super::node::{Address, Endpoint, Scheme};
 
 const DEFAULT_PORT: u16 = 8000;
@@ -28,6 +29,8 @@ enum Flaw {
     Space,
     #[error("it holds quotation marks")]
     Quoted,
+    #[error("a bracket has no partner")]
+    Bracket,
     #[error("the scheme must be http:// or https://")]
     Scheme,
     #[error("a user name or password does not belong in an address")]
@@ -65,7 +68,10 @@ impl fmt::Debug for InvalidEndpoint {
 }
 
 impl Endpoint {
-    /// Parses a list separated by commas or line breaks, as from an environment variable or a file.
+    /// Parses a list, as from an environment variable or a file.
+    ///
+    /// Commas, semicolons or white space separate the entries. The list may be a JSON or YAML
+    /// array, entries may be quoted, and `#` starts a comment. None of that is part of an id.
     ///
     /// # Errors
     ///
@@ -92,12 +98,23 @@ impl FromStr for Endpoint {
 }
 
 fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
-    // Checked before splitting, since a password may hold a comma.
-    if text.contains('@') {
+    let plain = without_markup(text);
+    // Checked before splitting, since a password may hold a separator.
+    if plain.contains('@') {
         return Err(InvalidEndpoint::new(text, Flaw::UserInfo));
     }
-    let entries = text.split([',', '\n', '\r']).filter(|entry| !trim(entry).is_empty());
-    let endpoints = entries.map(typed).collect::<Result<Vec<_>, _>>()?;
+    // A password may also hold a `#`, so with an `@` in a comment no entry is quoted.
+    let may_hold_password = text.contains('@');
+    let parse = |(index, entry)| {
+        endpoint(entry).map_err(|flaw| {
+            if may_hold_password {
+                InvalidEndpoint::new(&format!("<entry {index}>"), flaw)
+            } else {
+                InvalidEndpoint::new(entry, flaw)
+            }
+        })
+    };
+    let endpoints = (1..).zip(entries(&plain, is_ipv6)).map(parse).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() {
         return Err(InvalidEndpoint::new(text, Flaw::Empty));
     }
@@ -120,11 +137,6 @@ fn listed(entry: &str) -> Option<(String, Option<u16>)> {
     }
 }
 
-/// A byte-order mark comes along when the text was read from a file.
-fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
-}
-
 fn endpoint(text: &str) -> Result<Endpoint, Flaw> {
     check_characters(text)?;
     let Some((scheme, rest)) = text.split_once("://") else {
@@ -144,9 +156,10 @@ fn check_characters(text: &str) -> Result<(), Flaw> {
     match text {
         "" => Err(Flaw::Empty),
         _ if text.contains('@') => Err(Flaw::UserInfo),
-        _ if text.contains(',') => Err(Flaw::List),
+        _ if text.contains([',', ';']) => Err(Flaw::List),
         _ if text.contains(char::is_whitespace) => Err(Flaw::Space),
         _ if text.contains(['"', '\'']) => Err(Flaw::Quoted),
+        _ if text.contains('[') != text.contains(']') && !text.contains("::") => Err(Flaw::Bracket),
         _ => Ok(()),
     }
 }
@@ -242,8 +255,8 @@ mod tests {
     fn wrong_seeds_name_their_flaw() {
         for (text, flaw) in [
             (" ", Flaw::Empty),
-            ("a b", Flaw::Space),
-            ("\"a\"", Flaw::Quoted),
+            ("a - b", Flaw::Space),
+            ("\"a", Flaw::Quoted),
             ("ftp://a", Flaw::Scheme),
             ("http:/a", Flaw::Scheme),
             ("http://a/localnodes", Flaw::Path),

@@ -25,7 +25,7 @@ async fn a_seed_works_however_it_is_typed() {
 fn a_wrong_seed_is_refused_with_its_cause() {
     for (seed, cause) in [
         ("", "empty"),
-        ("127.0.0.1 127.0.0.2", "commas"),
+        ("127.0.0.1 - 127.0.0.2", "commas"),
         ("127.0.0.1:80000", "port"),
         ("127.0.1", "IPv4"),
         ("::1:8000", "brackets"),

@@ -6,6 +6,7 @@ mod common;
 mod addresses;
 mod cadence;
 mod life_cycle;
+mod lists;
 mod membership;
 mod parsers;
 mod replies;

@@ -1,0 +1,53 @@
+//! Splitting a list of addresses as people write it: plain, JSON or YAML.
+
+const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
+
+/// The text without comments, YAML's list markers and JSON's escapes of `/`.
+pub(super) fn without_markup(text: &str) -> String {
+    let lines = || text.split(['\n', '\r']).map(|line| trim(without_comment(line)));
+    let is_yaml = lines().any(|line| yaml_item(line).is_some());
+    let mut plain = String::with_capacity(text.len() + 1);
+    for line in lines().filter(|&line| !(is_yaml && line == "---")) {
+        plain.extend([yaml_item(line).unwrap_or(line), "\n"]);
+    }
+    plain.replace("\\/", "/")
+}
+
+/// The entries of a list that has no markup left. `is_ipv6` tells `[::1]` from an array.
+pub(super) fn entries(text: &str, is_ipv6: fn(&str) -> bool) -> impl Iterator<Item = &str> {
+    let text = unquote(trim(text));
+    let array = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let array = array.filter(|inside| !inside.split(']').next().is_some_and(is_ipv6));
+    let parts = array.unwrap_or(text).split([',', ';', '\n']).map(|part| unquote(trim(part)));
+    parts.flat_map(|part| {
+        // A dash between words is a range or a remark, so the part stays whole and is refused.
+        let has_dash = part.split_whitespace().any(|word| word == "-");
+        let words = part.split(move |c: char| c.is_whitespace() && !has_dash);
+        words.map(|word| unquote(trim(word))).filter(|word| !word.is_empty())
+    })
+}
+
+/// A byte-order mark comes along when the text was read from a file.
+pub(super) fn trim(text: &str) -> &str {
+    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
+}
+
+/// A `#` inside a word is a URL's fragment, which is refused later.
+fn without_comment(line: &str) -> &str {
+    let line = trim(line);
+    let is_boundary = |c: char| c.is_whitespace() || matches!(c, ',' | ';');
+    let mut marks = line.match_indices('#').map(|(at, _)| &line[..at]);
+    marks.find(|before| before.is_empty() || before.ends_with(is_boundary)).unwrap_or(line)
+}
+
+fn yaml_item(line: &str) -> Option<&str> {
+    line.strip_prefix('-').filter(|item| item.starts_with(char::is_whitespace))
+}
+
+/// Removes one pair of quotes, if it encloses the whole text.
+fn unquote(text: &str) -> &str {
+    let inside = QUOTES.iter().find_map(|&(open, close)| {
+        text.strip_prefix(open)?.strip_suffix(close).filter(|inside| !inside.contains(close))
+    });
+    inside.map_or(text, trim)
+}
