@@ -30,7 +30,7 @@ mod error;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
-mod sync;
+mod race;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;

@@ -114,7 +114,8 @@ fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
             }
         })
     };
-    let endpoints = (1..).zip(entries(&plain, is_ipv6)).map(parse).collect::<Result<Vec<_>, _>>()?;
+    let endpoints =
+        (1..).zip(entries(&plain, is_ipv6)).map(parse).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() {
         return Err(InvalidEndpoint::new(text, Flaw::Empty));
     }

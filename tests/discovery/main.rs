@@ -8,9 +8,12 @@ mod cadence;
 mod life_cycle;
 mod lists;
 mod membership;
+mod names;
+mod network;
 mod parsers;
 mod replies;
 mod scopes;
+mod views;
 
 use std::time::Duration;
 

@@ -105,6 +105,11 @@ impl Filter {
         *self == Self::default()
     }
 
+    /// The same datacenter, with another rack or none.
+    pub(super) fn with_rack(&self, rack: Option<&str>) -> Self {
+        Self { datacenter: self.datacenter.clone(), rack: rack.map(str::to_owned) }
+    }
+
     pub(super) fn path(&self) -> String {
         let mut path = String::from("/localnodes");
         let parameters = [("dc", &self.datacenter), ("rack", &self.rack)];
