@@ -6,6 +6,9 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::sleep;
 
+/// How long one address of a name may be silent before the next is tried as well, as in RFC 8305.
+pub(crate) const NEXT_ADDRESS_DELAY: Duration = Duration::from_millis(250);
+
 /// The first success, or every error in the order of arrival.
 ///
 /// The next attempt starts when one fails, or when `delay` passes without a result.

@@ -1,11 +1,13 @@
 //! Opening connections. Requests, probes and discovery all come through here.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderValue;
-use tokio::time::timeout;
+use parking_lot::Mutex;
+use tokio::time::{Instant, timeout};
 
 use super::socket::{SharedSocket, Socket};
 #[cfg(feature = "tls")]
@@ -13,6 +15,13 @@ use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
 use crate::environment::{Environment, Io, Stream};
 use crate::error::Error;
+use crate::race::{self, NEXT_ADDRESS_DELAY};
+
+/// Long enough for a resolver to give up on one name server, after 5 s, and ask the next.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
+/// The result of a lookup that took this long is reused, so that not every connection waits.
+const SLOW_LOOKUP: Duration = Duration::from_millis(100);
+const SLOW_LOOKUP_TTL: Duration = Duration::from_secs(30);
 
 /// What all of a client's connections have in common.
 #[derive(Clone)]
@@ -65,6 +74,7 @@ impl Connector {
             endpoint: endpoint.clone(),
             host: HeaderValue::try_from(endpoint.authority())
                 .expect("a parsed host is printable ASCII"),
+            addresses: Mutex::new(None),
             #[cfg(feature = "tls")]
             tls: NodeTls::default(),
         }
@@ -83,6 +93,8 @@ pub(crate) struct Dialer {
     connector: Connector,
     endpoint: Endpoint,
     host: HeaderValue,
+    /// Addresses to use without a lookup, and until when.
+    addresses: Mutex<Option<(Vec<SocketAddr>, Instant)>>,
     #[cfg(feature = "tls")]
     tls: NodeTls,
 }
@@ -93,11 +105,55 @@ impl Dialer {
         &self.host
     }
 
-    /// Resolves the name, connects and shakes hands, all within `limit`.
+    /// Has the next connection go to `address`, one of those that the node's name has.
+    pub(crate) fn at(self, address: SocketAddr) -> Self {
+        *self.addresses.lock() = Some((vec![address], Instant::now() + SLOW_LOOKUP_TTL));
+        self
+    }
+
+    /// The node's addresses. There is at least one.
+    pub(crate) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        let start = Instant::now();
+        let known = self.addresses.lock().clone();
+        if let Some((addresses, _)) = known.filter(|&(_, expiry)| start < expiry) {
+            return Ok(addresses);
+        }
+        let lookup = self.connector.environment.resolve(self.endpoint.host(), self.endpoint.port());
+        let addresses = timeout(LOOKUP_TIMEOUT, lookup).await.map_err(|_| {
+            let message = format!("the name lookup had no answer within {LOOKUP_TIMEOUT:?}");
+            io::Error::new(io::ErrorKind::TimedOut, message)
+        })??;
+        if addresses.is_empty() {
+            return Err(io::Error::other("the name has no address"));
+        }
+        if start.elapsed() >= SLOW_LOOKUP {
+            *self.addresses.lock() = Some((addresses.clone(), Instant::now() + SLOW_LOOKUP_TTL));
+        }
+        Ok(addresses)
+    }
+
+    /// Resolves the name, then connects and shakes hands within `limit`.
     pub(super) async fn connect(&self, limit: Duration) -> io::Result<Link> {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
-        let connect = async {
-            let (io, socket): (Box<dyn Io>, _) = match self.open_stream(limit).await? {
+        let addresses = self.resolve().await?;
+        // Addresses that swallow packets must leave time for the others.
+        let delay = NEXT_ADDRESS_DELAY.min(limit / addresses.len() as u32);
+        let attempts = addresses.into_iter().map(|address| self.connect_to(address));
+        let error = match timeout(limit, race::first_ok(attempts, delay)).await {
+            Ok(Ok(link)) => return Ok(link),
+            Ok(Err(mut errors)) => errors.pop().expect("there is at least one address"),
+            Err(_) => {
+                io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"))
+            }
+        };
+        // The name may have moved.
+        *self.addresses.lock() = None;
+        Err(error)
+    }
+
+    async fn connect_to(&self, address: SocketAddr) -> io::Result<Link> {
+        let (io, socket): (Box<dyn Io>, _) =
+            match self.connector.environment.connect(address).await? {
                 Stream::Tcp(stream) => {
                     let socket = Socket::new(stream);
                     let shared = socket.share();
@@ -105,29 +161,7 @@ impl Dialer {
                 }
                 Stream::Simulated(io) => (io, None),
             };
-            Ok(Link { io: self.secure(io).await?, socket })
-        };
-        let timed_out =
-            |_| io::Error::new(io::ErrorKind::TimedOut, format!("no connection within {limit:?}"));
-        timeout(limit, connect).await.map_err(timed_out)?
-    }
-
-    async fn open_stream(&self, limit: Duration) -> io::Result<Stream> {
-        let environment = &self.connector.environment;
-        let addresses = environment.resolve(self.endpoint.host(), self.endpoint.port()).await?;
-        // One address that swallows packets must leave time for the others.
-        let each = limit / addresses.len().clamp(1, 4) as u32;
-        let mut failure = io::Error::other("the name has no address");
-        for address in addresses {
-            match timeout(each, environment.connect(address))
-                .await
-                .unwrap_or_else(|late| Err(late.into()))
-            {
-                Ok(stream) => return Ok(stream),
-                Err(error) => failure = error,
-            }
-        }
-        Err(failure)
+        Ok(Link { io: self.secure(io).await?, socket })
     }
 
     async fn secure(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {

@@ -298,6 +298,7 @@ impl Query {
             self.silent_since = None;
             return;
         }
+        self.needs_vote = true;
         let is_long = self.silent_since.get_or_insert_with(Instant::now).elapsed() >= FOREIGN_HOLD;
         for seed in self.contacts.iter_mut().filter(|contact| contact.is_seed) {
             seed.is_foreign &= seed.is_or_was_member() && !is_long;
