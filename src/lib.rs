@@ -34,6 +34,7 @@ mod race;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;
+mod unwind;
 
 #[cfg(feature = "compression")]
 pub use alternator::Compression;

@@ -10,7 +10,7 @@ pub(crate) const MAX_NODES: usize = 10_000;
 ///
 /// The balancer calls [`discover`](Self::discover) every second while it is in use, every minute
 /// while it is idle, soon after a connection fails, and whenever [`changed`](Self::changed)
-/// completes.
+/// completes. A panic in any method counts as a failed poll, and the method is called again.
 pub trait Discover: Send + 'static {
     /// The whole list as it is now, in any order. An empty list means that there are no nodes.
     ///

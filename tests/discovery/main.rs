@@ -10,6 +10,7 @@ mod lists;
 mod membership;
 mod names;
 mod network;
+mod panics;
 mod parsers;
 mod replies;
 mod scopes;

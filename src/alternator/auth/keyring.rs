@@ -15,6 +15,7 @@ use super::Credentials;
 use super::sigv4::Signer;
 use crate::environment::Environment;
 use crate::error::BoxError;
+use crate::unwind;
 
 /// How long a key is used before the provider is asked again, unless it expires sooner.
 const MAX_AGE: Duration = Duration::from_secs(300);
@@ -151,7 +152,8 @@ impl Issued {
         region: &str,
         environment: &Environment,
     ) -> Result<Self, BoxError> {
-        let answer = timeout(PROVIDER_TIMEOUT, provider()).await;
+        let call = async { timeout(PROVIDER_TIMEOUT, provider()).await };
+        let answer = unwind::catch("the provider", call).await?;
         let credentials =
             answer.map_err(|_| format!("no answer within {PROVIDER_TIMEOUT:?}"))??;
         let expires_at = credentials.expires_at;
@@ -253,6 +255,13 @@ mod tests {
             assert_eq!(key_used(&keyring).await.unwrap(), "key2");
             sleep(MAX_AGE).await;
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_provider_that_panics_is_reported_and_called_again() {
+        let keyring = keyring(|call| if call == 0 { panic!("no vault") } else { numbered(call) });
+        assert_eq!(key_used(&keyring).await.unwrap_err(), "the provider panicked: no vault");
+        assert_eq!(key_used(&keyring).await.unwrap(), "key1");
     }
 
     #[tokio::test(start_paused = true)]
