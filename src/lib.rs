@@ -31,6 +31,7 @@ mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
 mod race;
+mod sync;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;
