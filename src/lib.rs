@@ -30,10 +30,12 @@ mod error;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
+mod race;
 mod sync;
 #[cfg(feature = "testing")]
 pub mod testing;
 mod transport;
+mod unwind;
 
 #[cfg(feature = "compression")]
 pub use alternator::Compression;

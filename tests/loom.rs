@@ -1,4 +1,4 @@
-//! Every interleaving of the library's hand-written concurrent structures.
+//! The interleavings of the library's hand-written concurrent structures.
 
 #![allow(dead_code, reason = "the models use a part of each file")]
 
@@ -60,7 +60,10 @@ fn a_waiter_sees_all_work_that_was_signalled() {
 #[test]
 fn the_total_is_exact_however_requests_race_with_an_exclusion() {
     for ends_excluded in [false, true] {
-        loom::model(move || {
+        let mut model = loom::model::Builder::new();
+        // Three threads with no bound take minutes.
+        model.preemption_bound = Some(3);
+        model.check(move || {
             let shared = Arc::new((NodeRequests::excluded(), TotalRequests::default()));
             let (node, total) = &*shared;
             node.set_excluded(total, ends_excluded);

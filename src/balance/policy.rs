@@ -20,7 +20,13 @@ pub(crate) struct Policy {
 
 impl Default for Policy {
     fn default() -> Self {
-        Self { strategy: Arc::new(RoundRobin::new()), fade_in: None, zones: None, probes: false }
+        Self {
+            strategy: Arc::new(RoundRobin::new()),
+            health: Health::new(),
+            fade_in: None,
+            zones: None,
+            probes: false,
+        }
     }
 }
 

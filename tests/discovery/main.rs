@@ -6,10 +6,15 @@ mod common;
 mod addresses;
 mod cadence;
 mod life_cycle;
+mod lists;
 mod membership;
+mod names;
+mod network;
+mod panics;
 mod parsers;
 mod replies;
 mod scopes;
+mod views;
 
 use std::time::Duration;
 
