@@ -177,7 +177,7 @@ impl Ejection {
 
     fn follow_trial(&mut self, review: &Review<'_>) {
         let Phase::Trial { symptom, to_pass, since } = self.phase else { return };
-        let (Review { node, now, .. }, activity) = (*review, review.peer.metrics.activity);
+        let (&Review { node, now, .. }, activity) = (review, review.peer.metrics.activity);
         if activity.successes >= to_pass {
             self.restore(node, now);
         } else if activity.successes > 0 {
