@@ -11,7 +11,7 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, UseTree};
 
 /// The top-level modules. Each may import only those before it.
-const LAYERS: &str = "endpoint environment error log_limit sync body balance discovery balancer \
+const LAYERS: &str = "endpoint environment error log_limit race unwind sync body balance discovery balancer \
                       call transport client alternator testing";
 
 /// A path such as `crate::balance::Ring`, in segments.

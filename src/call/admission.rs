@@ -61,7 +61,7 @@ impl Admission {
         let CallSettings { max_in_flight, max_queued, max_queued_bytes, .. } = *settings;
         let state = Mutex::new(State {
             in_flight: 0,
-            limiter: Limiter::new(),
+            limiter: Limiter::default(),
             fresh: BTreeMap::new(),
             stale: BTreeMap::new(),
             arrivals: 0,
@@ -157,7 +157,7 @@ impl Drop for Permit {
         let state = &mut *self.admission.state.lock();
         let has_queue = !(state.fresh.is_empty() && state.stale.is_empty());
         if let Some(sample) = self.sample {
-            state.limiter.record(sample, state.in_flight, has_queue);
+            state.limiter.record(sample, has_queue);
         }
         state.in_flight -= 1;
         if has_queue {

@@ -1,118 +1,140 @@
 //! An adaptive limit on calls in flight, which keeps the nodes' queues short of callers' deadlines.
 //!
 //! Nodes finish work that its caller has given up on. Once their queues are longer than the
-//! deadline, all of their work is of that kind. So when calls start to use much of their time, the
-//! excess waits in the client instead, where it can expire without costing the nodes anything.
-
-use std::time::Duration;
+//! deadline, all of their work is of that kind. So the excess must wait in the client instead,
+//! where it can expire without costing the nodes anything.
+//!
+//! The sign of a queue at every node is that even the quickest call takes longer and longer, while
+//! answers keep coming. A slow node or a long tail leaves the quickest call as it was, and a stall
+//! or a sudden slowdown interrupts the answers. Times are in seconds.
 
 use tokio::time::Instant;
 
-/// The share of their deadline that calls may use on average. The rest is for the tail, and for
-/// waiting in the client.
-const TARGET: f64 = 1.0 / 3.0;
-/// The fewest calls that a decision rests on.
-const SAMPLES: f64 = 12.0;
+/// The share of their deadline that calls may spend in the nodes' queues.
+const QUEUE_SHARE: f64 = 0.2;
+/// The largest share of the deadline that is put down to the work itself.
+const MOST_WORK_SHARE: f64 = 0.5;
+/// An interval has at least this many answers, and lasts at least this share of the deadline.
+const INTERVAL_ANSWERS: f64 = 12.0;
+const INTERVAL_SHARE: f64 = 1.0 / 16.0;
+/// Latency that grows by less than this each second is taken for work that is getting slower.
+const DRIFT: f64 = 0.05;
 const LEAST_LIMIT: f64 = 4.0;
 
-/// A call that was answered, or ran out of time.
+/// A call that was answered at its first attempt.
 #[derive(Clone, Copy)]
 pub(super) struct Sample {
     pub(super) admitted: Instant,
     pub(super) ended: Instant,
-    pub(super) allowed: Duration,
-    pub(super) is_answered: bool,
-}
-
-pub(super) struct Limiter {
-    /// `None` while there is no sign of overload.
-    limit: Option<f64>,
-    /// Above `TARGET` once the nodes have proved to be slow even without a queue.
-    target: f64,
-    /// The limit before the last cut, and the share of the deadline that calls used under it.
-    before_cut: Option<(f64, f64)>,
-    round: Round,
+    pub(super) allowed: f64,
 }
 
 #[derive(Default)]
-struct Round {
-    started: Option<Instant>,
+pub(super) struct Limiter {
+    interval: Option<Interval>,
+    /// The quickest and the mean latency without a queue.
+    unloaded: Option<(f64, f64)>,
+    answers_per_second: f64,
+    /// `None` while there is no sign of overload.
+    limit: Option<Limit>,
+}
+
+struct Interval {
+    started: Instant,
+    last_answer: Instant,
+    answers: f64,
+    quickest: f64,
+    latencies: f64,
+    /// The sum of one over each deadline, so that short deadlines weigh the most.
+    urgencies: f64,
+}
+
+#[derive(Clone, Copy)]
+struct Limit {
     calls: f64,
-    timeouts: f64,
-    seconds: f64,
-    shares: f64,
-    had_queue: bool,
+    since: Instant,
+    last_needed: Instant,
+}
+
+impl Interval {
+    fn starting(now: Instant) -> Self {
+        let quickest = f64::INFINITY;
+        Self {
+            started: now,
+            last_answer: now,
+            answers: 0.0,
+            quickest,
+            latencies: 0.0,
+            urgencies: 0.0,
+        }
+    }
 }
 
 impl Limiter {
-    pub(super) fn new() -> Self {
-        Self { limit: None, target: TARGET, before_cut: None, round: Round::default() }
-    }
-
     pub(super) fn limit(&self) -> Option<usize> {
-        self.limit.map(|limit| limit as usize)
+        self.limit.map(|limit| limit.calls as usize)
     }
 
-    pub(super) fn record(&mut self, sample: Sample, in_flight: usize, has_queue: bool) {
-        let round = &mut self.round;
-        let started = *round.started.get_or_insert(sample.ended);
-        round.had_queue |= has_queue;
-        // Timeouts alone also come from a hung node, so they start no limit. Under a limit, only
-        // the calls that were admitted under it show its effect.
-        if self.limit.map_or(!sample.is_answered, |_| sample.admitted < started) {
-            return;
+    pub(super) fn record(&mut self, sample: Sample, has_queue: bool) {
+        let now = sample.ended;
+        let interval = self.interval.get_or_insert(Interval::starting(now));
+        let gap = (now - interval.last_answer).as_secs_f64();
+        if gap > INTERVAL_SHARE * sample.allowed && gap * self.answers_per_second > 8.0 {
+            // Busy nodes would have kept answering, so latency has to be learnt anew.
+            (*interval, self.unloaded) = (Interval::starting(now), None);
         }
-        let seconds = (sample.ended - sample.admitted).as_secs_f64();
-        round.calls += 1.0;
-        round.timeouts += f64::from(!sample.is_answered);
-        round.seconds += seconds;
-        round.shares += seconds / sample.allowed.as_secs_f64();
+        let latency = (now - sample.admitted).as_secs_f64();
+        interval.last_answer = now;
+        interval.answers += 1.0;
+        interval.quickest = interval.quickest.min(latency);
+        interval.latencies += latency;
+        interval.urgencies += 1.0 / sample.allowed;
+        if let Some(limit) = self.limit.as_mut().filter(|_| has_queue) {
+            limit.last_needed = now;
+        }
+        let length = (now - interval.started).as_secs_f64();
+        if interval.answers >= INTERVAL_ANSWERS
+            && length * interval.urgencies >= INTERVAL_SHARE * interval.answers
+        {
+            let ended = std::mem::replace(interval, Interval::starting(now));
+            self.adjust(&ended, length, sample);
+        }
+    }
 
-        let (latency, share) = (round.seconds / round.calls, round.shares / round.calls);
-        let length = (sample.ended - started).as_secs_f64();
-        // The quick calls of a round end first, so a limit is judged only once the slow ones have.
-        let least_length = latency * if self.limit.is_some() { 2.0 } else { 0.125 };
-        if round.calls < SAMPLES.min(self.limit.unwrap_or(SAMPLES)) || length <= least_length {
-            return;
-        }
-        // By Little's law, this many calls are in flight if they arrive as fast as they end.
-        let steady = round.calls / length * latency;
+    fn adjust(&mut self, interval: &Interval, length: f64, last: Sample) {
+        let (deadline, now) = (interval.answers / interval.urgencies, last.ended);
+        let (mean, rate) = (interval.latencies / interval.answers, interval.answers / length);
+        let (allowance, longest_work) = (QUEUE_SHARE * deadline, MOST_WORK_SHARE * deadline);
+        let (quickest, work) = self.unloaded.unwrap_or((longest_work, longest_work));
+        let rise = length
+            * match self.limit {
+                None => DRIFT,
+                // The limit has not made calls any quicker, so the work itself has become slower.
+                Some(limit) if last.admitted > limit.since && mean > 1.5 * (work + allowance) => {
+                    0.5
+                }
+                Some(_) => 0.0,
+            };
+        let quickest = interval.quickest.min(quickest + rise).min(longest_work);
+        let work = mean.min(work + rise).min(longest_work);
+        self.unloaded = Some((quickest, work));
+        // Under a limit the rate is steady, and averaging takes out its noise.
+        let weight = if self.limit.is_some() { 0.25 } else { 1.0 };
+        self.answers_per_second += weight * (rate - self.answers_per_second);
+
+        // By Little's law, this many calls in flight give the latency that is aimed for.
+        let calls = (self.answers_per_second * (work + allowance)).max(LEAST_LIMIT);
         self.limit = match self.limit {
-            None => self.first_limit(share, steady, in_flight as f64),
-            Some(limit) => self.next_limit(limit, share),
-        }
-        .map(|limit| limit.max(LEAST_LIMIT));
-        self.round = Round { started: self.limit.map(|_| sample.ended), ..Round::default() };
-    }
-
-    fn first_limit(&mut self, share: f64, steady: f64, in_flight: f64) -> Option<f64> {
-        if share < TARGET / 2.0 {
-            self.target = TARGET;
-        }
-        let is_piling_up = share > self.target && in_flight > 1.5 * steady;
-        (is_piling_up || share > 2.0 * self.target).then(|| steady * self.target / share)
-    }
-
-    fn next_limit(&mut self, limit: f64, share: f64) -> Option<f64> {
-        let before_cut = self.before_cut.take();
-        if !self.round.had_queue {
-            return None;
-        }
-        if 2.0 * self.round.timeouts > self.round.calls {
-            return Some(limit / 2.0);
-        }
-        if let Some((limit_before, _)) = before_cut.filter(|&(_, before)| share > 0.9 * before) {
-            // Sending less made calls no faster, so their time is not spent in a queue.
-            self.target = 1.25 * share;
-            return Some(1.25 * limit_before);
-        }
-        let room = self.target / share;
-        self.target = (0.97 * self.target).max(TARGET);
-        if room >= 0.85 {
-            return Some(limit * room.clamp(1.0, 2.0));
-        }
-        // A smaller cut would have no effect that could be told from noise.
-        self.before_cut = Some((limit, share));
-        Some(limit * room.clamp(0.5, 0.75))
+            None if interval.quickest > quickest + allowance => {
+                Some(Limit { calls, since: now, last_needed: now })
+            }
+            Some(limit) if (now - limit.last_needed).as_secs_f64() < deadline => {
+                // Calls that are stuck on a node hold places, which leaves the nodes' queues short.
+                let has_room = mean < work + allowance / 2.0;
+                let least = if has_room { 1.25 * limit.calls } else { 0.0 };
+                Some(Limit { calls: calls.max(least), ..limit })
+            }
+            _ => None,
+        };
     }
 }

@@ -13,11 +13,11 @@ use super::history::History;
 use super::job::{Job, RequestSource};
 use super::limiter::Sample;
 use super::progress::Progress;
-use super::reply::Reply;
+use super::reply::{Delivery, Reply};
 use super::retry::pause;
 use super::transport::Transport;
 use crate::balance::{Class, Lease};
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 
 /// The first pause before going round the nodes again, and after a quota answer that names none.
 const PASS_PAUSE: Duration = Duration::from_millis(25);
@@ -39,18 +39,15 @@ impl<T: Transport> Dispatcher<T> {
             Progress { dispatcher: self, job, signals, admitted: at, deadline, history };
         let mut result = progress.retry_loop().await;
 
-        // Only a call's first attempt shows how long the nodes' queues are.
-        let is_answered = result.is_ok();
-        let is_telling = result.as_ref().map_or_else(
-            |error| error.kind() == ErrorKind::Timeout,
-            |reply| reply.delivery.failures.is_empty() && reply.delivery.attempts == 1,
-        );
-        if is_telling && job.class() != Class::LongRunning {
-            permit.sample =
-                Some(Sample { admitted: at, ended: Instant::now(), allowed, is_answered });
-        }
-        if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut()) {
-            rest.permit = Some(permit);
+        if let Ok(reply) = &mut result {
+            let Delivery { attempts, failures, .. } = &reply.delivery;
+            if *attempts == 1 && failures.is_empty() && job.class() != Class::LongRunning {
+                let allowed = allowed.as_secs_f64();
+                permit.sample = Some(Sample { admitted: at, ended: Instant::now(), allowed });
+            }
+            if let Some(rest) = &mut reply.rest {
+                rest.permit = Some(permit);
+            }
         }
         result
     }

@@ -121,7 +121,8 @@ async fn a_lone_caller_is_rescued_from_hung_nodes() {
         for _ in 0..10 {
             read(&client, "a").await.unwrap();
         }
-        assert!(client.stats().retries >= hung as u64);
+        let stats = client.stats();
+        assert!(stats.retries + stats.hedges >= hung as u64);
     }
 }
 

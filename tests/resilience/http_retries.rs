@@ -61,13 +61,23 @@ async fn retry_after_is_honoured_in_both_forms() {
     let in_two_seconds = move || httpdate::fmt_http_date(now() + Duration::from_millis(2100));
     let services = [
         Service::simulated(3, first_then_ok(|| retry_after(429, "1"))),
-        Service::simulated(3, first_then_ok(move || retry_after(503, &in_two_seconds()))),
+        Service::simulated(3, first_then_ok(move || retry_after(429, &in_two_seconds()))),
     ];
     for service in services {
         let response = service.client().await.send(request(Method::POST, "/")).await.unwrap();
         let seen = service.seen();
         assert_eq!((response.status().as_u16(), seen.len()), (200, 2));
         assert!(seen[1].at - seen[0].at >= Duration::from_secs(1));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_503_that_names_a_wait_is_waited_for_only_when_no_other_node_is_left() {
+    for (nodes, waits) in [(3, false), (1, true)] {
+        let service = Service::simulated(nodes, first_then_ok(|| retry_after(503, "1")));
+        assert_eq!(service.client().await.send(get()).await.unwrap().status(), 200);
+        let seen = service.seen();
+        assert_eq!(seen[1].at - seen[0].at >= Duration::from_secs(1), waits);
     }
 }
 

@@ -177,8 +177,9 @@ async fn the_policy_and_the_request_decide_what_is_replayed() {
 }
 
 #[tokio::test]
-async fn a_hung_node_keeps_an_increment_but_gives_up_a_put() {
-    let (cluster, client) = start(2, Alternator::builder()).await;
+async fn a_hung_node_keeps_an_increment_but_gives_up_a_put_when_asked_to() {
+    let retry = Retry::new().replay_hung_writes(Duration::from_millis(200));
+    let (cluster, client) = start(2, Alternator::builder().retry(retry)).await;
     let hung = cluster.node(0);
     hung.set_fault(Fault::Hung);
     let put = put();

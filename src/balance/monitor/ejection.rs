@@ -163,7 +163,8 @@ impl Ejection {
         if activity.refusals > 0 || (is_silent && probe == Finding::Refused) {
             Some(Symptom::Unreachable)
         } else if is_failing || (is_new && activity.faults > 0) {
-            Some(if activity.unanswered > 0 { Symptom::Hung } else { Symptom::Failing })
+            let is_unanswered = activity.unanswered > 0 && activity.replies == 0;
+            Some(if is_unanswered { Symptom::Hung } else { Symptom::Failing })
         } else if has_alternative && (is_backed_up || (is_silent && probe == Finding::Unanswered)) {
             Some(Symptom::Hung)
         } else if is_slow && (baseline.slow_ejections_left > 0 || !peer.in_rotation) {
