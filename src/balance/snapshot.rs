@@ -29,7 +29,7 @@ impl Snapshot {
         let node = request
             .preference
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
-            .or_else(|| self.pick_steered(&mut context, gauges.capacity.get() > 0.0))
+            .or_else(|| self.pick_steered(&mut context, request))
             .or_else(|| self.pick_fallback(&mut context, request))?;
         let mut lease = Lease::new(&self.members.get(node)?.node, request);
         if context.hops > 0 {
@@ -39,16 +39,23 @@ impl Snapshot {
         Some(lease)
     }
 
-    /// Steers a share of requests away from a slow node by asking the picker again. A picker that
-    /// goes by the key gives the same answer, so keys stay with their owners.
+    /// Steers a share of requests away from a slow node by asking the picker again. Under overload
+    /// it always asks twice, and takes the less loaded node. A picker that goes by the key gives
+    /// the same answer each time, so keys stay with their owners.
     #[inline]
-    fn pick_steered(&self, context: &mut PickContext<'_>, expect_a_node: bool) -> Option<usize> {
-        let node = self.ask_picker(context, expect_a_node)?;
-        if !context.is_diverted_from(node) {
-            return Some(node);
+    fn pick_steered(
+        &self,
+        context: &mut PickContext<'_>,
+        request: &PickRequest<'_>,
+    ) -> Option<usize> {
+        let first = self.ask_picker(context, context.gauges().capacity.get() > 0.0)?;
+        if !request.is_overloaded && !context.is_diverted_from(first) {
+            return Some(first);
         }
         context.hops = 0;
-        self.ask_picker(context, true)
+        let second = self.ask_picker(context, true)?;
+        let keeps_first = request.is_overloaded && context.load(first) <= context.load(second);
+        Some(if keeps_first { first } else { second })
     }
 
     /// A picker may ignore eligibility, or lose a race with the monitor, so its choice is checked.

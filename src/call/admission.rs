@@ -44,6 +44,7 @@ struct Waiter {
 /// A call's place in flight.
 pub(super) struct Permit {
     admission: Arc<Admission>,
+    pub(super) is_overloaded: bool,
     /// Tells the limiter how the call went.
     pub(super) sample: Option<Sample>,
 }
@@ -75,17 +76,13 @@ impl Admission {
         self.state.lock().shed
     }
 
-    pub(super) fn is_overloaded(&self) -> bool {
-        self.state.lock().limiter.limit().is_some()
-    }
-
     /// Whenever there is room the queue is empty, so this overtakes nobody.
     #[inline]
     pub(super) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
         let mut state = self.state.lock();
         self.has_room(&state).then(|| {
             state.in_flight += 1;
-            Permit { admission: Arc::clone(self), sample: None }
+            self.permit(&state)
         })
     }
 
@@ -104,7 +101,13 @@ impl Admission {
             return Err(Error::new(ErrorKind::Timeout, message));
         }
         place.is_admitted = true;
-        Ok(Permit { admission: Arc::clone(self), sample: None })
+        Ok(self.permit(&self.state.lock()))
+    }
+
+    #[inline]
+    fn permit(self: &Arc<Self>, state: &State) -> Permit {
+        let is_overloaded = state.limiter.limit().is_some();
+        Permit { admission: Arc::clone(self), is_overloaded, sample: None }
     }
 
     fn enqueue(&self, waiter: Waiter, bytes: usize) -> Result<Place<'_>, &'static str> {

@@ -79,7 +79,8 @@ impl Limiter {
         let now = sample.ended;
         let interval = self.interval.get_or_insert(Interval::starting(now));
         let gap = (now - interval.last_answer).as_secs_f64();
-        if gap > INTERVAL_SHARE * sample.allowed && gap * self.answers_per_second > 8.0 {
+        let is_gap = gap > INTERVAL_SHARE * sample.allowed && gap * self.answers_per_second > 8.0;
+        if is_gap && self.limit.is_none() {
             // Busy nodes would have kept answering, so latency has to be learnt anew.
             (*interval, self.unloaded) = (Interval::starting(now), None);
         }
@@ -125,13 +126,15 @@ impl Limiter {
         // By Little's law, this many calls in flight give the latency that is aimed for.
         let calls = (self.answers_per_second * (work + allowance)).max(LEAST_LIMIT);
         self.limit = match self.limit {
-            None if interval.quickest > quickest + allowance => {
+            None if interval.quickest > quickest + allowance / 2.0 => {
                 Some(Limit { calls, since: now, last_needed: now })
             }
             Some(limit) if (now - limit.last_needed).as_secs_f64() < deadline => {
                 // Calls that are stuck on a node hold places, which leaves the nodes' queues short.
                 let has_room = mean < work + allowance / 2.0;
-                let least = if has_room { 1.25 * limit.calls } else { 0.0 };
+                // A change shows only after one latency, so that is the time it is spread over.
+                let step = 0.25 * (length / mean).min(1.0);
+                let least = limit.calls * if has_room { 1.0 + step } else { 1.0 - 2.0 * step };
                 Some(Limit { calls: calls.max(least), ..limit })
             }
             _ => None,

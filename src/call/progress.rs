@@ -14,6 +14,8 @@ pub(super) struct Progress<'a, T, R> {
     pub(super) signals: &'a Signals,
     pub(super) admitted: Instant,
     pub(super) deadline: Instant,
+    /// Whether the adaptive limit was in force when the call was admitted.
+    pub(super) is_overloaded: bool,
     pub(super) history: History,
 }
 
@@ -26,6 +28,7 @@ impl<'a, T, R> Progress<'a, T, R> {
             class: self.job.class(),
             is_supervised: true,
             healthy_only: false,
+            is_overloaded: self.is_overloaded,
             preference: self.job.preference,
         }
     }

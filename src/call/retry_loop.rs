@@ -35,8 +35,15 @@ impl<T: Transport> Dispatcher<T> {
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
         let Admitted { mut permit, at, allowed, deadline } = admitted;
         let (signals, history) = (&Signals::default(), History::default());
-        let mut progress =
-            Progress { dispatcher: self, job, signals, admitted: at, deadline, history };
+        let mut progress = Progress {
+            dispatcher: self,
+            job,
+            signals,
+            admitted: at,
+            deadline,
+            is_overloaded: permit.is_overloaded,
+            history,
+        };
         let mut result = progress.retry_loop().await;
 
         if let Ok(reply) = &mut result {
