@@ -21,6 +21,7 @@ fn handles_settings_and_results_can_be_shared_between_threads() {
     assert_shareable!(Affinity, Placement, Scope, Retry, Replay, Hedge, Rollout, RequestOptions);
     assert_shareable!(Ring, RoundRobin, LeastLoaded, LoadSignal, FadeIn, Zones, Outcome);
     assert_shareable!(Stats, NodeStats, DiscoveryStats, NodeState, Symptom, HotPartition);
+    assert_shareable!(Health, PickOptions<'static>, AttemptKind);
     assert_shareable!(Delivery, ResponseBody, TokenRouting);
     assert_shareable!(Error, ErrorKind, Attempt, ServiceError, InvalidEndpoint);
     #[cfg(feature = "tls")]

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use alternator_lb::{Balancer, Endpoint, Lease, NodeState, Outcome, Sandbox, Symptom};
+use alternator_lb::{
+    Balancer, Endpoint, Health, Lease, NodeState, Outcome, PickOptions, Sandbox, Symptom,
+};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
@@ -21,9 +23,13 @@ struct World {
 
 impl World {
     fn new(count: usize) -> Self {
+        Self::with(count, Health::new())
+    }
+
+    fn with(count: usize, health: Health) -> Self {
         let nodes: Vec<Endpoint> =
             (0..count).map(|node| format!("node-{node}").parse().unwrap()).collect();
-        let sandbox = Balancer::builder(nodes.clone()).sandbox(7).unwrap();
+        let sandbox = Balancer::builder(nodes.clone()).health(health).sandbox(7).unwrap();
         let mut world = Self { sandbox, nodes, now: 0, open: Vec::new() };
         world.run(200, |_| PROMPT);
         world
@@ -199,4 +205,67 @@ fn a_hung_majority_is_left_out_within_seconds() {
 fn a_pause_of_every_node_ejects_none() {
     let mut world = World::new(5);
     assert_even(&world.run(5000, |_| (4000, Outcome::Success)));
+}
+
+#[test]
+fn with_health_disabled_every_node_keeps_its_share() {
+    for answer in [ERROR, (1, Outcome::Unreachable), (25, Outcome::Success)] {
+        assert_even(&World::with(5, Health::disabled()).run(2000, only(3, answer)));
+    }
+}
+
+#[test]
+fn the_settings_decide_when_a_node_is_ejected_and_for_how_long() {
+    let (base, most) = (Duration::from_secs(2), Duration::from_secs(3));
+    let health = Health::new().consecutive_failures(20);
+    let mut world = World::with(5, health.base_ejection_time(base).max_ejection_time(most));
+    let noticed = world.time_until(3, false, only(3, ERROR));
+    assert!((95..=105).contains(&noticed), "one request in five is its own: {noticed}");
+    assert!((2000..2550).contains(&world.time_until(3, true, |_| PROMPT)));
+    world.time_until(3, false, only(3, ERROR));
+    assert!((3000..3050).contains(&world.time_until(3, true, |_| PROMPT)));
+
+    let mut world = World::with(5, Health::new().slow_factor(f64::INFINITY));
+    assert_even(&world.run(2000, only(3, (25, Outcome::Success))));
+}
+
+#[test]
+fn no_more_than_the_allowed_percentage_is_ejected() {
+    let mut world = World::with(10, Health::new().max_ejection_percent(20));
+    world.run(2000, |node| if node < 4 { ERROR } else { PROMPT });
+    assert_eq!((0..10).filter(|&node| world.state(node).symptom().is_some()).count(), 2);
+}
+
+#[test]
+fn a_slow_node_returns_at_once_when_its_peers_stop_answering() {
+    let mut world = World::with(3, Health::new().base_ejection_time(Duration::from_secs(60)));
+    let slow = (25, Outcome::Success);
+    world.time_until(0, false, only(0, slow));
+    let others_hang = |node| if node == 0 { slow } else { (1_000_000, Outcome::Failure) };
+    assert!(world.time_until(0, true, others_hang) < 50);
+}
+
+#[test]
+fn open_streams_eject_no_node_if_they_are_marked_or_reported_on() {
+    type Open = fn(&Sandbox, PickOptions<'_>) -> Lease;
+    let ways: [(Open, bool); 3] = [
+        (|sandbox, options| sandbox.pick_with(options.long_running()).unwrap(), true),
+        (
+            |sandbox, options| {
+                let mut lease = sandbox.pick_with(options).unwrap();
+                lease.report(Outcome::Success);
+                lease
+            },
+            true,
+        ),
+        (|sandbox, options| sandbox.pick_with(options).unwrap(), false),
+    ];
+    for (open, stays_healthy) in ways {
+        let mut world = World::new(3);
+        let options = PickOptions::new().avoiding(&world.nodes[1..]);
+        let streams: Vec<_> = (0..30).map(|_| open(&world.sandbox, options)).collect();
+        assert!(streams.iter().all(|lease| lease.endpoint() == &world.nodes[0]));
+        world.sandbox.advance(Duration::from_secs(60));
+        assert_eq!(world.state(0) == NodeState::Healthy, stays_healthy);
+    }
 }

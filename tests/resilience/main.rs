@@ -7,6 +7,7 @@ mod faults;
 mod health;
 mod hedging;
 mod http_retries;
+mod late_requests;
 mod limits;
 mod observability;
 mod overload;

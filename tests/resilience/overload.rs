@@ -136,3 +136,31 @@ async fn a_batch_keeps_its_order_and_its_bound_and_one_deadline() {
     );
     wait_until(|| in_flight(&client) == 0).await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_queue_holds_a_bounded_number_of_bytes() {
+    let service = Service::simulated(1, |_| async { status(200) });
+    let client = service.builder().max_in_flight(1).max_queued_bytes(250).connect().await.unwrap();
+    let put = || client.send(http::Request::put("/").body(vec![0; 100]).unwrap()).buffered();
+    for _ in 0..2 {
+        let results = futures_util::future::join_all([put(), put(), put(), put()]).await;
+        let kinds: Vec<_> =
+            results.iter().map(|it| it.as_ref().err().map(|it| it.kind())).collect();
+        assert_eq!(kinds, [None, None, None, Some(ErrorKind::Overloaded)]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_is_refused_is_not_signed_first() {
+    let service = Service::simulated(1, |_| async { status(200) });
+    let builder = alternator_lb::Alternator::builder().seed(service.endpoints[0].url());
+    let builder = builder.environment(service.environment.clone()).without_discovery();
+    // Signing would wait for this provider for ever.
+    #[cfg(feature = "sigv4")]
+    let builder = builder.credentials_provider(std::future::pending);
+    let cluster = builder.max_in_flight(1).max_queued(0).connect().await.unwrap();
+    let mut first = pin!(cluster.call::<()>("PutItem", &()));
+    assert!((&mut first).now_or_never().is_none());
+    let second = cluster.call::<()>("PutItem", &()).now_or_never().expect("refused at once");
+    assert_eq!(second.unwrap_err().kind(), ErrorKind::Overloaded);
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use alternator_lb::{Client, ClientBuilder, Endpoint, ErrorKind, Hedge, Retry};
+use alternator_lb::{Client, ClientBuilder, Endpoint, ErrorKind, Health, Hedge, Retry};
 
 use crate::service::*;
 
@@ -22,6 +22,10 @@ async fn invalid_settings_are_refused_by_name() {
         (builder().probe_path("/a\r\nb"), "probe_path"),
         (builder().retry(Retry::new().max_attempts(0)), "retry.max_attempts"),
         (builder().retry(Retry::new().max_attempts(101)), "retry.max_attempts"),
+        (builder().health(Health::new().consecutive_failures(0)), "health.consecutive_failures"),
+        (builder().health(Health::new().max_ejection_percent(101)), "health.max_ejection_percent"),
+        (builder().health(Health::new().slow_factor(1.5)), "health.slow_factor"),
+        (builder().health(Health::new().slow_factor(f64::NAN)), "health.slow_factor"),
     ];
     for number in [f64::NAN, f64::INFINITY, -1.0, 100.0] {
         cases.extend([
@@ -39,6 +43,11 @@ async fn invalid_settings_are_refused_by_name() {
             (builder().refresh_interval(period), "refresh_interval"),
             (builder().idle_refresh_interval(period), "idle_refresh_interval"),
             (builder().retry(Retry::new().backoff(period)), "retry.backoff"),
+            (
+                builder().health(Health::new().base_ejection_time(period)),
+                "health.base_ejection_time",
+            ),
+            (builder().health(Health::new().max_ejection_time(period)), "health.max_ejection_time"),
             (builder().hedge(Hedge::after(period)), "hedge.after"),
         ]);
     }
