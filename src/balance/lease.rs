@@ -97,6 +97,11 @@ impl Lease {
         }
     }
 
+    #[inline]
+    pub(crate) fn timed_from(&self) -> Option<Nanos> {
+        self.timed_from
+    }
+
     /// Notes that the answer is overdue.
     pub(crate) fn mark_late(&self) {
         self.node.expect_reply(self.key);

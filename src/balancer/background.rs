@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::engine::{Engine, Observer};
@@ -29,35 +29,51 @@ pub(crate) async fn start(
     if engine.fleet.members().is_empty() {
         return Err(failed("it lists no node".to_owned()));
     }
-    engine.spawn(refresh::forever(Arc::clone(engine), discovery, Arc::clone(&observer)));
-    start_monitor(engine, observer);
+    start_tasks(engine, discovery, observer, true);
     Ok(())
 }
 
+/// A short fixed list is in place before this returns.
 pub(crate) fn start_lazy(
     engine: &Arc<Engine>,
-    mut discovery: impl Discover,
+    discovery: impl Discover,
     observer: Arc<dyn Observer>,
 ) {
-    start_monitor(engine, Arc::clone(&observer));
-    let shared = Arc::clone(engine);
-    let mut task = Box::pin(async move {
-        refresh::and_log(&shared, &mut discovery, &observer).await;
-        refresh::forever(shared, discovery, observer).await;
-    });
-    // Polling it once puts a short fixed list in place before this returns.
-    (&mut task).now_or_never();
-    engine.spawn(task);
+    start_tasks(engine, discovery, observer, false);
 }
 
-fn start_monitor(engine: &Arc<Engine>, observer: Arc<dyn Observer>) {
+fn start_tasks(
+    engine: &Arc<Engine>,
+    discovery: impl Discover,
+    observer: Arc<dyn Observer>,
+    has_list: bool,
+) {
+    let parts = || (Arc::clone(engine), Arc::clone(&observer));
     #[cfg(feature = "metrics")]
     {
-        let (shared, observer) = (Arc::clone(engine), Arc::clone(&observer));
-        let stats = move || shared.stats(&*observer);
-        engine.spawn(super::metrics::publish_forever(engine.metrics_label.clone(), stats));
+        let (shared, observer) = parts();
+        let publisher = Arc::new(Mutex::new(super::metrics::Publisher::new(&engine.metrics_label)));
+        engine.keep_running(move || {
+            let (engine, observer, publisher) =
+                (shared.clone(), observer.clone(), publisher.clone());
+            async move { publisher.lock().await.run(|| engine.stats(&*observer)).await }
+        });
     }
-    engine.spawn(tick_forever(Arc::clone(engine), observer));
+    let (shared, ticked) = parts();
+    engine.keep_running(move || tick_forever(shared.clone(), ticked.clone()));
+
+    // The source outlives the task, so that a new task can carry on with it.
+    let ((shared, observer), source) = (parts(), Arc::new(Mutex::new((discovery, has_list))));
+    engine.keep_running(move || {
+        let (engine, observer, source) = (shared.clone(), observer.clone(), source.clone());
+        async move {
+            let (discovery, is_fresh) = &mut *source.lock().await;
+            if !std::mem::take(is_fresh) {
+                refresh::and_log(&engine, discovery, &observer).await;
+            }
+            refresh::forever(engine, discovery, observer).await;
+        }
+    });
 }
 
 async fn tick_forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
@@ -69,6 +85,7 @@ async fn tick_forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
         } else if timeout(IDLE_TICK, engine.fleet.next_pick()).await.is_ok() {
             last_traffic = Instant::now();
         }
+        engine.note_tick();
         let actions = engine.fleet.tick();
         if actions.saw_traffic {
             last_traffic = Instant::now();

@@ -1,9 +1,10 @@
 //! The state that a balancer's handles and background tasks share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -15,6 +16,10 @@ use super::tasks::Tasks;
 use crate::balance::{Actions, Clock, Fleet, Lease, Nanos, NodeReport, PickRequest};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
+
+/// The monitor ticks at least once a second, so a longer silence means that its runtime has ended,
+/// or that nobody runs it.
+const LONGEST_SILENCE: Nanos = 1_500_000_000;
 
 /// How a client takes part in the background work. A bare balancer observes nothing.
 pub(crate) trait Observer: Send + Sync {
@@ -39,6 +44,9 @@ pub(crate) struct Engine {
     pub(super) refresh: RefreshState,
     pub(super) node_list: watch::Sender<NodeList>,
     is_closed: AtomicBool,
+    started: Instant,
+    /// When the monitor is overdue, unless it ticks again first.
+    overdue_at: AtomicU64,
     #[cfg(feature = "metrics")]
     pub(super) metrics_label: String,
 }
@@ -46,14 +54,13 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(settings: BalancerSettings) -> Result<Arc<Self>, Error> {
         settings.validate()?;
+        let started = Instant::now();
         Ok(Arc::new(Self {
+            started,
+            overdue_at: AtomicU64::new(LONGEST_SILENCE),
             tasks: Tasks::new()?,
             refresh: RefreshState::new(&settings),
-            fleet: Fleet::new(
-                settings.policy,
-                Arc::new(Instant::now()),
-                settings.environment.random,
-            ),
+            fleet: Fleet::new(settings.policy, Arc::new(started), settings.environment.random),
             node_list: watch::Sender::default(),
             is_closed: AtomicBool::new(false),
             #[cfg(feature = "metrics")]
@@ -74,6 +81,47 @@ impl Engine {
     /// Runs `task` until it ends or the balancer does. It must not hold a public handle.
     pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(task);
+    }
+
+    /// Like [`spawn`](Self::spawn), for a task that is started again if its runtime stops.
+    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.tasks.keep_running(Box::new(move || Box::pin(start())));
+    }
+
+    pub(super) fn note_tick(&self) {
+        self.overdue_at.store(self.started.now() + LONGEST_SILENCE, Relaxed);
+    }
+
+    /// Moves the background tasks to the caller's runtime if their own has stopped running them.
+    #[inline]
+    pub(crate) fn check_tasks(&self, now: Instant) {
+        self.check_tasks_at((now - self.started).as_nanos() as Nanos);
+    }
+
+    #[inline]
+    pub(super) fn check_tasks_at(&self, now: Nanos) {
+        if now >= self.overdue_at.load(Relaxed) {
+            self.revive();
+        }
+    }
+
+    #[cold]
+    fn revive(&self) {
+        self.note_tick();
+        match Handle::try_current().map(|runtime| self.tasks.move_to(runtime)) {
+            Ok(true) => tracing::warn!(
+                "the runtime that started the balancer has stopped running it; health checks and \
+                 discovery move to this one, but key rotation and table learning do not"
+            ),
+            // The caller is on that same runtime, so the whole of it was held up.
+            Ok(false) => {}
+            Err(_) => self.refresh.note_failure(
+                "the runtime that started the balancer has stopped running it".to_owned(),
+            ),
+        }
     }
 
     pub(crate) fn stats(&self, observer: &dyn Observer) -> Stats {

@@ -93,7 +93,10 @@ impl Balancer {
     pub fn pick_with(&self, options: PickOptions<'_>) -> Result<Lease, Error> {
         let engine = self.engine();
         engine.check_open()?;
-        engine.pick(&options.0).ok_or_else(|| engine.no_node())
+        let lease = engine.pick(&options.0).ok_or_else(|| engine.no_node())?;
+        // Only the picks that are timed read the clock, which is often enough.
+        lease.timed_from().into_iter().for_each(|now| engine.check_tasks_at(now));
+        Ok(lease)
     }
 
     /// The nodes as they are now, and their changes from here on.

@@ -49,20 +49,7 @@ const NODE_STATE: &str = "alternator_lb_node_state";
 
 type Series = (&'static str, Vec<Label>);
 
-pub(super) async fn publish_forever(name: String, stats: impl Fn() -> Stats) {
-    let mut publisher = Publisher {
-        balancer: Label::new("balancer", name),
-        labelled: HashSet::new(),
-        last: None,
-        gauges: HashMap::new(),
-    };
-    loop {
-        tokio::time::sleep(INTERVAL).await;
-        publisher.publish(stats());
-    }
-}
-
-struct Publisher {
+pub(super) struct Publisher {
     balancer: Label,
     labelled: HashSet<String>,
     last: Option<Stats>,
@@ -70,6 +57,18 @@ struct Publisher {
 }
 
 impl Publisher {
+    pub(super) fn new(name: &str) -> Self {
+        let balancer = Label::new("balancer", name.to_owned());
+        Self { balancer, labelled: HashSet::new(), last: None, gauges: HashMap::new() }
+    }
+
+    pub(super) async fn run(&mut self, stats: impl Fn() -> Stats) {
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            self.publish(stats());
+        }
+    }
+
     fn publish(&mut self, stats: Stats) {
         // Repeated, since the recorder may be installed after the balancer is built.
         describe();

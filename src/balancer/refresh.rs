@@ -21,7 +21,7 @@ const NODES_LOGGED: usize = 10;
 
 pub(super) async fn forever(
     engine: Arc<Engine>,
-    mut discovery: impl Discover,
+    discovery: &mut impl Discover,
     observer: Arc<dyn Observer>,
 ) {
     loop {
@@ -38,7 +38,7 @@ pub(super) async fn forever(
             () = engine.refresh.due(!engine.fleet.members().is_empty()) => {}
             () = changed => {}
         }
-        if and_log(&engine, &mut discovery, &observer).await {
+        if and_log(&engine, discovery, &observer).await {
             // A source that is always ready must not starve the runtime.
             tokio::task::yield_now().await;
         } else {

@@ -78,6 +78,7 @@ impl<T> Dispatcher<T> {
             return Err(Error::new(ErrorKind::Timeout, message));
         }
         let now = Instant::now();
+        self.engine.check_tasks(now);
         let deadline = now + allowed;
         let (permit, at) = match self.admission.try_enter() {
             Some(permit) => (permit, now),

@@ -14,9 +14,11 @@ use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, Rollout};
 use crate::endpoint::Endpoint;
 use crate::environment::Environment;
 use crate::error::Error;
-use crate::transport::{Connector, PooledExchange, Pools};
+use crate::transport::{Connector, PoolSettings, PooledExchange, Pools};
 
 const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
+/// How long the connections that a spike has left stay idle.
+const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) type HttpJob<'a> = Job<'a, BufferedRequest>;
 pub(crate) type HttpReply = Reply<PooledExchange>;
@@ -39,7 +41,12 @@ impl Core {
     ) -> Result<Arc<Self>, Error> {
         let old_balancer = settings.call.rollout.as_ref().map(Rollout::old_balancer);
         old_balancer.map_or(Ok(()), |node| connector.check(node))?;
-        let pools = Arc::new(Pools::new(connector, settings.max_connections_per_node));
+        let pool = PoolSettings {
+            max_connections: settings.max_connections_per_node,
+            max_age: settings.max_connection_age,
+            random: settings.balancer.environment.random.clone(),
+        };
+        let pools = Arc::new(Pools::new(connector, pool));
         pools.set_nodes(old_balancer);
         let probe_target = settings.probe_target()?;
         let (environment, engine) = (settings.balancer.environment, || Arc::clone(engine));
@@ -56,7 +63,8 @@ impl Core {
             environment,
             members_listener: settings.members_listener,
         });
-        core.spawn(Arc::clone(&core).sweep_forever(settings.idle_timeout));
+        let (shared, idle_timeout) = (Arc::clone(&core), settings.idle_timeout);
+        core.engine.keep_running(move || Arc::clone(&shared).sweep_forever(idle_timeout));
         Ok(core)
     }
 
@@ -102,9 +110,12 @@ impl Core {
     async fn sweep_forever(self: Arc<Self>, idle_timeout: Duration) {
         let interval = (idle_timeout / 4).clamp(Duration::from_millis(1), LONGEST_SWEEP_INTERVAL);
         let max_sweeps = idle_timeout.div_duration_f64(interval).ceil() as u32;
+        let surplus_sweeps = SURPLUS_TIMEOUT.div_duration_f64(interval) as u32;
+        // After a move to another runtime, connections that the last one watched would never wake.
+        self.pools.sweep(0, 0);
         loop {
             sleep(interval).await;
-            self.pools.sweep(max_sweeps);
+            self.pools.sweep(max_sweeps, surplus_sweeps);
             self.dispatcher.measure_traffic();
         }
     }

@@ -14,12 +14,12 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(2);
 /// Without a `target` it sends `OPTIONS *`, the one request that is safe on any server, and any
 /// answer will do.
 pub(super) async fn probe(node: &Node, pools: &Pools, target: Option<&Uri>) -> ProbeResult {
-    let mut connection = match pools.connect(node.endpoint()).await.map_err(TransportError::Connect)
-    {
+    let mut connection = match pools.connect(node.endpoint()).await {
         Ok(connection) => connection,
         Err(TransportError::Connect(_)) => return ProbeResult::Refused,
         Err(_) => return ProbeResult::Failed,
     };
+    node.note_round_trip(connection.round_trip);
     let mut request = Request::new(());
     (*request.method_mut(), *request.uri_mut()) = match target {
         Some(target) => (Method::GET, target.clone()),

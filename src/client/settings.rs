@@ -19,6 +19,7 @@ pub(crate) struct ClientSettings {
     pub(crate) balancer: BalancerSettings,
     pub(crate) call: CallSettings,
     pub(crate) idle_timeout: Duration,
+    pub(crate) max_connection_age: Duration,
     pub(crate) max_connections_per_node: usize,
     pub(crate) probe_path: Option<String>,
     pub(crate) members_listener: Option<MembersListener>,
@@ -34,6 +35,7 @@ impl Default for ClientSettings {
             balancer,
             call: CallSettings::default(),
             idle_timeout: Duration::from_secs(60),
+            max_connection_age: Duration::from_secs(600),
             max_connections_per_node: 256,
             probe_path: None,
             members_listener: None,
@@ -48,6 +50,7 @@ impl ClientSettings {
     pub(crate) fn connector(&self) -> Result<Connector, Error> {
         self.call.validate()?;
         require_period(self.idle_timeout, "idle_timeout")?;
+        require_period(self.max_connection_age, "max_connection_age")?;
         require_count(self.max_connections_per_node, 1, "max_connections_per_node")?;
 
         let connector =
@@ -98,6 +101,14 @@ macro_rules! client_options {
         #[must_use]
         pub fn idle_timeout(mut self, limit: std::time::Duration) -> Self {
             self.$field.idle_timeout = limit;
+            self
+        }
+
+        /// How long a connection is used, less a random part of up to a quarter. New connections
+        /// reach other shards of a node, and see a new certificate. The default is ten minutes.
+        #[must_use]
+        pub fn max_connection_age(mut self, limit: std::time::Duration) -> Self {
+            self.$field.max_connection_age = limit;
             self
         }
 

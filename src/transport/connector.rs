@@ -9,6 +9,7 @@ use http::HeaderValue;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
+use super::guarded_io::GuardedIo;
 use super::socket::{SharedSocket, Socket};
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};
@@ -86,6 +87,8 @@ pub(super) struct Link {
     pub(super) io: Box<dyn Io>,
     /// What `io` runs on, unless it is simulated.
     pub(super) socket: Option<Arc<SharedSocket>>,
+    /// How long the network took to connect.
+    pub(super) round_trip: Duration,
 }
 
 /// Opens connections to one node.
@@ -152,16 +155,18 @@ impl Dialer {
     }
 
     async fn connect_to(&self, address: SocketAddr) -> io::Result<Link> {
-        let (io, socket): (Box<dyn Io>, _) =
-            match self.connector.environment.connect(address).await? {
-                Stream::Tcp(stream) => {
-                    let socket = Socket::new(stream);
-                    let shared = socket.share();
-                    (Box::new(socket), Some(shared))
-                }
-                Stream::Simulated(io) => (io, None),
-            };
-        Ok(Link { io: self.secure(io).await?, socket })
+        let started = Instant::now();
+        let stream = self.connector.environment.connect(address).await?;
+        let round_trip = started.elapsed();
+        let (io, socket): (Box<dyn Io>, _) = match stream {
+            Stream::Tcp(stream) => {
+                let socket = Socket::new(stream);
+                let shared = socket.share();
+                (Box::new(GuardedIo::new(socket)), Some(shared))
+            }
+            Stream::Simulated(io) => (Box::new(GuardedIo::new(io)), None),
+        };
+        Ok(Link { io: self.secure(io).await?, socket, round_trip })
     }
 
     async fn secure(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {

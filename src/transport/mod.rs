@@ -1,6 +1,7 @@
 //! Reaching one node. Knows nothing of retries.
 
 mod connector;
+mod guarded_io;
 mod http1;
 mod liveness;
 mod socket;
@@ -8,6 +9,6 @@ mod socket;
 mod tls;
 
 pub(crate) use connector::Connector;
-pub(crate) use http1::{Connection, PooledExchange, Pools};
+pub(crate) use http1::{Connection, PoolSettings, PooledExchange, Pools};
 #[cfg(feature = "tls")]
 pub use tls::Tls;

@@ -4,14 +4,20 @@ use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
-use rustix::net::{Shutdown, shutdown};
+use rustix::net::{Shutdown, shutdown, sockopt};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
 /// Up to this size, joining the pieces of a write costs less than the kernel takes to gather them.
 const SMALL_WRITE: usize = 1024;
+
+/// Well within the few minutes after which NATs and firewalls forget a silent connection.
+const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(30);
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
+const KEEP_ALIVE_PROBES: u32 = 4;
 
 pub(super) struct Socket {
     /// Not shared: only then does Tokio spare the read that would find nothing more.
@@ -29,6 +35,8 @@ impl SharedSocket {
 
 impl Socket {
     pub(super) fn new(stream: TcpStream) -> Self {
+        // A system that lacks one of these options still carries requests.
+        keep_alive(&stream).ok();
         let (reader, writer) = stream.into_split();
         Self { reader, writer: Arc::new(SharedSocket(writer)) }
     }
@@ -52,6 +60,13 @@ impl Socket {
             }
         }
     }
+}
+
+fn keep_alive(stream: &TcpStream) -> rustix::io::Result<()> {
+    sockopt::set_socket_keepalive(stream, true)?;
+    sockopt::set_tcp_keepidle(stream, KEEP_ALIVE_IDLE)?;
+    sockopt::set_tcp_keepintvl(stream, KEEP_ALIVE_INTERVAL)?;
+    sockopt::set_tcp_keepcnt(stream, KEEP_ALIVE_PROBES)
 }
 
 impl AsyncRead for Socket {
@@ -97,5 +112,19 @@ impl AsyncWrite for Socket {
 
     fn poll_shutdown(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(shutdown(self.writer.stream(), Shutdown::Write)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_kernel_keeps_an_idle_connection_alive() {
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let socket = Socket::new(stream).share();
+        assert!(sockopt::socket_keepalive(socket.stream()).unwrap());
+        assert_eq!(sockopt::tcp_keepidle(socket.stream()).unwrap().as_secs(), 30);
     }
 }

@@ -43,6 +43,7 @@ pub(crate) struct Connection {
     host: HeaderValue,
     state: State,
     pub(super) is_reused: bool,
+    pub(crate) round_trip: Duration,
 }
 
 enum State {
@@ -57,7 +58,7 @@ enum State {
 
 impl Connection {
     pub(crate) async fn open(dialer: &Dialer, limit: Duration) -> io::Result<Self> {
-        let Link { io, socket } = dialer.connect(limit).await?;
+        let Link { io, socket, round_trip } = dialer.connect(limit).await?;
         let (sender, driver) =
             http1::handshake(TokioIo::new(io)).await.map_err(io::Error::other)?;
         let signal = Arc::new(Signal::default());
@@ -69,6 +70,7 @@ impl Connection {
             host: dialer.host().clone(),
             state: State::Idle,
             is_reused: false,
+            round_trip,
         };
         let closed = || {
             let message = "the connection closed as soon as it was made";

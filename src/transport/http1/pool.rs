@@ -1,166 +1,313 @@
-//! One node's connections: reuse, a cap with bounded waiting, and expiry.
+//! One node's connections, the requests that wait for one, and the dials that add to them.
 
-use std::pin::Pin;
+use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use bytes::Bytes;
-use http::Request;
-use http::response::Parts;
-use http_body::{Body, Frame, SizeHint};
-use http_body_util::Full;
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
-use tokio::time::timeout;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
-use crate::call::{Exchange, TransportError};
+use super::dial_error::{dial_error, is_local};
+use super::kept::Kept;
+use crate::call::TransportError;
+use crate::environment::Random;
 use crate::transport::connector::Dialer;
 
-/// How many pieces of an unwanted body are read, if they are there already, to save its connection.
-const PIECES_DRAINED: usize = 8;
+/// Dials under way at once, so that a node that slows down is not met with a flood of them.
+const MAX_DIALS: usize = 32;
+/// Idle connections that stay for the whole idle timeout. Any more are left from a spike.
+const SPARE: usize = 8;
 
-/// A connection, and for how many sweeps it has been idle.
-type Idle = (Box<Connection>, u32);
+#[derive(Clone)]
+pub(crate) struct PoolSettings {
+    pub(crate) max_connections: usize,
+    pub(crate) max_age: Duration,
+    pub(crate) random: Random,
+}
 
 pub(super) struct Pool {
     pub(super) dialer: Dialer,
-    /// The latest is last, so that surplus connections age out. `None` once closed.
-    idle: Mutex<Option<Vec<Idle>>>,
-    /// One permit per connection in use. A new one is opened only when none is idle, so this
-    /// bounds them all.
-    slots: Semaphore,
-    capacity: usize,
+    settings: PoolSettings,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// The latest is last, so that surplus connections age out.
+    #[expect(clippy::vec_box, reason = "a connection moves several times in each request")]
+    idle: Vec<Box<Kept>>,
+    in_use: usize,
+    dials: usize,
+    waiters: VecDeque<Waiter>,
+    is_closed: bool,
+}
+
+struct Waiter {
+    connect_timeout: Duration,
+    sender: oneshot::Sender<Result<Checkout, TransportError>>,
+}
+
+/// A connection in use. Dropping it closes the connection.
+pub(super) struct Checkout {
+    /// `None` only once it has been given back.
+    kept: Option<Box<Kept>>,
+    pub(super) pool: Arc<Pool>,
 }
 
 impl Pool {
-    pub(super) fn new(dialer: Dialer, capacity: usize) -> Arc<Self> {
-        let idle = Mutex::new(Some(Vec::new()));
-        Arc::new(Self { dialer, idle, slots: Semaphore::new(capacity), capacity })
+    pub(super) fn new(dialer: Dialer, settings: PoolSettings) -> Arc<Self> {
+        Arc::new(Self { dialer, settings, state: Mutex::default() })
     }
 
     /// An idle connection, if there is one. It may have only just been closed.
-    pub(super) fn reuse(self: &Arc<Self>) -> Option<PooledExchange> {
-        self.slots.try_acquire().ok()?.forget();
-        let slot = Slot(Arc::clone(self));
-        Some(PooledExchange { connection: self.take_idle()?, slot })
-    }
-
-    /// Waits up to `limit` for a free slot, and as long again for a new connection.
-    pub(super) async fn open(
-        self: Arc<Self>,
-        limit: Duration,
-    ) -> Result<PooledExchange, TransportError> {
-        let permit = timeout(limit, self.slots.acquire()).await.ok().and_then(Result::ok);
-        permit.ok_or(TransportError::Busy)?.forget();
-        let slot = Slot(Arc::clone(&self));
-        let connection = match self.take_idle() {
-            Some(idle) => idle,
-            None => {
-                Connection::open(&self.dialer, limit).await.map_err(TransportError::Connect)?.into()
-            }
-        };
-        Ok(PooledExchange { connection, slot })
-    }
-
-    fn take_idle(&self) -> Option<Box<Connection>> {
+    #[inline]
+    pub(super) fn reuse(
+        self: &Arc<Self>,
+        now: Instant,
+        proven_since: Option<Instant>,
+    ) -> Option<Checkout> {
         loop {
-            let (mut connection, _) = self.idle.lock().as_mut()?.pop()?;
-            if connection.is_ready() {
-                return Some(connection);
+            let mut checkout = {
+                let mut state = self.state.lock();
+                let kept = state.idle.pop_if(|kept| kept.is_proven(proven_since))?;
+                self.check_out(&mut state, kept)
+            };
+            if checkout.begin(now) {
+                return Some(checkout);
             }
         }
     }
 
-    /// Closes the connections that the server has closed, or that were idle for `max_sweeps`.
-    pub(super) fn sweep(&self, max_sweeps: u32) {
-        if let Some(idle) = self.idle.lock().as_mut() {
-            idle.retain_mut(|(connection, sweeps)| {
-                *sweeps += 1;
-                *sweeps <= max_sweeps && connection.is_open()
-            });
+    /// Takes whichever comes first, a connection that is given back or a new one. It waits for
+    /// `limit` unless a dial is under way, which has a limit of its own.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        limit: Duration,
+        proven_since: Option<Instant>,
+    ) -> Result<Checkout, TransportError> {
+        loop {
+            if let Some(checkout) = self.reuse(Instant::now(), proven_since) {
+                return Ok(checkout);
+            }
+            let Some(mut receiver) = self.join_queue(limit, proven_since) else { continue };
+            let granted = loop {
+                match timeout(limit, &mut receiver).await {
+                    Ok(granted) => break granted,
+                    Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
+                    Err(_) => {}
+                }
+            };
+            let mut checkout = granted.map_err(|_| TransportError::Busy)??;
+            // A new connection is used even if it has expired already, or none might ever be.
+            let is_new = !checkout.kept().connection.is_reused;
+            if checkout.begin(Instant::now()) || is_new {
+                return Ok(checkout);
+            }
         }
+    }
+
+    /// `None` if a connection has become idle meanwhile.
+    fn join_queue(
+        self: &Arc<Self>,
+        connect_timeout: Duration,
+        proven_since: Option<Instant>,
+    ) -> Option<oneshot::Receiver<Result<Checkout, TransportError>>> {
+        let mut state = self.state.lock();
+        if state.idle.last().is_some_and(|kept| kept.is_proven(proven_since)) {
+            return None;
+        }
+        let (sender, receiver) = oneshot::channel();
+        state.waiters.push_back(Waiter { connect_timeout, sender });
+        if !state.idle.is_empty() && state.connections() >= self.settings.max_connections {
+            state.idle.remove(0);
+        }
+        self.start_dials(state);
+        Some(receiver)
+    }
+
+    #[inline]
+    fn check_out(self: &Arc<Self>, state: &mut State, kept: Box<Kept>) -> Checkout {
+        state.in_use += 1;
+        Checkout { kept: Some(kept), pool: Arc::clone(self) }
+    }
+
+    /// Gives a connection to the request that has waited longest, or keeps it.
+    #[inline]
+    fn give(self: &Arc<Self>, mut state: MutexGuard<'_, State>, kept: Box<Kept>) {
+        while let Some(waiter) = state.waiters.pop_front() {
+            if !waiter.sender.is_closed() {
+                let checkout = self.check_out(&mut state, kept);
+                drop(state);
+                if let Err(Ok(unwanted)) = waiter.sender.send(Ok(checkout)) {
+                    unwanted.give_back();
+                }
+                return;
+            }
+        }
+        if !state.is_closed {
+            state.idle.push(kept);
+        }
+    }
+
+    /// Starts a dial for each waiter that has none, within the limits.
+    fn start_dials(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
+        // Only the waiters that could get a dial are checked, which keeps this from being quadratic.
+        let mut waiting = 0;
+        while waiting < MAX_DIALS
+            && let Some(waiter) = state.waiters.get(waiting)
+        {
+            if waiter.sender.is_closed() {
+                state.waiters.remove(waiting);
+            } else {
+                waiting += 1;
+            }
+        }
+        let room = self.settings.max_connections.saturating_sub(state.connections());
+        let count = waiting.saturating_sub(state.dials).min(room);
+        let (Some(last), Ok(runtime)) = (state.waiters.back(), Handle::try_current()) else {
+            return;
+        };
+        let limit = last.connect_timeout;
+        state.dials += count;
+        // A runtime that is ending drops a new task at once, and that takes the lock.
+        drop(state);
+        for _ in 0..count {
+            runtime.spawn(Dial(Some(Arc::clone(self))).run(limit));
+        }
+    }
+
+    /// One dead connection casts doubt on those that have not worked since it was last used.
+    pub(super) fn close_unproven(&self, since: Instant) {
+        self.state.lock().idle.retain(|kept| kept.is_proven(Some(since)));
+    }
+
+    /// Closes what the server has closed, what has expired, and what has been idle for more than
+    /// `max_sweeps`, or for more than `surplus_sweeps` beyond the spare connections.
+    pub(super) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
+        let (idle, now) = (&mut self.state.lock().idle, Instant::now());
+        let mut left = idle.len();
+        idle.retain_mut(|kept| {
+            let limit = if left > SPARE { surplus_sweeps.min(max_sweeps) } else { max_sweeps };
+            (left, kept.sweeps) = (left - 1, kept.sweeps + 1);
+            kept.sweeps <= limit && !kept.has_expired(now) && kept.connection.is_open()
+        });
     }
 
     /// Closes idle connections now, and the others as their requests end.
     pub(super) fn close(&self) {
-        let idle = self.idle.lock().take();
-        drop(idle);
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        state.idle.clear();
     }
 
     pub(super) fn connections(&self) -> usize {
-        self.idle.lock().as_ref().map_or(0, Vec::len) + self.capacity
-            - self.slots.available_permits()
+        self.state.lock().connections()
     }
 }
 
-struct Slot(Arc<Pool>);
+impl State {
+    fn connections(&self) -> usize {
+        self.idle.len() + self.in_use + self.dials
+    }
+}
 
-impl Drop for Slot {
+impl Checkout {
+    #[inline]
+    pub(super) fn kept(&self) -> &Kept {
+        self.kept.as_ref().expect("a checkout has its connection until it is consumed")
+    }
+
+    #[inline]
+    pub(super) fn kept_mut(&mut self) -> &mut Kept {
+        self.kept.as_mut().expect("a checkout has its connection until it is consumed")
+    }
+
+    /// Starts an exchange, and says whether the connection can take it.
+    #[inline]
+    fn begin(&mut self, now: Instant) -> bool {
+        let kept = self.kept_mut();
+        let is_usable = !kept.has_expired(now) && kept.connection.is_ready();
+        (kept.last_used, kept.sweeps) = (now, 0);
+        is_usable
+    }
+
+    #[inline]
+    pub(super) fn give_back(mut self) {
+        if let Some(kept) = self.kept.take() {
+            let mut state = self.pool.state.lock();
+            state.in_use -= 1;
+            self.pool.give(state, kept);
+        }
+    }
+}
+
+impl Drop for Checkout {
+    #[inline]
     fn drop(&mut self) {
-        self.0.slots.add_permits(1);
+        if self.kept.take().is_some() {
+            let mut state = self.pool.state.lock();
+            state.in_use -= 1;
+            self.pool.start_dials(state);
+        }
     }
 }
 
-/// A connection in use. Dropping it closes the connection.
-pub(crate) struct PooledExchange {
-    connection: Box<Connection>,
-    slot: Slot,
-}
+/// A dial is a task of its own, so it finishes into the pool even if its request has left.
+struct Dial(Option<Arc<Pool>>);
 
-impl Exchange for PooledExchange {
-    type RequestBody = Full<Bytes>;
-
-    #[inline]
-    fn send(&mut self, request: Request<Full<Bytes>>, check_liveness: bool) {
-        self.connection.send(request, check_liveness);
-    }
-
-    #[inline]
-    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<Parts, TransportError>> {
-        self.connection.poll_head(context)
-    }
-
-    fn time_out(self) {}
-
-    fn round_trip(&self) -> Duration {
-        Duration::ZERO
-    }
-
-    fn release(mut self) {
-        for _ in 0..PIECES_DRAINED {
-            if self.is_end_stream() {
-                self.connection.is_reused = true;
-                if let Some(idle) = self.slot.0.idle.lock().as_mut() {
-                    idle.push((self.connection, 0));
-                }
-                return;
+impl Dial {
+    async fn run(mut self, limit: Duration) {
+        let Some(pool) = self.0.clone() else { return };
+        let opened = Connection::open(&pool.dialer, limit).await;
+        self.0 = None;
+        let mut state = pool.state.lock();
+        state.dials -= 1;
+        match opened {
+            Ok(connection) => {
+                // Jitter keeps connections that were opened together from retiring together.
+                let (now, PoolSettings { max_age, random, .. }) = (Instant::now(), &pool.settings);
+                let retires_at = now + random.jitter(*max_age, 0.75, 1.0);
+                let kept = Kept {
+                    connection,
+                    last_used: now,
+                    retires_at,
+                    server_timeout: None,
+                    sweeps: 0,
+                };
+                pool.give(state, Box::new(kept));
+                pool.start_dials(pool.state.lock());
             }
-            let piece = Pin::new(&mut self).poll_frame(&mut Context::from_waker(Waker::noop()));
-            if matches!(piece, Poll::Pending | Poll::Ready(Some(Err(_)))) {
-                return;
+            // The waiters' best chance is then a connection that is in use now.
+            Err(error) if is_local(&error) && state.in_use > 0 => {}
+            // Every waiter is told, so that all move to another node without a dial each.
+            Err(error) => {
+                let copy = |error: &io::Error| match error.raw_os_error() {
+                    Some(code) => io::Error::from_raw_os_error(code),
+                    None => io::Error::new(error.kind(), error.to_string()),
+                };
+                let waiters = std::mem::take(&mut state.waiters);
+                drop(state);
+                let mut error = error;
+                for waiter in waiters {
+                    let next = copy(&error);
+                    waiter.sender.send(Err(dial_error(std::mem::replace(&mut error, next)))).ok();
+                }
             }
         }
     }
 }
 
-impl Body for PooledExchange {
-    type Data = Bytes;
-    type Error = TransportError;
-
-    fn poll_frame(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, TransportError>>> {
-        Pin::new(&mut *self.connection).poll_frame(context)
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.connection.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.connection.size_hint()
+/// The dial's runtime has ended. The waiters, which may be on other runtimes, try again.
+impl Drop for Dial {
+    fn drop(&mut self) {
+        if let Some(pool) = &self.0 {
+            let mut state = pool.state.lock();
+            state.dials -= 1;
+            state.waiters.clear();
+        }
     }
 }

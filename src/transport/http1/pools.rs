@@ -6,9 +6,12 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use http_body_util::Full;
+use tokio::time::Instant;
 
 use super::connection::Connection;
-use super::pool::{Pool, PooledExchange};
+use super::dial_error::dial_error;
+use super::exchange::PooledExchange;
+use super::pool::{Pool, PoolSettings};
 use crate::call::{Transport, TransportError};
 use crate::endpoint::Endpoint;
 use crate::transport::connector::Connector;
@@ -18,13 +21,13 @@ type Table = Vec<(u64, Endpoint, Arc<Pool>)>;
 
 pub(crate) struct Pools {
     connector: Connector,
-    max_connections: usize,
+    settings: PoolSettings,
     table: ArcSwap<Table>,
 }
 
 impl Pools {
-    pub(crate) fn new(connector: Connector, max_connections: usize) -> Self {
-        Self { connector, max_connections, table: ArcSwap::default() }
+    pub(crate) fn new(connector: Connector, settings: PoolSettings) -> Self {
+        Self { connector, settings, table: ArcSwap::default() }
     }
 
     /// Keeps the pools of `nodes`, and closes the others. Only one caller at a time may do this.
@@ -39,17 +42,17 @@ impl Pools {
     }
 
     /// A connection outside the pool, so that a full pool cannot hold up a probe.
-    pub(crate) async fn connect(&self, node: &Endpoint) -> std::io::Result<Connection> {
-        Connection::open(&self.pool(node).dialer, self.connector.timeout).await
+    pub(crate) async fn connect(&self, node: &Endpoint) -> Result<Connection, TransportError> {
+        Connection::open(&self.pool(node).dialer, self.connector.timeout).await.map_err(dial_error)
     }
 
-    /// Closes the connections that the server has closed, or that were idle for `max_sweeps`.
-    pub(crate) fn sweep(&self, max_sweeps: u32) {
-        self.table.load().iter().for_each(|(.., pool)| pool.sweep(max_sweeps));
+    /// See [`Pool::sweep`].
+    pub(crate) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
+        self.table.load().iter().for_each(|(.., pool)| pool.sweep(max_sweeps, surplus_sweeps));
     }
 
     pub(crate) fn close_idle(&self, node: &Endpoint) {
-        self.pool(node).sweep(0);
+        self.pool(node).sweep(0, 0);
     }
 
     pub(crate) fn connections(&self, node: &Endpoint) -> usize {
@@ -62,7 +65,7 @@ impl Pools {
     }
 
     fn new_pool(&self, node: &Endpoint) -> Arc<Pool> {
-        Pool::new(self.connector.dialer(node), self.max_connections)
+        Pool::new(self.connector.dialer(node), self.settings.clone())
     }
 }
 
@@ -76,16 +79,22 @@ impl Transport for Pools {
     type RequestBody = Full<Bytes>;
     type Exchange = PooledExchange;
 
-    fn try_open(&self, node: &Endpoint, _: tokio::time::Instant) -> Option<PooledExchange> {
-        find(&self.table.load(), node)?.reuse()
+    #[inline]
+    fn try_open(&self, node: &Endpoint, now: Instant) -> Option<PooledExchange> {
+        find(&self.table.load(), node)?.reuse(now, None).map(PooledExchange)
     }
 
     async fn open(
         &self,
         node: &Endpoint,
         limit: Duration,
-        _: Option<tokio::time::Instant>,
+        proven_since: Option<Instant>,
     ) -> Result<PooledExchange, TransportError> {
-        self.pool(node).open(limit).await
+        let opened = self.pool(node).open(limit, proven_since).await;
+        if matches!(opened, Err(TransportError::Local(_))) {
+            // Connections that sit idle at other nodes hold what this request needs.
+            self.sweep(0, 0);
+        }
+        opened.map(PooledExchange)
     }
 }

@@ -1,0 +1,20 @@
+//! Whose fault it is that a connection could not be opened.
+
+use std::io;
+
+use rustix::io::Errno;
+
+use crate::call::TransportError;
+
+pub(super) fn dial_error(error: io::Error) -> TransportError {
+    if is_local(&error) { TransportError::Local(error) } else { TransportError::Connect(error) }
+}
+
+/// Whether this machine is out of descriptors or memory, which is no fault of the node's.
+pub(super) fn is_local(error: &io::Error) -> bool {
+    const ENFILE: i32 = 23;
+    let is_full = cfg!(unix) && error.raw_os_error() == Some(ENFILE);
+    is_full
+        || error.kind() == io::ErrorKind::OutOfMemory
+        || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NOBUFS))
+}

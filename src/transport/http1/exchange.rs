@@ -1,0 +1,101 @@
+//! One request and its response on a pooled connection.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Request;
+use http::response::Parts;
+use http_body::{Body, Frame, SizeHint};
+use http_body_util::Full;
+
+use super::kept::server_timeout;
+use super::pool::Checkout;
+use crate::call::{Exchange, TransportError};
+
+/// How many pieces of an unwanted body are read, if they are there already, to save its connection.
+const PIECES_DRAINED: usize = 8;
+
+/// Dropping it closes the connection.
+pub(crate) struct PooledExchange(pub(super) Checkout);
+
+impl PooledExchange {
+    /// Whatever killed a kept connection, such as a NAT, has probably killed its idle siblings.
+    #[cold]
+    fn doubt_siblings(&self) {
+        let kept = self.0.kept();
+        if kept.connection.is_reused {
+            self.0.pool.close_unproven(kept.last_used);
+        }
+    }
+}
+
+impl Exchange for PooledExchange {
+    type RequestBody = Full<Bytes>;
+
+    #[inline]
+    fn send(&mut self, request: Request<Full<Bytes>>, check_liveness: bool) {
+        self.0.kept_mut().connection.send(request, check_liveness);
+    }
+
+    #[inline]
+    fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<Parts, TransportError>> {
+        let kept = self.0.kept_mut();
+        let result = ready!(kept.connection.poll_head(context));
+        match &result {
+            Ok(head) if !kept.connection.is_reused => {
+                kept.server_timeout = server_timeout(&head.headers)
+            }
+            Err(TransportError::Broken { .. }) => self.doubt_siblings(),
+            _ => {}
+        }
+        Poll::Ready(result)
+    }
+
+    #[inline]
+    fn release(mut self) {
+        for _ in 0..PIECES_DRAINED {
+            if self.is_end_stream() {
+                self.0.kept_mut().connection.is_reused = true;
+                return self.0.give_back();
+            }
+            let piece = Pin::new(&mut self).poll_frame(&mut Context::from_waker(Waker::noop()));
+            if matches!(piece, Poll::Pending | Poll::Ready(Some(Err(_)))) {
+                return;
+            }
+        }
+    }
+
+    fn time_out(self) {
+        self.doubt_siblings();
+    }
+
+    #[inline]
+    fn round_trip(&self) -> Duration {
+        self.0.kept().connection.round_trip
+    }
+}
+
+impl Body for PooledExchange {
+    type Data = Bytes;
+    type Error = TransportError;
+
+    #[inline]
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, TransportError>>> {
+        Pin::new(&mut self.0.kept_mut().connection).poll_frame(context)
+    }
+
+    #[inline]
+    fn is_end_stream(&self) -> bool {
+        self.0.kept().connection.is_end_stream()
+    }
+
+    #[inline]
+    fn size_hint(&self) -> SizeHint {
+        self.0.kept().connection.size_hint()
+    }
+}
