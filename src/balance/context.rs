@@ -274,8 +274,11 @@ impl<'a> PickContext<'a> {
     #[inline]
     fn is_healthy(&self, member: &Member) -> bool {
         match member.node.gate() {
-            Gate::Open | Gate::OneRequest => true,
+            Gate::Open => true,
+            // A request that has failed once already is not risked on a trial.
+            Gate::OneRead | Gate::OneRequest if !self.request.tried.is_empty() => false,
             Gate::OneRead => !self.request.is_write,
+            Gate::OneRequest => true,
             Gate::Closed | Gate::Hung => false,
         }
     }

@@ -151,6 +151,11 @@ impl Node {
         self.requests.in_flight()
     }
 
+    /// Whether the node is out of rotation while another is in it.
+    pub(crate) fn is_bypassed(&self) -> bool {
+        self.gate() != Gate::Open && self.gauges.capacity.get() > 0.0
+    }
+
     /// `None` until a client has connected.
     pub(super) fn round_trip(&self) -> Option<Nanos> {
         Some(self.round_trip.load(Relaxed)).filter(|&time| time != Nanos::MAX)

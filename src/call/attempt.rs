@@ -160,7 +160,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             sleep_until(end.min(stopwatch.step_ends)).await;
             let now = Instant::now();
             if now >= end {
-                return Cause::TimedOut { was_sent };
+                let was_unpolled = was_sent && stopwatch.is_overdue(now) && !is_late;
+                return if was_unpolled { Cause::Unpolled } else { Cause::TimedOut { was_sent } };
             }
             // A copy that is sent after half of the time has little chance left.
             let latest = ((self.deadline - self.started) / 2).max(2 * lease.usual_latency());

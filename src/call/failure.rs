@@ -24,6 +24,8 @@ pub(super) enum Cause<E: Exchange> {
     TimedOut {
         was_sent: bool,
     },
+    /// The time ran out while the attempt was not being polled.
+    Unpolled,
     TooLarge(usize),
     Reply(Verdict, Box<Reply<E>>),
 }
@@ -45,6 +47,7 @@ impl<E: Exchange> Cause<E> {
                 Verdict::new(Blame::Nobody, false, Next::Move)
             }
             Self::Aborted { was_sent } => Verdict::new(Blame::Nobody, *was_sent, Next::Move),
+            Self::Unpolled => Verdict::new(Blame::Nobody, true, Next::Retry),
             Self::TooLarge(_) => Verdict::new(Blame::Nobody, true, Next::GiveUp),
         }
     }
@@ -52,6 +55,16 @@ impl<E: Exchange> Cause<E> {
     /// Whether a server may have seen the request. Until one has, retrying adds no load.
     pub(super) fn reached_server(&self) -> bool {
         matches!(self, Self::Reply(..)) || self.verdict().may_have_run
+    }
+
+    /// Whether the attempt ended in silence, and not in a refusal.
+    pub(super) fn has_waited(&self) -> bool {
+        match self {
+            Self::Transport(TransportError::Connect(error)) => {
+                error.kind() == std::io::ErrorKind::TimedOut
+            }
+            cause => matches!(cause, Self::Aborted { .. }),
+        }
     }
 
     fn describe(&self, classifier: &dyn Classifier) -> (AttemptKind, String) {
@@ -62,6 +75,7 @@ impl<E: Exchange> Cause<E> {
                 let awaited = if *was_sent { "answer" } else { "connection" };
                 (AttemptKind::Timeout, format!("no {awaited} in time"))
             }
+            Self::Unpolled => (AttemptKind::Timeout, "the call was not polled in time".to_owned()),
             Self::TooLarge(limit) => {
                 (AttemptKind::TooLarge, format!("the response is over the limit of {limit} bytes"))
             }
@@ -86,7 +100,9 @@ impl<E: Exchange> Cause<E> {
                 Error::new(ErrorKind::Interrupted, "the connection broke")
             }
             Self::Transport(_) | Self::Aborted { was_sent: false } => unreachable(),
-            Self::Aborted { was_sent: true } | Self::TimedOut { .. } => timed_out(),
+            Self::Aborted { was_sent: true } | Self::TimedOut { .. } | Self::Unpolled => {
+                timed_out()
+            }
             Self::TooLarge(_) => {
                 Error::new(ErrorKind::InvalidResponse, "the response is over `max_response_bytes`")
             }
@@ -113,6 +129,7 @@ impl<E: Exchange> Failure<E> {
             Cause::Aborted { was_sent: true } | Cause::TimedOut { was_sent: true } => {
                 self.node.count_timeout()
             }
+            Cause::Unpolled => {}
             cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
             cause if cause.reached_server() => self.node.count_failure(),
             _ => {}

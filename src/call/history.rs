@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::header::RETRY_AFTER;
 
-use super::classifier::Blame;
+use super::classifier::{Blame, Next};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure, unreachable};
 use super::job::Job;
@@ -16,6 +16,9 @@ use crate::balance::Node;
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, AttemptKind, Error, ErrorKind};
 
+/// Beyond this many, attempts that were never sent are left out of the account.
+const MAX_RECORDS: usize = 256;
+
 #[derive(Default)]
 pub(super) struct History {
     /// The nodes of this pass over the fleet.
@@ -23,6 +26,12 @@ pub(super) struct History {
     pub(super) begun: u32,
     /// The failed attempts that count towards `max_attempts`.
     pub(super) reached: u32,
+    /// Attempts that were refused at once, and passes over the fleet, since one last had to wait.
+    pub(super) moves: u32,
+    pub(super) passes: u32,
+    /// Whether any node in rotation has failed the call. Until one has, the failures were of the
+    /// balancer's own choosing, such as a trial, and a retry is free.
+    pub(super) failed_in_rotation: bool,
     /// Whether a kept connection has broken, or been silent.
     pub(super) doubts_connections: bool,
     /// What the last reply asked for.
@@ -43,11 +52,17 @@ impl History {
         let Failure { node, cause } = &*failure;
         let left_a_hung_node = job.is_read() && matches!(cause, Cause::Aborted { .. });
         if cause.reached_server() && !left_a_hung_node {
-            if self.reached > 0 {
+            if self.failed_in_rotation {
                 // A retry that fails too costs double, so retries thin out when they do not help.
                 dispatcher.retry_budget.adjust(-1.0);
             }
             self.reached += 1;
+            self.failed_in_rotation |= !node.is_bypassed();
+        }
+        if cause.verdict().next == Next::Move {
+            // Waiting is bounded by the deadline, so only quick refusals need a limit of their own.
+            (self.moves, self.passes) =
+                if cause.has_waited() { (0, 0) } else { (self.moves + 1, self.passes) };
         }
         self.doubts_connections |=
             matches!(cause, Cause::Transport(TransportError::Broken { was_idle: true, .. }));
@@ -63,7 +78,9 @@ impl History {
         self.tried.push(node.endpoint().clone());
         let attempt = failure.take_record(job.classifier);
         dispatcher.log_failure(&attempt);
-        self.failures.push(attempt);
+        if self.failures.len() < MAX_RECORDS || attempt.may_have_run() {
+            self.failures.push(attempt);
+        }
     }
 
     #[inline]

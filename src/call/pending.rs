@@ -45,7 +45,12 @@ impl Stopwatch {
 
     /// Whether the attempt went unpolled for long enough to distort its latency.
     pub(super) fn is_distorted(&self, now: Instant) -> bool {
-        self.was_held_up || now > self.step_ends + STEP
+        self.was_held_up || self.is_overdue(now)
+    }
+
+    /// Whether the present step should have ended well before `now`.
+    pub(super) fn is_overdue(&self, now: Instant) -> bool {
+        now > self.step_ends + STEP
     }
 }
 

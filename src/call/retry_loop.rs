@@ -62,11 +62,11 @@ impl<T: Transport> Dispatcher<T> {
 
 impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     async fn retry_loop(&mut self) -> Result<Box<Reply<T::Exchange>>, Error> {
-        let (job, mut now, mut passes) = (self.job, self.admitted, 0);
+        let (job, mut now) = (self.job, self.admitted);
         let error = loop {
             let lease = match self.pick() {
                 Some(lease) => lease,
-                None => match Box::pin(self.wait_for_a_node(&mut passes)).await {
+                None => match Box::pin(self.wait_for_a_node()).await {
                     Ok(lease) => {
                         now = Instant::now();
                         lease
@@ -90,7 +90,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
                 Err(failure) => failure,
             };
             self.history.record(&mut failure, job, self.dispatcher);
-            let Some(pause) = self.pause_before_retry(&failure.cause, passes) else {
+            let Some(pause) = self.pause_before_retry(&failure.cause) else {
                 match failure.cause.into_result(&self.dispatcher.environment.random) {
                     Ok(mut reply) => {
                         self.history.add_to_reply(&mut reply, false, job);
@@ -112,16 +112,16 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     }
 
     /// Waits for the first list, or pauses before another pass over nodes that have all failed.
-    async fn wait_for_a_node(&mut self, passes: &mut u32) -> Result<Lease, Error> {
+    async fn wait_for_a_node(&mut self) -> Result<Lease, Error> {
         let engine = &self.dispatcher.engine;
         if self.history.tried.is_empty() {
             timeout_at(self.deadline, engine.first_list()).await.map_err(|_| engine.no_node())?;
             engine.check_open()?;
         } else {
             self.history.tried.clear();
-            *passes += 1;
-            let resume =
-                Instant::now() + pause(PASS_PAUSE, *passes, &self.dispatcher.environment.random);
+            self.history.passes += 1;
+            let resume = Instant::now()
+                + pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
             sleep_until(resume.min(self.deadline)).await;
             if resume >= self.deadline {
                 return Err(timed_out());
@@ -131,7 +131,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     }
 
     /// `None` if there is to be no retry.
-    fn pause_before_retry(&self, cause: &Cause<T::Exchange>, passes: u32) -> Option<Duration> {
+    fn pause_before_retry(&self, cause: &Cause<T::Exchange>) -> Option<Duration> {
         let (Self { dispatcher, job, history, .. }, verdict) = (self, cause.verdict());
         let (retry, random) = (&dispatcher.settings.retry, &dispatcher.environment.random);
         let time_left = self.deadline.saturating_duration_since(Instant::now());
@@ -142,7 +142,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let pause = match verdict.next {
             Next::Accept | Next::GiveUp => return None,
             Next::Move => {
-                let may_move = passes < MAX_PASSES && history.begun - history.reached < MAX_MOVES;
+                let may_move = history.passes < MAX_PASSES && history.moves < MAX_MOVES;
                 return may_move.then_some(Duration::ZERO);
             }
             Next::Wait => asked + pause(QUOTA_PAUSE.max(retry.backoff), history.reached, random),
@@ -156,6 +156,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         };
         let is_allowed = history.reached < retry.max_attempts && pause < time_left;
         let is_safe = !verdict.may_have_run || retry.may_replay(job);
-        (is_allowed && is_safe && dispatcher.pay_for_retry()).then_some(pause)
+        let pay = || !history.failed_in_rotation || dispatcher.pay_for_retry();
+        (is_allowed && is_safe && pay()).then_some(pause)
     }
 }

@@ -47,18 +47,19 @@ impl Baseline {
         // A peer that has not been asked yet has not failed either.
         let rates = serving.clone().map(|peer| peer.failure_rate.as_standard().unwrap_or(0.0));
         // Retries show how a wider scope does, so a rack that fails as a whole is judged by that.
+        // Until it has been tried, it is presumed better than nodes that mostly fail.
+        let untried = serving.clone().all(is_mostly_failing).then_some(0.0);
         let wider_rates = members
             .clone()
             .filter(|peer| peer.in_scope && !peer.in_rotation && peer.state == NodeState::Healthy)
-            .filter_map(|peer| peer.metrics.failure_rate.as_standard());
+            .filter_map(|peer| peer.metrics.failure_rate.as_standard().or(untried));
         let best_rate = rates.clone().chain(wider_rates).fold(1.0, f64::min);
 
         let slow_rates = serving.clone().filter_map(|peer| peer.slow_rate.as_standard());
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
         let working = count(&|peer| {
-            let rate = peer.metrics.failure_rate.recent.get();
             peer.in_rotation
-                && rate.is_none_or(|rate| rate < 0.5)
+                && !is_mostly_failing(peer.metrics)
                 && !is_stuck(peer.metrics, lateness)
         });
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
@@ -91,8 +92,13 @@ impl Peer<'_> {
         self.in_scope
             && !matches!(self.state, NodeState::Ejected(_))
             && !is_stuck(self.metrics, lateness)
+            && !is_mostly_failing(self.metrics)
             && !self.metrics.last_answer_was_late
     }
+}
+
+fn is_mostly_failing(metrics: &NodeMetrics) -> bool {
+    metrics.failure_rate.recent.get().is_some_and(|rate| rate >= 0.5)
 }
 
 /// Whether a node shows the first sign of a hang, long before it would be ejected for one.

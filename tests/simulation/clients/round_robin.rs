@@ -1,7 +1,7 @@
 //! The baseline: plain round-robin over kept connections, with no idea of health.
 //!
-//! It shares no code with the library. It has the same scope, deadline, replay rule and retry
-//! budget, and knows the nodes from the start.
+//! It shares no code with the library. It has the same scope, deadline, replay rule, retry budget
+//! and limits on tries and connections, and knows the nodes from the start.
 
 use std::io;
 use std::sync::Mutex;
@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use alternator_lb::{ErrorKind, Replay, Stats};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
 
 use super::Subject;
@@ -22,6 +23,8 @@ const CONNECT_TIMEOUT: Duration = secs(2);
 const MAX_ATTEMPTS: u32 = 4;
 const FIRST_BACKOFF: Duration = ms(1);
 const MAX_PASSES: u32 = 7;
+const MAX_REFUSALS: u32 = 64;
+const MAX_CONNECTIONS: usize = 256;
 const FIRST_PAUSE_BETWEEN_PASSES: Duration = ms(12);
 const BUDGET_SHARE: f64 = 0.2;
 const BUDGET_PER_SECOND: f64 = 10.0;
@@ -36,6 +39,8 @@ pub struct RoundRobin {
     tiers: Vec<Vec<usize>>,
     replay: Replay,
     idle_timeout: Duration,
+    /// By node, a permit for each connection in use.
+    connections: Vec<Semaphore>,
     state: Mutex<State>,
 }
 
@@ -55,6 +60,7 @@ impl Subject for RoundRobin {
             tiers: world.tiers(),
             replay: world.settings.replay,
             idle_timeout: world.settings.idle_timeout,
+            connections: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS)).collect(),
             state: Mutex::new(State {
                 turn: client,
                 idle: world.nodes.iter().map(|_| Vec::new()).collect(),
@@ -82,7 +88,7 @@ impl RoundRobin {
         let mut turn = self.begin();
         let mut busy_nodes = Vec::new();
         for attempt in 0..MAX_ATTEMPTS {
-            let (node, mut stream) = self.connect_to_any(&mut turn).await?;
+            let (node, mut stream, permit) = self.connect_to_any(&mut turn).await?;
             if busy_nodes.contains(&node) {
                 sleep(RETRY_AFTER).await;
             }
@@ -92,6 +98,7 @@ impl RoundRobin {
             if status.is_some() && !was_shed {
                 self.state.lock().unwrap().idle[node].push((stream, self.network.now()));
             }
+            drop(permit);
             match status {
                 Some(200) => return Ok(()),
                 Some(503) => busy_nodes.push(node),
@@ -133,7 +140,11 @@ impl RoundRobin {
     }
 
     /// Moves on from a node that cannot be reached at no cost, and to a fallback if none can.
-    async fn connect_to_any(&self, turn: &mut usize) -> Result<(usize, Stream), ErrorKind> {
+    async fn connect_to_any(
+        &self,
+        turn: &mut usize,
+    ) -> Result<(usize, Stream, SemaphorePermit<'_>), ErrorKind> {
+        let mut refusals = 0;
         for pass in 0..MAX_PASSES {
             if pass > 0 {
                 sleep(FIRST_PAUSE_BETWEEN_PASSES * (1 << (pass - 1))).await;
@@ -142,8 +153,15 @@ impl RoundRobin {
                 for _ in tier {
                     let node = tier[*turn % tier.len()];
                     *turn += 1;
-                    if let Some(stream) = self.connect(node).await {
-                        return Ok((node, stream));
+                    let permit = timeout(CONNECT_TIMEOUT, self.connections[node].acquire()).await;
+                    let Ok(Ok(permit)) = permit else { continue };
+                    match timeout(CONNECT_TIMEOUT, self.connect(node)).await {
+                        Ok(Ok(stream)) => return Ok((node, stream, permit)),
+                        Ok(Err(_)) => refusals += 1,
+                        Err(_) => {}
+                    }
+                    if refusals == MAX_REFUSALS {
+                        return Err(ErrorKind::Unreachable);
                     }
                 }
             }
@@ -151,14 +169,14 @@ impl RoundRobin {
         Err(ErrorKind::Unreachable)
     }
 
-    async fn connect(&self, node: usize) -> Option<Stream> {
+    async fn connect(&self, node: usize) -> io::Result<Stream> {
         let now = self.network.now();
         while let Some((stream, used)) = self.take_idle(node) {
             if now - used < self.idle_timeout && !stream.has_ended() {
-                return Some(stream);
+                return Ok(stream);
             }
         }
-        timeout(CONNECT_TIMEOUT, self.network.clone().connect(self.client, node)).await.ok()?.ok()
+        self.network.clone().connect(self.client, node).await
     }
 
     fn take_idle(&self, node: usize) -> Option<(Stream, Time)> {

@@ -49,14 +49,16 @@ fn exceeds(count: f64, other: f64) -> bool {
     count > other + ALLOWANCE + DEVIATIONS * (count + other).sqrt()
 }
 
-/// The periods in which the first tier works, but cannot keep up.
+/// The periods in which the first tier cannot keep up.
 pub fn overloads(world: &World) -> Vec<Range<Time>> {
     let tier = world.tiers().swap_remove(0);
     let end = world.loads.iter().map(|load| load.during.end).max().unwrap_or_default();
     let mut periods = Vec::<Range<Time>>::new();
     for time in (0..).map(|step| STEP * step).take_while(|&time| time < end) {
         let supply = world.supply(&tier, time);
-        if supply > 0.0 && world.demand(time) > OVERLOAD * supply {
+        // Calls that wait for a tier that is down are an overload if it could never have kept up.
+        let supply = if supply > 0.0 { supply } else { (world.slots * tier.len()) as f64 };
+        if world.demand(time) > OVERLOAD * supply {
             match periods.last_mut() {
                 Some(period) if period.end == time => period.end += STEP,
                 _ => periods.push(time..time + STEP),

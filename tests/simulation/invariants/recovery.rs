@@ -73,8 +73,10 @@ fn shares_are_normal(run: &Run, client: usize) -> Verdict {
 /// A drawn world's first load spans its busy phase, which holds every fault and any overload.
 fn end_of_trouble(run: &Run) -> Time {
     let busy_end = run.world.loads[0].during.end;
-    let calls = run.trace.calls.iter().filter(|call| call.started <= busy_end);
-    calls.map(|call| call.ended).fold(busy_end, Time::max)
+    let ids = || run.ids().filter(|&id| run.trace.calls[id].started <= busy_end);
+    // A node goes on with work that its caller has given up on, and is slow until it is through.
+    let work = ids().flat_map(|id| run.trace.attempts_of(id)).filter_map(|attempt| attempt.ran);
+    ids().map(|id| run.trace.calls[id].ended).chain(work).fold(busy_end, Time::max)
 }
 
 pub fn leaves_nothing(run: &Run) -> Verdict {
