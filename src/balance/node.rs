@@ -260,12 +260,12 @@ impl Node {
         self.failures.fetch_add(1, Relaxed);
     }
 
-    /// Holds a failure against the node, unless its key failed here lately: one bad partition
-    /// fails wherever it is sent.
-    pub(crate) fn blame(&self, key: Option<u64>) {
-        if key.is_none_or(|key| self.slot_for(key).swap(key, Relaxed) != key) {
-            self.faults.fetch_add(1, Relaxed);
-        }
+    /// Holds a failure against the node and says so, unless its key failed here lately: one bad
+    /// partition fails wherever it is sent.
+    pub(crate) fn blame(&self, key: Option<u64>) -> bool {
+        let is_blamed = key.is_none_or(|key| self.slot_for(key).swap(key, Relaxed) != key);
+        self.faults.fetch_add(is_blamed.into(), Relaxed);
+        is_blamed
     }
 
     pub(super) fn failed_on(&self, key: u64) -> bool {

@@ -16,7 +16,7 @@ pub(crate) struct Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Blame {
     Nobody,
-    /// The node, unless the request turns out to fail on other nodes too.
+    /// The node. It counts only beyond its peers' rate, since a bad request fails on all alike.
     Node,
     /// The node takes no connection.
     Unreachable,

@@ -122,8 +122,7 @@ impl<E: Exchange> Failure<E> {
         Attempt::new(self.node.endpoint().clone(), kind, text, may_have_run).with_source(source)
     }
 
-    /// Counts the failure at its node. Whether the node or the request is to blame shows only
-    /// when another node has been tried, so the retry loop decides that.
+    /// Counts the failure in its node's statistics.
     pub(super) fn count(&self) {
         match &self.cause {
             Cause::Aborted { was_sent: true } | Cause::TimedOut { was_sent: true } => {

@@ -37,8 +37,8 @@ pub(super) struct History {
     /// What the last reply asked for.
     pub(super) retry_after: Option<Duration>,
     failures: Vec<Attempt>,
-    /// Nodes that may be to blame for a failure.
-    suspects: Vec<Arc<Node>>,
+    /// Nodes that were not blamed for a failure, since its key had just failed there.
+    excused: Vec<Arc<Node>>,
 }
 
 impl History {
@@ -73,7 +73,9 @@ impl History {
         };
         if cause.verdict().blame == Blame::Node {
             node.note_retry_after(self.retry_after.unwrap_or_default());
-            self.suspects.push(Arc::clone(node));
+            if !node.blame(job.options.key) {
+                self.excused.push(Arc::clone(node));
+            }
         }
         self.tried.push(node.endpoint().clone());
         let attempt = failure.take_record(job.classifier);
@@ -92,7 +94,10 @@ impl History {
     ) {
         reply.delivery.attempts = self.begun;
         if !self.failures.is_empty() {
-            self.blame_suspects(is_answer, job.options.key);
+            if is_answer {
+                // Another node served this key, so the failure counts against the node, not the key.
+                self.excused.iter().for_each(|node| _ = node.blame(None));
+            }
             let may_have_run = self.failures.iter().any(Attempt::may_have_run);
             reply.delivery.outcome_is_unknown = !is_answer && may_have_run && !job.is_idempotent();
             reply.delivery.retry_after = self.retry_after.filter(|_| !is_answer);
@@ -101,22 +106,11 @@ impl History {
     }
 
     pub(super) fn add_to_error<R>(&mut self, error: Error, job: &Job<'_, R>) -> Error {
-        self.blame_suspects(false, job.options.key);
         // Addresses that drop packets use up the deadline. "Unreachable" names that cause.
         let got_nowhere = error.kind() == ErrorKind::Timeout
             && self.reached == 0
             && self.failures.iter().any(|attempt| attempt.kind() == AttemptKind::Connect);
         let error = if got_nowhere { unreachable() } else { error };
         error.with_attempts(std::mem::take(&mut self.failures)).repeatable(job.is_idempotent())
-    }
-
-    /// No node is blamed for a request that fails on several and succeeds on none.
-    fn blame_suspects(&self, was_answered: bool, key: Option<u64>) {
-        let failed_on_several =
-            self.suspects.iter().any(|node| !Arc::ptr_eq(node, &self.suspects[0]));
-        if was_answered || !failed_on_several {
-            // If another node served this key, the failure counts against the node, not the key.
-            self.suspects.iter().for_each(|node| node.blame(key.filter(|_| !was_answered)));
-        }
     }
 }

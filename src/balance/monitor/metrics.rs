@@ -37,7 +37,7 @@ pub(super) struct NodeMetrics {
     pub(super) latency: Mean<8>,
     pub(super) failure_rate: Rate,
     pub(super) slow_rate: Rate,
-    /// The mean binary logarithm of its latency over the usual.
+    /// The mean binary logarithm of its latency over the usual, or zero where it is quicker.
     pub(super) slowness: f64,
     /// How long the node has had requests without replying to any.
     pub(super) silence: Nanos,
@@ -94,7 +94,7 @@ impl NodeMetrics {
             let ratio =
                 (excess + MARGIN) as f64 / (expectation.usual().unwrap_or(excess) + MARGIN) as f64;
             self.activity.slow += u32::from(ratio > slow_factor);
-            let logarithm = (ratio.min(2.0 * slow_factor) as f32).log2();
+            let logarithm = (ratio.clamp(1.0, 2.0 * slow_factor) as f32).log2();
             self.slowness += (f64::from(logarithm) - self.slowness) / SLOWNESS_SAMPLES;
         }
         self.latency.add(self.activity.latency_sum as f64, self.activity.timed);

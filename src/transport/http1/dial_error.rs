@@ -18,3 +18,11 @@ pub(super) fn is_local(error: &io::Error) -> bool {
         || error.kind() == io::ErrorKind::OutOfMemory
         || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NOBUFS))
 }
+
+/// The error itself, and then any number that read the same.
+pub(super) fn copies(error: io::Error) -> impl Iterator<Item = io::Error> {
+    std::iter::successors(Some(error), |error| {
+        let by_text = || io::Error::new(error.kind(), error.to_string());
+        Some(error.raw_os_error().map_or_else(by_text, io::Error::from_raw_os_error))
+    })
+}

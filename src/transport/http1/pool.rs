@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
-use super::dial_error::{dial_error, is_local};
+use super::dial_error::{copies, dial_error, is_local};
 use super::kept::Kept;
 use crate::call::TransportError;
 use crate::environment::Random;
@@ -47,6 +47,7 @@ struct State {
 }
 
 struct Waiter {
+    since: Instant,
     connect_timeout: Duration,
     sender: oneshot::Sender<Result<Checkout, TransportError>>,
 }
@@ -121,7 +122,7 @@ impl Pool {
             return None;
         }
         let (sender, receiver) = oneshot::channel();
-        state.waiters.push_back(Waiter { connect_timeout, sender });
+        state.waiters.push_back(Waiter { since: Instant::now(), connect_timeout, sender });
         if !state.idle.is_empty() && state.connections() >= self.settings.max_connections {
             state.idle.remove(0);
         }
@@ -262,6 +263,7 @@ struct Dial(Option<Arc<Pool>>);
 impl Dial {
     async fn run(mut self, limit: Duration) {
         let Some(pool) = self.0.clone() else { return };
+        let started = Instant::now();
         let opened = Connection::open(&pool.dialer, limit).await;
         self.0 = None;
         let mut state = pool.state.lock();
@@ -283,18 +285,15 @@ impl Dial {
             }
             // The waiters' best chance is then a connection that is in use now.
             Err(error) if is_local(&error) && state.in_use > 0 => {}
-            // Every waiter is told, so that all move to another node without a dial each.
             Err(error) => {
-                let copy = |error: &io::Error| match error.raw_os_error() {
-                    Some(code) => io::Error::from_raw_os_error(code),
-                    None => io::Error::new(error.kind(), error.to_string()),
-                };
-                let waiters = std::mem::take(&mut state.waiters);
-                drop(state);
-                let mut error = error;
-                for waiter in waiters {
-                    let next = copy(&error);
-                    waiter.sender.send(Err(dial_error(std::mem::replace(&mut error, next)))).ok();
+                // Waiters move to another node without a dial each. A refusal speaks only for those
+                // that came before its dial, but a later one would wait out another timeout.
+                let is_timeout = error.kind() == io::ErrorKind::TimedOut;
+                let count = state.waiters.partition_point(|it| is_timeout || it.since <= started);
+                let failed: Vec<_> = state.waiters.drain(..count).collect();
+                pool.start_dials(state);
+                for (waiter, error) in failed.into_iter().zip(copies(error)) {
+                    waiter.sender.send(Err(dial_error(error))).ok();
                 }
             }
         }
