@@ -40,7 +40,7 @@ impl Snapshot {
     }
 
     /// Steers a share of requests away from a slow node by asking the picker again. Under overload
-    /// it always asks twice, and takes the less loaded node. A picker that goes by the key gives
+    /// it does so for any node with more than the mean load. A picker that goes by the key gives
     /// the same answer each time, so keys stay with their owners.
     #[inline]
     fn pick_steered(
@@ -49,12 +49,13 @@ impl Snapshot {
         request: &PickRequest<'_>,
     ) -> Option<usize> {
         let first = self.ask_picker(context, context.gauges().capacity.get() > 0.0)?;
-        if !request.is_overloaded && !context.is_diverted_from(first) {
+        let is_crowded = request.is_overloaded && context.load(first) > context.mean_load();
+        if !is_crowded && !context.is_diverted_from(first) {
             return Some(first);
         }
         context.hops = 0;
         let second = self.ask_picker(context, true)?;
-        let keeps_first = request.is_overloaded && context.load(first) <= context.load(second);
+        let keeps_first = is_crowded && context.load(first) <= context.load(second);
         Some(if keeps_first { first } else { second })
     }
 

@@ -8,6 +8,8 @@
 //! answers keep coming. A slow node or a long tail leaves the quickest call as it was, and a stall
 //! or a sudden slowdown interrupts the answers. Times are in seconds.
 
+use std::time::Duration;
+
 use tokio::time::Instant;
 
 /// The share of their deadline that calls may spend in the nodes' queues.
@@ -26,7 +28,7 @@ const LEAST_LIMIT: f64 = 4.0;
 pub(super) struct Sample {
     pub(super) admitted: Instant,
     pub(super) ended: Instant,
-    pub(super) allowed: f64,
+    pub(super) allowed: Duration,
 }
 
 #[derive(Default)]
@@ -53,7 +55,8 @@ struct Interval {
 struct Limit {
     calls: f64,
     since: Instant,
-    last_needed: Instant,
+    /// One deadline after a call last had to wait for the limit.
+    ends: Instant,
 }
 
 impl Interval {
@@ -76,10 +79,10 @@ impl Limiter {
     }
 
     pub(super) fn record(&mut self, sample: Sample, has_queue: bool) {
-        let now = sample.ended;
+        let (now, allowed) = (sample.ended, sample.allowed.as_secs_f64());
         let interval = self.interval.get_or_insert(Interval::starting(now));
         let gap = (now - interval.last_answer).as_secs_f64();
-        let is_gap = gap > INTERVAL_SHARE * sample.allowed && gap * self.answers_per_second > 8.0;
+        let is_gap = gap > INTERVAL_SHARE * allowed && gap * self.answers_per_second > 8.0;
         if is_gap && self.limit.is_none() {
             // Busy nodes would have kept answering, so latency has to be learnt anew.
             (*interval, self.unloaded) = (Interval::starting(now), None);
@@ -89,9 +92,9 @@ impl Limiter {
         interval.answers += 1.0;
         interval.quickest = interval.quickest.min(latency);
         interval.latencies += latency;
-        interval.urgencies += 1.0 / sample.allowed;
+        interval.urgencies += 1.0 / allowed;
         if let Some(limit) = self.limit.as_mut().filter(|_| has_queue) {
-            limit.last_needed = now;
+            limit.ends = now + sample.allowed;
         }
         let length = (now - interval.started).as_secs_f64();
         if interval.answers >= INTERVAL_ANSWERS
@@ -127,9 +130,9 @@ impl Limiter {
         let calls = (self.answers_per_second * (work + allowance)).max(LEAST_LIMIT);
         self.limit = match self.limit {
             None if interval.quickest > quickest + allowance / 2.0 => {
-                Some(Limit { calls, since: now, last_needed: now })
+                Some(Limit { calls, since: now, ends: now + last.allowed })
             }
-            Some(limit) if (now - limit.last_needed).as_secs_f64() < deadline => {
+            Some(limit) if now < limit.ends => {
                 // Calls that are stuck on a node hold places, which leaves the nodes' queues short.
                 let has_room = mean < work + allowance / 2.0;
                 // A change shows only after one latency, so that is the time it is spread over.

@@ -69,8 +69,7 @@ pub(super) struct Pending<'a, E: Exchange> {
 impl<E: Exchange> Pending<'_, E> {
     /// Leaves the exchange open in the background, to learn whether its node is slow or hung.
     pub(super) fn linger(&mut self) {
-        if let (Some(mut lease), Some(exchange)) = (self.lease.take(), self.exchange.take()) {
-            lease.stop_timing_if(|| self.stopwatch.is_distorted(Instant::now()));
+        if let (Some(lease), Some(exchange)) = (self.lease.take(), self.exchange.take()) {
             self.engine.spawn(await_answer(lease, exchange, self.has_head));
         }
     }

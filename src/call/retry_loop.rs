@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::attempt::Signals;
 use super::classifier::Next;
@@ -49,7 +49,6 @@ impl<T: Transport> Dispatcher<T> {
         if let Ok(reply) = &mut result {
             let Delivery { attempts, failures, .. } = &reply.delivery;
             if *attempts == 1 && failures.is_empty() && job.class() != Class::LongRunning {
-                let allowed = allowed.as_secs_f64();
                 permit.sample = Some(Sample { admitted: at, ended: Instant::now(), allowed });
             }
             if let Some(rest) = &mut reply.rest {
@@ -120,10 +119,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         } else {
             self.history.tried.clear();
             self.history.passes += 1;
-            let resume = Instant::now()
-                + pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
-            sleep_until(resume.min(self.deadline)).await;
-            if resume >= self.deadline {
+            let pause = pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
+            // A pause that reached the deadline would waste the last chance.
+            sleep(pause.min((self.deadline - Instant::now()) / 2)).await;
+            if Instant::now() >= self.deadline {
                 return Err(timed_out());
             }
         }
