@@ -86,7 +86,11 @@ impl Body for PooledExchange {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, TransportError>>> {
-        Pin::new(&mut self.0.kept_mut().connection).poll_frame(context)
+        let frame = ready!(Pin::new(&mut self.0.kept_mut().connection).poll_frame(context));
+        if matches!(frame, Some(Err(_))) {
+            self.doubt_siblings();
+        }
+        Poll::Ready(frame)
     }
 
     #[inline]
