@@ -13,7 +13,7 @@ use crate::endpoint::Endpoint;
 use crate::environment::mix;
 
 /// Random draws before a search for an eligible node turns into a scan.
-const DRAWS: usize = 32;
+pub(super) const DRAWS: usize = 32;
 
 /// What one request asks of a pick.
 #[derive(Clone, Copy, Default)]
@@ -135,7 +135,8 @@ impl<'a> PickContext<'a> {
         f64::from(member.node.in_flight()) + member.node.penalty.get()
     }
 
-    /// The mean of requests in flight, over the nodes in rotation.
+    /// The mean of requests in flight, over the nodes in rotation. If weights differ, it is the
+    /// fair load of a node whose weight is the mean.
     pub fn mean_load(&self) -> f64 {
         self.gauges.in_flight.get() / self.capacity()
     }
@@ -260,10 +261,16 @@ impl<'a> PickContext<'a> {
         self.gauges.capacity.get().max(1.0)
     }
 
-    /// The fair load of `node` as a multiple of the mean: local nodes serve both kinds of traffic.
+    /// The fair load of `node` as a multiple of the mean.
     #[inline]
     pub(super) fn weight(&self, node: usize) -> f64 {
-        if self.is_local(node) { self.gauges.local_weight.get() } else { 1.0 }
+        self.members[node].fair_load(self.gauges)
+    }
+
+    /// What the load of `node` would be if its weight were the mean.
+    #[inline]
+    pub(super) fn load_per_weight(&self, node: usize) -> f64 {
+        self.load(node) / f64::from(self.members[node].weight)
     }
 
     #[inline]

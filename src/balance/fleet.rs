@@ -16,7 +16,7 @@ use super::monitor::{Actions, Monitor, NodeReport};
 use super::node::Node;
 use super::policy::Policy;
 use super::snapshot::Snapshot;
-use super::strategy::{Picker, RoundRobin};
+use super::strategy::{Picker, RoundRobin, Strategy};
 use crate::endpoint::{Endpoint, Rank};
 use crate::environment::Random;
 
@@ -61,6 +61,10 @@ impl Fleet {
         self.snapshot.load().pick(&self.gauges, request)
     }
 
+    pub(crate) fn strategy(&self) -> &dyn Strategy {
+        &*self.policy.strategy
+    }
+
     /// The members, sorted by id.
     pub(crate) fn members(&self) -> Arc<[Endpoint]> {
         Arc::clone(&self.snapshot.load().endpoints)
@@ -68,8 +72,10 @@ impl Fleet {
 
     pub(crate) fn node(&self, endpoint: &Endpoint) -> Option<Arc<Node>> {
         let snapshot = self.snapshot.load();
-        let index =
-            snapshot.endpoints.binary_search_by(|member| member.id().cmp(endpoint.id())).ok()?;
+        let index = snapshot
+            .endpoints
+            .binary_search_by(|member| member.sort_key().cmp(&endpoint.sort_key()))
+            .ok()?;
         Some(Arc::clone(&snapshot.members[index].node))
     }
 
@@ -86,8 +92,8 @@ impl Fleet {
         prepare: impl FnOnce(&Arc<[Endpoint]>),
     ) -> bool {
         *self.retired.lock() = None;
-        members.sort_by(|a, b| (a.id(), a.rank().tier).cmp(&(b.id(), b.rank().tier)));
-        members.dedup_by(|a, b| a.id() == b.id());
+        members.sort_by(|a, b| (a.sort_key(), a.rank().tier).cmp(&(b.sort_key(), b.rank().tier)));
+        members.dedup_by(|a, b| a.sort_key() == b.sort_key());
         if *members == *self.members() {
             return false;
         }

@@ -18,6 +18,8 @@ use crate::endpoint::Endpoint;
 #[must_use = "a lease counts as load only while it is held"]
 pub struct Lease {
     node: Arc<Node>,
+    /// Set if the node's weight or labels have changed since it joined.
+    relabelled: Option<Endpoint>,
     key: Option<u64>,
     timed_from: Option<Nanos>,
     class: Class,
@@ -48,13 +50,14 @@ impl Lease {
         }
         node.gauges.note_traffic();
         let timed_from = (sampled && class != Class::LongRunning).then(|| node.gauges.clock.now());
-        Self { node: Arc::clone(node), key, timed_from, class, stripe, hops: 0 }
+        let relabelled = node.relabelled();
+        Self { node: Arc::clone(node), relabelled, key, timed_from, class, stripe, hops: 0 }
     }
 
     /// The node to send the request to.
     #[inline]
     pub fn endpoint(&self) -> &Endpoint {
-        self.node.endpoint()
+        self.relabelled.as_ref().unwrap_or(self.node.endpoint())
     }
 
     /// How many nodes a ring with bounded load passed over for being too busy.

@@ -52,6 +52,7 @@ pub(crate) struct Node {
     /// The share of its requests that go elsewhere because it is slow.
     pub(super) diverted_share: Gauge,
     gate: AtomicU8,
+    is_relabelled: AtomicBool,
     /// Replies that fell due since the last one came. Repeats of one key count once.
     unanswered: AtomicU32,
     last_key: AtomicU32,
@@ -84,6 +85,8 @@ pub(crate) struct Node {
     pub(super) settled_at: AtomicU64,
 
     endpoint: Endpoint,
+    /// The endpoint as it is listed now, once that has differed in weight or labels.
+    relabelled: ArcSwapOption<Endpoint>,
 }
 
 /// What happened at a node between two ticks.
@@ -118,6 +121,7 @@ impl Node {
             penalty: Gauge::new(0.0),
             diverted_share: Gauge::new(0.0),
             gate: AtomicU8::new(Gate::Open as u8),
+            is_relabelled: AtomicBool::new(false),
             unanswered: AtomicU32::new(0),
             last_key: AtomicU32::new(0),
             timing_mask: AtomicU32::new(0),
@@ -139,11 +143,30 @@ impl Node {
             joined_at: now,
             settled_at: AtomicU64::new(0),
             endpoint,
+            relabelled: ArcSwapOption::empty(),
         }
     }
 
+    /// With the weight and labels that it had when it joined.
     pub(crate) fn endpoint(&self) -> &Endpoint {
         &self.endpoint
+    }
+
+    /// With the weight and labels that it has now.
+    pub(crate) fn labelled_endpoint(&self) -> Endpoint {
+        self.relabelled().unwrap_or_else(|| self.endpoint.clone())
+    }
+
+    #[inline]
+    pub(super) fn relabelled(&self) -> Option<Endpoint> {
+        self.is_relabelled.load(Relaxed).then(|| self.relabelled.load().as_deref().cloned())?
+    }
+
+    pub(super) fn relabel(&self, listed: &Endpoint) {
+        if *listed != self.labelled_endpoint() {
+            self.relabelled.store(Some(Arc::new(listed.clone())));
+            self.is_relabelled.store(*listed != self.endpoint, Relaxed);
+        }
     }
 
     #[inline]

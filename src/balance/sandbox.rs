@@ -88,7 +88,7 @@ impl Sandbox {
     pub fn state(&self, endpoint: &Endpoint) -> Option<NodeState> {
         let mut reports = self.fleet.reports().into_iter();
         reports
-            .find(|report| report.node.endpoint().id() == endpoint.id())
+            .find(|report| report.node.endpoint().sort_key() == endpoint.sort_key())
             .map(|report| report.state)
     }
 

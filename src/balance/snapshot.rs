@@ -49,13 +49,15 @@ impl Snapshot {
         request: &PickRequest<'_>,
     ) -> Option<usize> {
         let first = self.ask_picker(context, context.gauges().capacity.get() > 0.0)?;
-        let is_crowded = request.is_overloaded && context.load(first) > context.mean_load();
+        let is_crowded =
+            request.is_overloaded && context.load_per_weight(first) > context.mean_load();
         if !is_crowded && !context.is_diverted_from(first) {
             return Some(first);
         }
         context.hops = 0;
         let second = self.ask_picker(context, true)?;
-        let keeps_first = is_crowded && context.load(first) <= context.load(second);
+        let keeps_first =
+            is_crowded && context.load_per_weight(first) <= context.load_per_weight(second);
         Some(if keeps_first { first } else { second })
     }
 

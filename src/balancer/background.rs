@@ -24,6 +24,7 @@ pub(crate) async fn start(
     mut discovery: impl Discover,
     observer: Arc<dyn Observer>,
 ) -> Result<(), Error> {
+    validate(&discovery)?;
     let failed = |problem| Error::new(ErrorKind::Discovery, format!("discovery failed: {problem}"));
     refresh::once(engine, &mut discovery, &observer).await.map_err(failed)?;
     if engine.fleet.members().is_empty() {
@@ -38,8 +39,14 @@ pub(crate) fn start_lazy(
     engine: &Arc<Engine>,
     discovery: impl Discover,
     observer: Arc<dyn Observer>,
-) {
+) -> Result<(), Error> {
+    validate(&discovery)?;
     start_tasks(engine, discovery, observer, false);
+    Ok(())
+}
+
+pub(super) fn validate(discovery: &impl Discover) -> Result<(), Error> {
+    discovery.validate_source().map_err(|problem| Error::config("nodes", problem))
 }
 
 fn start_tasks(

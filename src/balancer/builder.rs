@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::background::{start, start_lazy};
+use super::background::{start, start_lazy, validate};
 use super::engine::Engine;
 use super::handle::Balancer;
 use super::settings::{BalancerSettings, balancer_options};
@@ -49,7 +49,7 @@ impl<D: Discover> BalancerBuilder<D> {
     pub fn connect_lazy(self) -> Result<Balancer, Error> {
         let engine = Engine::new(self.settings)?;
         let balancer = Balancer::owning(Arc::clone(&engine));
-        start_lazy(&engine, self.discovery, Arc::new(()));
+        start_lazy(&engine, self.discovery, Arc::new(()))?;
         Ok(balancer)
     }
 }
@@ -62,6 +62,9 @@ impl BalancerBuilder<Vec<Endpoint>> {
     /// If a setting is invalid.
     pub fn sandbox(self, seed: u64) -> Result<Sandbox, Error> {
         self.settings.validate()?;
+        validate(&self.discovery)?;
+        let fits = self.settings.policy.strategy.validate_nodes(&self.discovery);
+        fits.map_err(|problem| Error::config("nodes", problem))?;
         let members =
             self.discovery.into_iter().map(|node| self.settings.translation.apply(node)).collect();
         Ok(Sandbox::new(self.settings.policy, members, seed))

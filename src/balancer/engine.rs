@@ -126,7 +126,7 @@ impl Engine {
 
     pub(crate) fn stats(&self, observer: &dyn Observer) -> Stats {
         let node = |report: NodeReport| NodeStats {
-            endpoint: report.node.endpoint().clone(),
+            endpoint: report.node.labelled_endpoint(),
             state: report.state,
             requests: report.requests,
             failures: report.failures,

@@ -84,10 +84,10 @@ impl Publisher {
         let last_nodes: HashMap<_, _> = last
             .iter()
             .flat_map(|last| &last.nodes)
-            .map(|node| (node.endpoint.id(), node))
+            .map(|node| (node.endpoint.id_hash(), node))
             .collect();
         for node in &stats.nodes {
-            self.publish_node(node, last_nodes.get(node.endpoint.id()).copied(), &mut gauges);
+            self.publish_node(node, last_nodes.get(&node.endpoint.id_hash()).copied(), &mut gauges);
         }
 
         // What belonged to a node that has left, or to a state that has passed, drops to zero.

@@ -9,14 +9,14 @@ use tokio::time::{sleep, timeout};
 
 use super::engine::{Engine, Observer};
 use crate::discovery::{Discover, MAX_NODES};
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, validate_each};
 use crate::error::describe;
 use crate::unwind;
 
 const DISCOVERY_TIMEOUT: Duration = Duration::from_secs(10);
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
-/// A longer list is built on a blocking thread, so that no request waits for it.
-const BUILT_IN_PLACE: usize = 32;
+/// A list of more weight is built on a blocking thread, so that no request waits for it.
+const BUILT_IN_PLACE: u32 = 32;
 const NODES_LOGGED: usize = 10;
 
 pub(super) async fn forever(
@@ -71,9 +71,12 @@ pub(super) async fn once(
     if listed.len() > MAX_NODES {
         return Err(format!("{} nodes are listed, over the limit of {MAX_NODES}", listed.len()));
     }
+    validate_each(&listed)?;
+    let fits = async { engine.fleet.strategy().validate_nodes(&listed) };
+    unwind::catch("`Strategy::validate_nodes`", fits).await?.map_err(|error| describe(&*error))?;
     // The list is good even if this panics, so that is reported only after it is published.
     let warnings = unwind::catch("`Discover::warnings`", async move { discovery.warnings() }).await;
-    let is_short = listed.len() <= BUILT_IN_PLACE;
+    let is_short = listed.iter().map(Endpoint::weight).sum::<u32>() <= BUILT_IN_PLACE;
     let (shared, observer) = (Arc::clone(engine), Arc::clone(observer));
     let publish = move || publish(&shared, listed, observer);
     let build = async {
@@ -101,7 +104,10 @@ fn publish(engine: &Engine, listed: Vec<Endpoint>, observer: Arc<dyn Observer>) 
     if is_changed {
         let (added, removed) = (missing_from(&before, &after), missing_from(&after, &before));
         if added.is_empty() && removed.is_empty() {
-            tracing::debug!(nodes = after.len(), "the same nodes have new scopes or labels");
+            tracing::debug!(
+                nodes = after.len(),
+                "the same nodes have new scopes, weights or labels"
+            );
         } else {
             tracing::info!(nodes = after.len(), ?added, ?removed, "membership changed");
         }

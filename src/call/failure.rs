@@ -119,7 +119,7 @@ impl<E: Exchange> Failure<E> {
             Cause::Transport(error) => error.take_source(),
             _ => None,
         };
-        Attempt::new(self.node.endpoint().clone(), kind, text, may_have_run).with_source(source)
+        Attempt::new(self.node.labelled_endpoint(), kind, text, may_have_run).with_source(source)
     }
 
     /// Counts the failure in its node's statistics.

@@ -35,7 +35,7 @@ impl Owner {
         discovery: impl Discover,
     ) -> Result<Arc<Self>, Error> {
         let (owner, engine) = Self::new(settings, connector)?;
-        balancer::start_lazy(&engine, discovery, owner.core.clone());
+        balancer::start_lazy(&engine, discovery, owner.core.clone())?;
         Ok(owner)
     }
 

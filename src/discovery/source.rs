@@ -1,6 +1,6 @@
 //! The trait that every source of the node list implements.
 
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, validate_fixed};
 use crate::error::BoxError;
 
 /// The longest list of nodes that is accepted from any source.
@@ -32,10 +32,23 @@ pub trait Discover: Send + 'static {
     fn warnings(&self) -> Vec<String> {
         Vec::new()
     }
+
+    /// Checks what can be known before the first poll, when a balancer is built.
+    ///
+    /// # Errors
+    ///
+    /// If the source can never give a good list. The message should say why.
+    fn validate_source(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
 }
 
 impl Discover for Vec<Endpoint> {
     async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
         Ok(self.clone())
+    }
+
+    fn validate_source(&self) -> Result<(), BoxError> {
+        Ok(validate_fixed(self)?)
     }
 }

@@ -1,5 +1,7 @@
 //! Splitting a list of addresses as people write it: plain, JSON or YAML.
 
+use std::iter::Peekable;
+
 const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
 
 /// The text without comments, YAML's list markers and JSON's escapes of `/`.
@@ -21,10 +23,31 @@ pub(super) fn entries(text: &str, is_ipv6: fn(&str) -> bool) -> impl Iterator<It
     let parts = array.unwrap_or(text).split([',', ';', '\n']).map(|part| unquote(trim(part)));
     parts.flat_map(|part| {
         // A dash between words is a range or a remark, so the part stays whole and is refused.
-        let has_dash = part.split_whitespace().any(|word| word == "-");
-        let words = part.split(move |c: char| c.is_whitespace() && !has_dash);
+        // So does a line of nginx's or HAProxy's, whose keywords would pass for hosts.
+        let stays_whole =
+            part.split_whitespace().any(|word| word == "-") || part.starts_with("server ");
+        let words = part.split(move |c: char| c.is_whitespace() && !stays_whole);
         words.map(|word| unquote(trim(word))).filter(|word| !word.is_empty())
     })
+}
+
+/// If `word` starts an attribute, its name and its value, which may be among the next words:
+/// `weight=3`, `weight = 3` or `weight 3`.
+pub(super) fn attribute<'a>(
+    word: &'a str,
+    rest: &mut Peekable<impl Iterator<Item = &'a str>>,
+) -> Option<(&'a str, &'a str)> {
+    let (name, value) = match word.split_once('=') {
+        Some((name, _)) if name.contains(['/', ':']) => return None,
+        Some(pair) => pair,
+        None => match rest.next_if(|next| next.starts_with('=')) {
+            Some(next) => (word, &next[1..]),
+            None if word.eq_ignore_ascii_case("weight") && rest.peek().is_some() => (word, ""),
+            None => return None,
+        },
+    };
+    let value = if value.is_empty() { rest.next().unwrap_or_default() } else { value };
+    Some((name, unquote(value)))
 }
 
 /// A byte-order mark comes along when the text was read from a file.

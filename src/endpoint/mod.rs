@@ -3,7 +3,9 @@
 mod list;
 mod node;
 mod parse;
+mod validation;
 
 pub use node::Endpoint;
 pub(crate) use node::{Rank, Scheme};
 pub use parse::InvalidEndpoint;
+pub(crate) use validation::{validate_each, validate_fixed};

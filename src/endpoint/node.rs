@@ -6,6 +6,8 @@ use std::sync::Arc;
 use serde::{Serialize, Serializer};
 use xxhash_rust::xxh64::xxh64;
 
+pub(crate) const MAX_WEIGHT: u32 = 1000;
+
 /// One node: where to reach it, the name it is hashed by, and where it runs. Cheap to clone.
 ///
 /// ```
@@ -24,9 +26,12 @@ pub struct Endpoint(Arc<Inner>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Inner {
+    /// Tells nodes apart. An id that the user gave may be at two addresses while its node moves,
+    /// so then this covers the listed address too.
     id_hash: u64,
     id: Box<str>,
     address: Address,
+    weight: u32,
     zone: Option<Box<str>>,
     machine: Option<Box<str>>,
     rank: Rank,
@@ -97,14 +102,16 @@ impl Endpoint {
             id_hash: xxh64(id.as_bytes(), 0),
             id: id.into(),
             address,
+            weight: 1,
             zone: None,
             machine: None,
             rank: Rank::FIRST,
         }))
     }
 
-    /// The text that places this node on a ring: a full URL exactly as it was written, and
-    /// otherwise `scheme://host:port`. Address translation does not change it.
+    /// The text that places this node on a ring. Unless [`with_id`](Self::with_id) sets it, it is
+    /// a full URL exactly as it was written, and otherwise `scheme://host:port`. Address
+    /// translation does not change it.
     pub fn id(&self) -> &str {
         &self.0.id
     }
@@ -137,6 +144,31 @@ impl Endpoint {
     /// The machine that hosts the node, if known. Logs name it, since machines fail as a whole.
     pub fn machine(&self) -> Option<&str> {
         self.0.machine.as_deref()
+    }
+
+    /// The node's capacity, relative to the others'. The default is 1.
+    pub fn weight(&self) -> u32 {
+        self.0.weight
+    }
+
+    /// Sets the node's capacity relative to the others', from 1 to 1,000. Every built-in strategy
+    /// gives it a share in proportion. A list that holds any other weight is refused.
+    #[must_use]
+    pub fn with_weight(mut self, weight: u32) -> Self {
+        Arc::make_mut(&mut self.0).weight = weight;
+        self
+    }
+
+    /// Sets the text that places the node on a ring, so that it keeps its keys at a new address.
+    ///
+    /// A fixed list may hold an id once. If discovery lists one at two addresses, its keys go to
+    /// one that is healthy.
+    #[must_use]
+    pub fn with_id(mut self, id: impl Into<String>) -> Self {
+        let inner = Arc::make_mut(&mut self.0);
+        inner.id = id.into().into();
+        inner.id_hash = xxh64(inner.id.as_bytes(), xxh64(inner.address.url.as_bytes(), 0));
+        self
     }
 
     /// Sets the availability zone or rack.
@@ -172,10 +204,19 @@ impl Endpoint {
         }
     }
 
-    /// Whether the two differ in nothing but rank.
+    /// Whether the two differ in nothing but weight, labels and rank.
     pub(crate) fn is_same_node(&self, other: &Self) -> bool {
-        let (a, b) = (&self.0, &other.0);
-        (&a.id, &a.address, &a.zone, &a.machine) == (&b.id, &b.address, &b.zone, &b.machine)
+        self.sort_key() == other.sort_key() && self.0.address == other.0.address
+    }
+
+    /// Orders nodes by id, and those that share one alike in every client.
+    pub(crate) fn sort_key(&self) -> (&str, u64) {
+        (self.id(), self.id_hash())
+    }
+
+    /// The nearest weight that is allowed, for where a bad one cannot be refused.
+    pub(crate) fn valid_weight(&self) -> u32 {
+        self.weight().clamp(1, MAX_WEIGHT)
     }
 
     pub(crate) fn transport(&self) -> Scheme {

@@ -4,8 +4,8 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use super::list::{entries, trim, without_markup};
-use super::node::{Address, Endpoint, Scheme};
+use super::list::{attribute, entries, trim, without_markup};
+use super::node::{Address, Endpoint, MAX_WEIGHT, Scheme};
 
 const DEFAULT_PORT: u16 = 8000;
 const MAX_HOST_LENGTH: usize = 253;
@@ -49,6 +49,10 @@ enum Flaw {
     Ipv6,
     #[error("its last part could be a port; put the IPv6 address in brackets, as in [::1]:8000")]
     Ambiguous,
+    #[error("an address can be followed by weight=, id= and zone=, each once and with a value")]
+    Attribute,
+    #[error("the weight must be a whole number from 1 to 1,000")]
+    Weight,
 }
 
 impl InvalidEndpoint {
@@ -72,6 +76,7 @@ impl Endpoint {
     ///
     /// Commas, semicolons or white space separate the entries. The list may be a JSON or YAML
     /// array, entries may be quoted, and `#` starts a comment. None of that is part of an id.
+    /// An address may be followed by `weight=3`, `id=cache-0` and `zone=eu-1a`.
     ///
     /// # Errors
     ///
@@ -105,21 +110,49 @@ fn list(text: &str) -> Result<Vec<Endpoint>, InvalidEndpoint> {
     }
     // A password may also hold a `#`, so with an `@` in a comment no entry is quoted.
     let may_hold_password = text.contains('@');
-    let parse = |(index, entry)| {
-        endpoint(entry).map_err(|flaw| {
-            if may_hold_password {
-                InvalidEndpoint::new(&format!("<entry {index}>"), flaw)
-            } else {
-                InvalidEndpoint::new(entry, flaw)
+    let (mut endpoints, mut words) = (Vec::new(), entries(&plain, is_ipv6).peekable());
+    // The attributes of the latest entry.
+    let mut given = Vec::new();
+    while let Some(word) = words.next() {
+        let (parsed, shown) = match attribute(word, &mut words) {
+            Some((name, value)) => {
+                let node = endpoints.pop().ok_or(Flaw::Attribute);
+                let parsed = node.and_then(|node| with_attribute(node, name, value, &mut given));
+                (parsed, format!("{name}={value}"))
             }
-        })
-    };
-    let endpoints =
-        (1..).zip(entries(&plain, is_ipv6)).map(parse).collect::<Result<Vec<_>, _>>()?;
+            None => {
+                given.clear();
+                (endpoint(word), word.to_owned())
+            }
+        };
+        let shown =
+            if may_hold_password { format!("<entry {}>", endpoints.len() + 1) } else { shown };
+        endpoints.push(parsed.map_err(|flaw| InvalidEndpoint::new(&shown, flaw))?);
+    }
     if endpoints.is_empty() {
         return Err(InvalidEndpoint::new(text, Flaw::Empty));
     }
     Ok(endpoints)
+}
+
+fn with_attribute(
+    node: Endpoint,
+    name: &str,
+    value: &str,
+    given: &mut Vec<String>,
+) -> Result<Endpoint, Flaw> {
+    let name = name.to_ascii_lowercase();
+    let weight = value.parse().ok().filter(|weight| (1..=MAX_WEIGHT).contains(weight));
+    let node = match name.as_str() {
+        _ if given.contains(&name) => return Err(Flaw::Attribute),
+        "weight" => node.with_weight(weight.ok_or(Flaw::Weight)?),
+        _ if value.is_empty() || value.contains(['=', '"', '\'']) => return Err(Flaw::Attribute),
+        "id" => node.with_id(value),
+        "zone" => node.with_zone(value),
+        _ => return Err(Flaw::Attribute),
+    };
+    given.push(name);
+    Ok(node)
 }
 
 fn typed(text: &str) -> Result<Endpoint, InvalidEndpoint> {

@@ -8,4 +8,5 @@ mod picking;
 mod ring;
 mod settings;
 mod support;
+mod weights;
 mod zones;

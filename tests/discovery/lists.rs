@@ -80,3 +80,39 @@ fn a_password_is_hidden_whatever_separates_its_parts() {
         }
     }
 }
+
+#[test]
+fn attributes_belong_to_the_address_before_them() {
+    let node = |text: &str| text.parse::<Endpoint>().unwrap();
+    let expected = [node("a:1").with_weight(3).with_id("x").with_zone("z"), node("b:2")];
+    for text in [
+        "a:1 weight=3 id=x zone=z, b:2",
+        "a:1;zone=z;id=x;weight=3;b:2",
+        "a:1 Weight = 3 id =x zone= z b:2",
+        "a:1\tweight 3\tid=\"x\" zone='z' # big\r\nb:2 weight=1\r\n",
+        r#"["a:1 weight=3 id=x zone=z", "b:2"]"#,
+        "- a:1 weight=3 id=x zone=z\n- b:2",
+    ] {
+        assert_eq!(Endpoint::parse_list(text).as_deref(), Ok(&expected[..]), "{text}");
+    }
+}
+
+#[test]
+fn a_bad_attribute_is_refused_by_name() {
+    let (weight, attribute) = ("from 1 to 1,000", "weight=, id= and zone=");
+    for (text, cause) in [
+        ("a:1 weight=0", weight),
+        ("a:1 weight=1001", weight),
+        ("a:1 weight=1.5", weight),
+        ("a:1 weight=-1", weight),
+        ("a:1 weight=", weight),
+        ("a:1 weight=2 weight=3", attribute),
+        ("a:1 wieght=2", attribute),
+        ("a:1 id=", attribute),
+        ("weight=2 a:1", attribute),
+        ("server a:1 weight=2;", "white space"),
+    ] {
+        let error = Endpoint::parse_list(text).unwrap_err().to_string();
+        assert!(error.contains(cause), "{text}: {error}");
+    }
+}

@@ -76,8 +76,9 @@ impl FadeIn {
 fn spare_settled_nodes(records: &[Record]) {
     let shares = in_rotation(records).map(|record| &record.node().share);
     let settled = in_rotation(records).filter(|record| record.is_settled());
-    let bearable = (MAX_BURDEN - 1.0) * settled.count() as f64;
-    let withheld: f64 = shares.clone().map(|share| 1.0 - share.get()).sum();
+    let bearable = (MAX_BURDEN - 1.0) * settled.map(Record::capacity).sum::<f64>();
+    let withheld: f64 =
+        in_rotation(records).map(|it| f64::from(it.member.weight) - it.capacity()).sum();
     if withheld > bearable {
         for share in shares {
             share.set(1.0 - (1.0 - share.get()) * bearable / withheld);

@@ -105,12 +105,18 @@ impl Monitor {
         let mut old = std::mem::take(&mut self.records).into_iter().peekable();
         let mut leavers = Vec::new();
         self.records.reserve(members.len());
+        let total_weight: u32 = members.iter().map(Endpoint::valid_weight).sum();
+        let mean_weight = f64::from(total_weight) / members.len() as f64;
         for member in members {
-            let precedes = |record: &Record| record.node().endpoint().id() < member.id();
+            let precedes =
+                |record: &Record| record.node().endpoint().sort_key() < member.sort_key();
             leavers.extend(std::iter::from_fn(|| old.next_if(precedes)));
             let kept = old.next_if(|record| record.node().endpoint().is_same_node(member));
             let mut record = kept.unwrap_or_else(|| self.admit(member, fades_in, now));
+            record.node().relabel(member);
+            record.member.weight = (f64::from(member.valid_weight()) / mean_weight) as f32;
             record.member.rank = member.rank();
+            record.member.is_local = self.zones.as_ref().is_some_and(|it| it.is_local(member));
             self.records.push(record);
         }
         fade_in::remember_shares(&self.records, now);
@@ -137,9 +143,8 @@ impl Monitor {
             node.settled_at.store(UNSETTLED, Relaxed);
             node.share.set(0.0);
         }
-        let is_local = self.zones.as_ref().is_some_and(|zones| zones.is_local(member));
         Record {
-            member: Member { node, rank: member.rank(), is_local },
+            member: Member { node, weight: 1.0, rank: member.rank(), is_local: false },
             metrics: NodeMetrics::default(),
             ejection,
             probing: Probing::default(),
@@ -231,9 +236,7 @@ impl Monitor {
             fade_in.publish(&mut self.records, now);
         }
         self.gauges.tier.store(tier, Relaxed);
-        self.gauges
-            .capacity
-            .set(in_rotation(&self.records).map(|record| record.node().share.get()).sum());
+        self.gauges.capacity.set(in_rotation(&self.records).map(Record::capacity).sum());
         if let Some(zones) = &mut self.zones {
             zones.publish(&self.records, &self.gauges, elapsed);
         }

@@ -74,7 +74,7 @@ impl Record {
         self.ejection.review(Review { node, peer, probe, baseline, settings, now });
         let symptom = self.ejection.state().symptom();
         if symptom.is_some() != state.symptom().is_some() {
-            actions.changes.push((node.endpoint().clone(), symptom));
+            actions.changes.push((node.labelled_endpoint(), symptom));
             self.metrics.slowness = 0.0;
         }
         if !settings.is_enabled {
@@ -112,6 +112,11 @@ impl Record {
             in_scope: self.is_in_scope(),
             in_rotation: self.in_rotation,
         }
+    }
+
+    /// How many average nodes it counts for.
+    pub(super) fn capacity(&self) -> f64 {
+        f64::from(self.member.weight) * self.node().share.get()
     }
 
     pub(super) fn is_settled(&self) -> bool {

@@ -125,8 +125,7 @@ impl ZoneRamp {
             self.advance(elapsed);
         }
         let local = in_rotation(records).filter(|record| record.member.is_local);
-        let local_fraction =
-            local.map(|record| record.node().share.get()).sum::<f64>() / gauges.capacity.get();
+        let local_fraction = local.map(Record::capacity).sum::<f64>() / gauges.capacity.get();
         let (share, weight) = if local_fraction > 0.0 {
             let share = self.progress.powf(EXPONENT).min(self.ceiling(local_fraction));
             let share = share.clamp(PROBE_SHARE, 1.0 - PROBE_SHARE);

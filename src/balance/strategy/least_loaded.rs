@@ -1,8 +1,10 @@
+use super::weights::Weights;
 use super::{Picker, Strategy};
 use crate::balance::context::PickContext;
 use crate::endpoint::Endpoint;
 
-/// Draws two nodes at random, and takes the one with fewer requests in flight.
+/// Draws two nodes at random, and takes the one with fewer requests in flight. Where weights
+/// differ, both the draws and the comparison go by weight.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct LeastLoaded;
@@ -15,8 +17,11 @@ impl LeastLoaded {
 }
 
 impl Strategy for LeastLoaded {
-    fn build(&self, _nodes: &[Endpoint]) -> Box<dyn Picker> {
-        Box::new(Self)
+    fn build(&self, nodes: &[Endpoint]) -> Box<dyn Picker> {
+        match Weights::if_uneven(nodes) {
+            Some(weights) => Box::new(Weighted(weights)),
+            None => Box::new(Self),
+        }
     }
 }
 
@@ -25,5 +30,18 @@ impl Picker for LeastLoaded {
         let first = context.any_eligible()?;
         let second = context.draw_eligible(Some(first));
         second.filter(|&second| context.load(second) < context.load(first)).or(Some(first))
+    }
+}
+
+struct Weighted(Weights);
+
+impl Picker for Weighted {
+    fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
+        let first = self.0.draw(context)?;
+        // Both draws may fall on one node. Otherwise a heavy node would lose to a light one
+        // whenever that is idle.
+        let second = self.0.draw(context).unwrap_or(first);
+        let is_lighter = context.load_per_weight(second) < context.load_per_weight(first);
+        Some(if is_lighter { second } else { first })
     }
 }

@@ -7,6 +7,7 @@ mod picker;
 mod points;
 mod ring;
 mod round_robin;
+mod weights;
 
 pub use bound::LoadSignal;
 pub use hash_ring::HashRing;

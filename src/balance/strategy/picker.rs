@@ -7,7 +7,7 @@ use crate::error::BoxError;
 /// A way of choosing nodes. It builds a [`Picker`] once per membership change.
 pub trait Strategy: Send + Sync + 'static {
     /// Builds the picker for `nodes`, which are distinct, sorted by [id](Endpoint::id), and at
-    /// least one. Requests use the previous picker meanwhile.
+    /// least one. It should honour their [weights](Endpoint::weight). Requests use the previous picker meanwhile.
     fn build(&self, nodes: &[Endpoint]) -> Box<dyn Picker>;
 
     /// Checks the strategy's settings when a balancer is built.
@@ -16,6 +16,15 @@ pub trait Strategy: Send + Sync + 'static {
     ///
     /// If a setting is invalid. The message should name it.
     fn validate(&self) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    /// Checks each list before a picker is built for it.
+    ///
+    /// # Errors
+    ///
+    /// If the strategy cannot serve `nodes`. That counts as a failed discovery.
+    fn validate_nodes(&self, _nodes: &[Endpoint]) -> Result<(), BoxError> {
         Ok(())
     }
 }

@@ -10,27 +10,31 @@ pub(super) struct Points {
 }
 
 impl Points {
+    /// `per_node` is for each unit of weight.
     pub(super) fn of(nodes: &[Endpoint], per_node: u32) -> Self {
         // The sort is stable, so ties go by id and the order of the list never matters.
         let mut by_id: Vec<_> = (0..).zip(nodes).collect();
-        by_id.sort_by_key(|(_, node)| node.id());
+        by_id.sort_by_key(|(_, node)| node.sort_key());
 
-        let suffixes: Vec<_> = (0..per_node).map(|point| format!("-{point}")).collect();
-        let mut hashes = Vec::with_capacity(nodes.len() * suffixes.len());
+        let count = |node: &Endpoint| (per_node * node.valid_weight()) as usize;
+        let most = nodes.iter().map(count).max().unwrap_or(0);
+        let suffixes: Vec<_> = (0..most).map(|point| format!("-{point}")).collect();
+        let mut hashes = Vec::with_capacity(nodes.iter().map(count).sum());
         let mut names = String::new();
         for (_, node) in &by_id {
             // All are written before any is hashed: reading bytes just written stalls the processor.
             names.clear();
+            let suffixes = &suffixes[..count(node)];
             suffixes.iter().for_each(|suffix| names.extend([node.id(), suffix]));
             let mut rest = names.as_bytes();
-            for suffix in &suffixes {
+            for suffix in suffixes {
                 let name;
                 (name, rest) = rest.split_at(node.id().len() + suffix.len());
                 hashes.push(hash_key(name));
             }
         }
         let owners =
-            by_id.iter().flat_map(|&(owner, _)| std::iter::repeat_n(owner, suffixes.len()));
+            by_id.iter().flat_map(|&(owner, node)| std::iter::repeat_n(owner, count(node)));
         Self::sorted(&hashes, owners)
     }
 

@@ -7,6 +7,8 @@ use crate::endpoint::Endpoint;
 use crate::error::BoxError;
 
 const MAX_VIRTUAL_NODES: u32 = 10_000;
+/// The most points that weights may add to a ring, which take about 200 MB.
+const MAX_WEIGHTED_POINTS: u64 = 10_000_000;
 const MAX_HOPS: usize = 32;
 /// Hops that go clockwise, before the rest go to random points. A key that overloads this many
 /// neighbours needs more nodes than a short clockwise walk could ever reach.
@@ -41,7 +43,7 @@ impl Ring {
         Self::default()
     }
 
-    /// Points per node, from 1 to 10,000. Only the default, 100, agrees with Skipper.
+    /// Points per node and unit of weight, from 1 to 10,000. Only the default, 100, agrees with Skipper.
     #[must_use]
     pub fn virtual_nodes(mut self, count: u32) -> Self {
         self.virtual_nodes = count;
@@ -105,6 +107,16 @@ impl Strategy for Ring {
         };
         Err(problem.into())
     }
+
+    fn validate_nodes(&self, nodes: &[Endpoint]) -> Result<(), BoxError> {
+        let added_weight: u64 = nodes.iter().map(|node| u64::from(node.valid_weight() - 1)).sum();
+        let points = added_weight * u64::from(self.virtual_nodes);
+        if points > MAX_WEIGHTED_POINTS {
+            let advice = "lower the weights or `virtual_nodes`";
+            return Err(format!("the weights add {points} points to the ring, over the limit of ten million; {advice}").into());
+        }
+        Ok(())
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -154,7 +166,9 @@ impl RingPicker {
                 return Some(node);
             }
             context.hops += 1;
-            if least_loaded.is_none_or(|least| context.load(node) < context.load(least)) {
+            if least_loaded
+                .is_none_or(|least| context.load_per_weight(node) < context.load_per_weight(least))
+            {
                 least_loaded = Some(node);
             }
         }

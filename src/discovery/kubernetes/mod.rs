@@ -100,6 +100,14 @@ impl Kubernetes {
         self
     }
 
+    /// Makes each pod's name its [id](Endpoint::with_id), so that a pod of a StatefulSet keeps its
+    /// keys when it returns at a new address. The ring then differs from Skipper's.
+    #[must_use]
+    pub fn pod_names_as_ids(mut self) -> Self {
+        self.selection.uses_pod_names = true;
+        self
+    }
+
     /// Merges a burst of changes: the list is updated once there has been none for `quiet`, or
     /// `max_wait` after the first. The defaults are 2 and 5 seconds; the limit is an hour.
     #[must_use]

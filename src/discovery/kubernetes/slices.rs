@@ -14,6 +14,7 @@ pub(super) struct Selection {
     pub(super) port: Port,
     pub(super) scheme: Option<String>,
     pub(super) prefers_ipv6: bool,
+    pub(super) uses_pod_names: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -77,6 +78,10 @@ impl Selection {
             IpAddr::V6(_) => format!("{scheme}://[{address}]:{port}"),
         };
         let mut node = url.parse::<Endpoint>().map_err(|error| error.to_string())?;
+        let pod_name = entry.target_ref.as_ref().and_then(|pod| pod.name.as_ref());
+        if let Some(name) = pod_name.or(entry.hostname.as_ref()).filter(|_| self.uses_pod_names) {
+            node = node.with_id(name);
+        }
         if let Some(zone) = &entry.zone {
             node = node.with_zone(zone);
         }
@@ -134,7 +139,7 @@ impl Selection {
             .flat_map(|slice| &slice.ready)
             .filter(|(ip, _)| !has_preferred || ip.is_ipv6() == self.prefers_ipv6)
             .filter(|(ip, _)| !terminating.contains(ip))
-            .map(|(_, node)| (node.id(), node))
+            .map(|(_, node)| (node.sort_key(), node))
             .collect();
         let left_out = |problem| format!("some pods are left out: {problem}");
         let no_pod = nodes.is_empty().then(|| "no pod is ready".to_owned());

@@ -38,6 +38,20 @@ async fn only_ready_pods_that_no_slice_calls_terminating_are_listed() {
 }
 
 #[tokio::test]
+async fn pod_names_can_be_ids_also_while_a_pod_moves() {
+    let pods = json!([
+        {"addresses": ["192.0.2.1"], "targetRef": {"kind": "Pod", "name": "cache-0"}},
+        {"addresses": ["192.0.2.2"], "targetRef": {"kind": "Pod", "name": "cache-0"}},
+        {"addresses": ["192.0.2.3"], "hostname": "cache-1"},
+        {"addresses": ["192.0.2.4"]},
+    ]);
+    let slices = [with(slice("a", &[]), "endpoints", pods)];
+    let ids = list(&slices, Kubernetes::pod_names_as_ids).await;
+    assert_eq!(ids, "cache-0 cache-0 cache-1 http://192.0.2.4:80");
+    assert!(!list(&slices, identity).await.contains("cache"));
+}
+
+#[tokio::test]
 async fn pods_carry_their_zone_and_node_name() {
     let pods = json!([{"addresses": ["192.0.2.1"], "zone": "eu-1a", "nodeName": "worker-7"}]);
     let server = ApiServer::with([with(slice("a", &[]), "endpoints", pods)]);
