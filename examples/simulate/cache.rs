@@ -43,6 +43,11 @@ impl Cache {
         black_box(self.slots[self.home(key)].key);
     }
 
+    /// Says whether `key` is cached. If so, it becomes the most recently used.
+    pub fn get(&mut self, key: Key) -> bool {
+        self.slots[self.find(key)].last_access >= self.oldest && self.touch(key)
+    }
+
     /// Caches `key`, and says whether it was there already.
     pub fn touch(&mut self, key: Key) -> bool {
         let last_access = self.oldest + self.is_last.len() as u32;
@@ -62,12 +67,18 @@ impl Cache {
         ((hash * self.slots.len() as u64) >> 32) as usize
     }
 
-    /// Returns what the key's slot held before.
-    fn store(&mut self, slot: Slot) -> Slot {
-        let mut at = self.home(slot.key);
-        while self.slots[at].key != slot.key && self.slots[at].last_access != 0 {
+    /// The key's slot, or the empty one that it would take.
+    fn find(&self, key: Key) -> usize {
+        let mut at = self.home(key);
+        while self.slots[at].key != key && self.slots[at].last_access != 0 {
             at = if at + 1 == self.slots.len() { 0 } else { at + 1 };
         }
+        at
+    }
+
+    /// Returns what the key's slot held before.
+    fn store(&mut self, slot: Slot) -> Slot {
+        let at = self.find(slot.key);
         self.slots_used += usize::from(self.slots[at].last_access == 0);
         std::mem::replace(&mut self.slots[at], slot)
     }
@@ -105,6 +116,7 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(1);
         for _ in 0..10_000 {
             let key = rng.u32(..50);
+            assert_eq!(cache.get(key), list.contains(&key));
             assert_eq!(cache.touch(key), list.contains(&key));
             list.retain(|&other| other != key);
             list.insert(0, key);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use alternator_lb::{
-    Balancer, Endpoint, FadeIn, Lease, LoadSignal, Ring, RoundRobin, Sandbox, Zones,
+    Balancer, Endpoint, FadeIn, Lease, LoadSignal, NodeState, Ring, RoundRobin, Sandbox, Zones,
 };
 use fastrand::Rng;
 
@@ -19,11 +19,13 @@ const ZONE_RAMP_SECONDS: u32 = 30;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Contender {
-    /// The ring, bounded by occupancy, with fade-in.
+    /// The cache-aware ring, with fade-in.
     Ours,
     OursWithZones,
     OursWithoutFadeIn,
+    /// It sends no second copies, so its misses are the fewest that a ring can have.
     PlainRing,
+    Occupancy,
     InFlightBound,
     RoundRobin,
     /// The plain ring with the library's fade-in.
@@ -35,8 +37,9 @@ pub enum Contender {
 impl Contender {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Ours | Self::OursWithZones => "ours",
-            Self::OursWithoutFadeIn => "ours without fade-in",
+            Self::Ours | Self::OursWithZones => "cache-aware",
+            Self::OursWithoutFadeIn => "without fade-in",
+            Self::Occupancy => "occupancy",
             Self::PlainRing => "plain ring",
             Self::InFlightBound => "in-flight bound",
             Self::RoundRobin => "round-robin",
@@ -45,12 +48,15 @@ impl Contender {
         }
     }
 
+    pub fn sends_second_copies(self) -> bool {
+        self != Self::PlainRing
+    }
+
     pub fn ring(self) -> SharedRing {
         let bounded = Ring::new().balance_factor(BALANCE_FACTOR);
         SharedRing::new(match self {
-            Self::Ours | Self::OursWithZones | Self::OursWithoutFadeIn => {
-                bounded.load_signal(LoadSignal::Occupancy)
-            }
+            Self::Ours | Self::OursWithZones | Self::OursWithoutFadeIn => Ring::cache_aware(),
+            Self::Occupancy => bounded.load_signal(LoadSignal::Occupancy),
             Self::InFlightBound => bounded,
             _ => Ring::new(),
         })
@@ -75,7 +81,8 @@ impl Contender {
 }
 
 pub struct Client {
-    pub zone: usize,
+    zone: usize,
+    now: Micros,
     contender: Contender,
     ring: SharedRing,
     sandbox: Sandbox,
@@ -100,6 +107,7 @@ impl Client {
     ) -> Self {
         Self {
             zone,
+            now: 0,
             contender,
             ring: ring.clone(),
             sandbox: contender.sandbox(ring, pods, zone, &mut rng),
@@ -108,12 +116,16 @@ impl Client {
         }
     }
 
-    pub fn pick(&mut self, key: Key) -> Lease {
+    pub fn pick(&mut self, key: Key, tried: &[Endpoint]) -> Option<Lease> {
         let sandbox = match &self.old_ring {
             Some(old) if self.rng.f64() < old.share => &old.sandbox,
             _ => &self.sandbox,
         };
-        sandbox.pick(key.to_le_bytes()).expect("there are pods")
+        sandbox.pick_avoiding(key.to_le_bytes(), tried)
+    }
+
+    pub fn state(&self, pod: &Endpoint) -> Option<NodeState> {
+        self.sandbox.state(pod)
     }
 
     pub fn scale_to(&mut self, pods: &[Endpoint]) {
@@ -129,7 +141,16 @@ impl Client {
         }
     }
 
-    pub fn advance(&mut self, time: Micros) {
+    /// Brings the client's clock up to `now`. That must come before it picks or ends a lease.
+    pub fn at(&mut self, now: Micros) -> &mut Self {
+        let time = now - std::mem::replace(&mut self.now, now);
+        if time > 0 {
+            self.advance(time);
+        }
+        self
+    }
+
+    fn advance(&mut self, time: Micros) {
         let duration = Duration::from_micros(time.into());
         self.sandbox.advance(duration);
         if let Some(old) = &mut self.old_ring {

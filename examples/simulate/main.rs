@@ -9,7 +9,10 @@
 mod agenda;
 mod cache;
 mod client;
+mod comparison;
+mod figures;
 mod model;
+mod plan;
 mod plot;
 mod pod;
 mod report;
@@ -23,11 +26,10 @@ use std::process::ExitCode;
 
 use clap::{Parser, ValueEnum};
 
-use crate::model::World;
 use crate::report::Report;
 use crate::scenario::Scenario;
 
-/// Compares balancers on 100 simulated pods, at a million requests per simulated second.
+/// Compares balancers on 6 and on 100 simulated caches, at up to a million requests per simulated second.
 #[derive(Parser)]
 struct Options {
     /// The scenarios to run [default: all, or with --check those that have targets]
@@ -38,9 +40,9 @@ struct Options {
     /// Decides the ring, the requests and their service times
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// How many independent clients share the traffic
-    #[arg(long, default_value_t = 12, value_parser = clap::value_parser!(u16).range(1..=1000))]
-    clients: u16,
+    /// How many independent clients share the traffic [default: 1 to 100, by the case]
+    #[arg(long, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    clients: Option<u16>,
     /// Write SVG plots to this directory
     #[arg(long, value_name = "DIRECTORY")]
     plots: Option<PathBuf>,
@@ -64,21 +66,23 @@ fn simulate(options: &Options) -> Result<(), String> {
         std::fs::create_dir_all(directory)
             .map_err(|error| format!("cannot create {}: {error}", directory.display()))?;
     }
-    let scenarios = match options.scenarios.as_slice() {
-        [] if options.check => Scenario::WITH_TARGETS,
-        [] => Scenario::value_variants(),
-        chosen => chosen,
-    };
-    let world = World::new(options.seed, options.clients.into());
-    let mut missed = 0;
-    for comparison in scenario::compare(scenarios, &world) {
-        let report = Report::new(&comparison);
+    let mut scenarios = options.scenarios.clone();
+    if scenarios.is_empty() {
+        scenarios.extend(Scenario::value_variants());
+        scenarios.retain(|scenario| scenario.has_targets() || !options.check);
+    }
+    let (mut comparisons, mut missed) = (Vec::new(), 0);
+    for scenario in scenarios {
+        let comparison = comparison::compare(scenario, options.clients.map(usize::from), options.seed);
+        let rows = comparison.cases.iter().flat_map(|(case, runs)| figures::rows(scenario, case, runs));
+        let report = Report { scenario, rows: rows.collect() };
         println!("{report}");
         missed += report.missed_targets();
-        if let Some(directory) = &options.plots {
-            plot::draw(&comparison, directory)
-                .map_err(|error| format!("cannot draw in {}: {error}", directory.display()))?;
-        }
+        comparisons.push(comparison);
+    }
+    if let Some(directory) = &options.plots {
+        plot::draw(&comparisons, directory)
+            .map_err(|error| format!("cannot draw in {}: {error}", directory.display()))?;
     }
     if options.check && missed > 0 {
         return Err(format!("targets missed: {missed}"));

@@ -1,6 +1,6 @@
 //! The world that every balancer faces.
 
-use alternator_lb::{Endpoint, Ring};
+use alternator_lb::{Endpoint, HashRing, Ring};
 use fastrand::Rng;
 
 use crate::cache::Cache;
@@ -8,56 +8,96 @@ use crate::cache::Cache;
 pub type Micros = u32;
 pub type Key = u32;
 
+pub const MILLISECOND: Micros = 1_000;
 pub const SECOND: Micros = 1_000_000;
-pub const REQUESTS_PER_SECOND: u32 = 1_000_000;
 
-pub const PODS: usize = 100;
-pub const SCALED_PODS: usize = 150;
 pub const ZONES: [&str; 3] = ["a", "b", "c"];
-
-pub const KEYS: Key = 1_000_000;
-/// An ordinary key, until a scenario makes it hot.
-const HOT_KEY: Key = KEYS / 2;
-const HOT_SHARE: f64 = 0.2;
-/// The first 100 pods can hold four fifths of the keys between them.
-pub const CACHE_ENTRIES: usize = 8_000;
-/// Enough for every cache to fill and reach its steady state.
-const WARMING_REQUESTS: usize = 10_000_000;
-
-/// Enough for round-robin, with all its misses, to keep up.
-pub const WORKERS: usize = 32;
-/// Mean times for which a request holds a worker. The actual times are exponential.
-pub const HIT_TIME: Micros = 1_000;
-pub const MISS_TIME: Micros = 3_000;
+/// Requests leave a client this many at once.
+pub const BATCH: u32 = 100;
+/// The mean time for which a request holds a worker, hit or miss. The times are exponential.
+pub const WORK: Micros = MILLISECOND;
+/// What a miss then waits for the origin, give or take a quarter. It holds no worker meanwhile.
+pub const ORIGIN_TIME: Micros = 40 * MILLISECOND;
 pub const LOCAL_ROUND_TRIP: Micros = 200;
 pub const REMOTE_ROUND_TRIP: Micros = 700;
-pub const TIMEOUT: Micros = 100_000;
+pub const TIMEOUT: Micros = 3 * SECOND;
 
+const HOT_SHARE: f64 = 0.25;
+/// Enough for every cache to fill and reach its steady state.
+const WARMING_REQUESTS_PER_KEY: u32 = 10;
 const FIRST_PORT: usize = 9_000;
+
+/// The size of a service and of its traffic.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Fleet {
+    pub pods: usize,
+    pub requests_per_second: u32,
+    pub keys: Key,
+    /// The share of requests that ask for a key that nobody has asked for before.
+    pub new_key_share: f64,
+    pub cache_entries: usize,
+    pub workers: usize,
+}
+
+impl Fleet {
+    /// Its caches hold all of its keys.
+    pub const SMALL: Self = Self {
+        pods: 6,
+        requests_per_second: 1_000,
+        keys: 3_000,
+        new_key_share: 0.05,
+        cache_entries: 8_000,
+        workers: 2,
+    };
+    /// Its caches hold four fifths of its keys between them.
+    pub const MEDIUM: Self = Self {
+        pods: 100,
+        requests_per_second: 100_000,
+        keys: 100_000,
+        new_key_share: 0.0,
+        cache_entries: 800,
+        workers: 4,
+    };
+    /// The same with ten times the traffic.
+    pub const LARGE: Self = Self {
+        requests_per_second: 1_000_000,
+        keys: 1_000_000,
+        cache_entries: 8_000,
+        workers: 32,
+        ..Self::MEDIUM
+    };
+
+    /// The work for each request at which the mean pod is busy for `utilization` of its time.
+    pub fn work_at(&self, utilization: f64) -> Micros {
+        let capacity = (self.pods * self.workers) as f64 * f64::from(SECOND);
+        (utilization * capacity / f64::from(self.requests_per_second)) as Micros
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Traffic {
     Uniform,
     Zipf,
-    /// Zipf, but one key takes a fifth of all requests.
+    /// Zipf, but one ordinary key takes a quarter of all requests.
     HotKey,
 }
 
 impl Traffic {
-    pub fn draw(self, rng: &mut Rng) -> Key {
+    pub fn draw(self, fleet: &Fleet, rng: &mut Rng) -> Key {
         match self {
-            Self::Uniform => rng.u32(..KEYS),
-            Self::HotKey if rng.f64() < HOT_SHARE => HOT_KEY,
-            Self::Zipf | Self::HotKey => zipf(rng),
+            _ if rng.f64() < fleet.new_key_share => rng.u32(fleet.keys..),
+            Self::Uniform => rng.u32(..fleet.keys),
+            Self::HotKey if rng.f64() < HOT_SHARE / (1.0 - fleet.new_key_share) => fleet.keys / 2,
+            Self::Zipf | Self::HotKey => zipf(fleet.keys, rng),
         }
     }
 }
 
 /// Zipf's law with exponent 0.8, by inverting the integral of `rank ^ -0.8`.
-fn zipf(rng: &mut Rng) -> Key {
-    let (first, last) = (0.5f64.powf(0.2), (f64::from(KEYS) + 0.5).powf(0.2));
+fn zipf(keys: Key, rng: &mut Rng) -> Key {
+    let (first, last) = (0.5f64.powf(0.2), (f64::from(keys) + 0.5).powf(0.2));
     let rank = (first + rng.f64() * (last - first)).powi(5);
-    ((rank - 0.5) as Key).min(KEYS - 1)
+    ((rank - 0.5) as Key).min(keys - 1)
 }
 
 /// Pods and clients alike are dealt out to the zones in turn.
@@ -72,52 +112,37 @@ pub fn pod_of(endpoint: &Endpoint) -> usize {
 /// Some pods, and which of them owns each key.
 pub struct Layout {
     pub endpoints: Vec<Endpoint>,
-    owners: Vec<u8>,
+    ring: HashRing,
 }
 
 impl Layout {
-    fn new(pods: usize, seed: u64) -> Self {
+    pub fn new(pods: usize, seed: u64) -> Self {
         let endpoint = |pod: usize| {
             let url = format!("http://fleet-{seed}.invalid:{}", FIRST_PORT + pod);
             let endpoint: Endpoint = url.parse().expect("the URL is well formed");
             endpoint.with_zone(ZONES[zone_of(pod)])
         };
         let endpoints: Vec<_> = (0..pods).map(endpoint).collect();
-        let ring = Ring::new().layout(&endpoints);
-        let owner = |key: Key| ring.owner(key.to_le_bytes()).expect("there are pods") as u8;
-        Self { owners: (0..KEYS).map(owner).collect(), endpoints }
+        Self { ring: Ring::new().layout(&endpoints), endpoints }
     }
 
     pub fn owner(&self, key: Key) -> usize {
-        self.owners[key as usize].into()
+        self.ring.owner(key.to_le_bytes()).expect("there are pods")
     }
 }
 
-/// What all runs start from.
-pub struct World {
-    pub seed: u64,
-    pub clients: usize,
-    pub initial: Layout,
-    pub scaled: Layout,
-    /// The caches as a plain ring leaves them. Those of the pods to come are empty.
-    pub caches: Vec<Cache>,
-}
-
-impl World {
-    pub fn new(seed: u64, clients: usize) -> Self {
-        let initial = Layout::new(PODS, seed);
-        let mut caches = vec![Cache::new(CACHE_ENTRIES); SCALED_PODS];
-        let mut rng = Rng::with_seed(!seed);
-        let mut requests = vec![Vec::new(); PODS];
-        for _ in 0..WARMING_REQUESTS {
-            let key = zipf(&mut rng);
-            requests[initial.owner(key)].push(key);
-        }
-        for (cache, keys) in caches.iter_mut().zip(requests) {
-            for key in keys {
-                cache.touch(key);
-            }
-        }
-        Self { seed, clients, initial, scaled: Layout::new(SCALED_PODS, seed), caches }
+/// The caches as a plain ring leaves them.
+pub fn warm_caches(fleet: &Fleet, traffic: Traffic, layout: &Layout, seed: u64) -> Vec<Cache> {
+    let mut rng = Rng::with_seed(!seed);
+    let mut requests = vec![Vec::new(); fleet.pods];
+    for _ in 0..WARMING_REQUESTS_PER_KEY * fleet.keys {
+        let key = traffic.draw(fleet, &mut rng);
+        requests[layout.owner(key)].push(key);
     }
+    let fill = |keys: Vec<Key>| {
+        let mut cache = Cache::new(fleet.cache_entries);
+        keys.into_iter().for_each(|key| _ = cache.touch(key));
+        cache
+    };
+    requests.into_iter().map(fill).collect()
 }

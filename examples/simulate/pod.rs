@@ -6,10 +6,15 @@ use std::collections::BinaryHeap;
 use fastrand::Rng;
 
 use crate::cache::Cache;
-use crate::model::{HIT_TIME, Key, MISS_TIME, Micros, TIMEOUT, WORKERS};
+use crate::model::{Key, Micros, TIMEOUT};
 
 pub struct Pod {
     pub cache: Cache,
+    /// The mean time for which a request holds a worker.
+    pub work: Micros,
+    /// When it last stopped, and when it takes connections again.
+    pub stopped_at: Micros,
+    pub starts_at: Micros,
     /// When each worker is next free.
     workers: BinaryHeap<Reverse<Micros>>,
 }
@@ -21,25 +26,29 @@ pub struct Service {
 }
 
 impl Pod {
-    pub fn new(cache: Cache) -> Self {
-        Self { cache, workers: vec![Reverse(0); WORKERS].into() }
+    pub fn new(cache: Cache, workers: usize, work: Micros) -> Self {
+        Self { cache, work, stopped_at: 0, starts_at: 0, workers: vec![Reverse(0); workers].into() }
     }
 
-    /// `None` if the request times out in the queue.
+    /// `None` if the request times out in the queue. A miss does not cache the key, since the
+    /// origin has yet to answer.
     pub fn serve(&mut self, key: Key, now: Micros, rng: &mut Rng) -> Option<Service> {
         let mut worker = self.workers.peek_mut()?;
         let wait = worker.0.saturating_sub(now);
         if wait >= TIMEOUT {
             return None;
         }
-        let hit = self.cache.touch(key);
-        let mean = if hit { HIT_TIME } else { MISS_TIME };
-        let work = (-(1.0 - rng.f32()).ln() * mean as f32) as Micros;
+        let work = (-(1.0 - rng.f32()).ln() * self.work as f32) as Micros;
         *worker = Reverse(now + wait + work);
-        Some(Service { hit, wait, work })
+        Some(Service { hit: self.cache.get(key), wait, work })
     }
 
     pub fn freeze_until(&mut self, time: Micros) {
-        self.workers = vec![Reverse(time); WORKERS].into();
+        self.workers = vec![Reverse(time); self.workers.len()].into();
+    }
+
+    pub fn restart(&mut self, cache: Cache, now: Micros, downtime: Micros) {
+        (self.cache, self.stopped_at, self.starts_at) = (cache, now, now + downtime);
+        self.freeze_until(self.starts_at);
     }
 }

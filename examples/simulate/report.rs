@@ -1,14 +1,11 @@
-//! The figures of each scenario, their targets, and the table that shows them.
+//! A table of figures, with the targets that they meet or miss.
 
 use std::fmt;
 
-use crate::client::{Contender, FADE_SECONDS};
-use crate::run::FROZEN_POD;
-use crate::scenario::{Comparison, Scenario};
-use crate::trace::{Sample, Trace, relative_to_mean};
+use crate::scenario::Scenario;
 
 #[derive(Clone, Copy)]
-enum Target {
+pub enum Target {
     AtMost(f64),
     Under(f64),
     AtLeast(f64),
@@ -32,149 +29,53 @@ impl Target {
     }
 }
 
-struct Row {
-    name: &'static str,
+/// One figure of each contender, with its target if it has one.
+pub struct Row {
+    name: String,
     decimals: usize,
-    values: Vec<f64>,
-    /// What the first value has to meet.
-    target: Option<Target>,
+    values: Vec<(f64, Option<Target>)>,
 }
 
 impl Row {
-    fn target(mut self, target: Target) -> Self {
-        self.target = Some(target);
-        self
+    pub fn new(name: String, decimals: usize, values: Vec<f64>) -> Self {
+        Self { name, decimals, values: values.into_iter().map(|value| (value, None)).collect() }
     }
 
-    fn is_missed(&self) -> bool {
-        self.target.is_some_and(|target| !target.is_met_by(self.values[0]))
+    pub fn target(mut self, column: usize, target: Target) -> Self {
+        self.values[column].1 = Some(target);
+        self
     }
 
     fn cells(&self) -> Vec<String> {
         let decimals = self.decimals;
-        let verdict = if self.is_missed() { "MISSED" } else { "met" };
-        let target = |target: Target| format!("{}: {verdict}", target.describe(decimals));
-        let values = self.values.iter().map(|value| format!("{value:.decimals$}"));
-        [self.name.to_owned()]
-            .into_iter()
-            .chain(values)
-            .chain([self.target.map(target).unwrap_or_default()])
-            .collect()
+        let cell = |&(value, target): &(f64, Option<Target>)| match target {
+            None => format!("{value:.decimals$}"),
+            Some(target) => {
+                let verdict = if target.is_met_by(value) { "" } else { ": MISSED" };
+                format!("{value:.decimals$} ({}{verdict})", target.describe(decimals))
+            }
+        };
+        [self.name.clone()].into_iter().chain(self.values.iter().map(cell)).collect()
     }
 }
 
-pub struct Report<'a> {
-    comparison: &'a Comparison,
-    rows: Vec<Row>,
+pub struct Report {
+    pub scenario: Scenario,
+    pub rows: Vec<Row>,
 }
 
-impl<'a> Report<'a> {
-    pub fn new(comparison: &'a Comparison) -> Self {
-        let rows = rows(comparison);
-        Self { comparison, rows }
-    }
-
+impl Report {
     pub fn missed_targets(&self) -> usize {
-        self.rows.iter().filter(|row| row.is_missed()).count()
+        let values = self.rows.iter().flat_map(|row| &row.values);
+        values.filter(|(value, target)| target.is_some_and(|it| !it.is_met_by(*value))).count()
     }
 }
 
-fn rows(comparison: &Comparison) -> Vec<Row> {
-    let runs = &comparison.runs;
-    let row = |name, decimals, measure: fn(&Trace) -> f64| Row {
-        name,
-        decimals,
-        values: runs.iter().map(|(_, trace)| measure(trace)).collect(),
-        target: None,
-    };
-    let rise = || row("Peak rise in misses, points", 2, peak_rise_in_misses);
-    let misses = || row("Misses, %", 1, |run| run.after_event().miss_percent());
-    let strays = || {
-        row("Requests to a new pod for another's key", 0, |run| {
-            run.during(run.event..run.event + FADE_SECONDS).strays as f64
-        })
-    };
-    match comparison.scenario {
-        Scenario::ScaleUp => {
-            let unfaded = runs
-                .iter()
-                .find(|(contender, _)| *contender == Contender::OursWithoutFadeIn)
-                .map_or(f64::NAN, |(_, trace)| peak_rise_in_misses(trace));
-            vec![
-                row("Misses before, %", 1, misses_before),
-                rise().target(Target::AtMost(unfaded / 4.0)),
-                strays().target(Target::AtMost(0.0)),
-            ]
-        }
-        Scenario::HotKey => vec![
-            row("Busiest pod's load, × mean", 2, |run| {
-                run.peak(|second| relative_to_mean(&second.work)[0])
-            })
-            .target(Target::AtMost(1.35)),
-            row("Most requests at one pod, × mean", 2, |run| {
-                run.peak(|second| relative_to_mean(&second.by_pod)[0])
-            }),
-            misses(),
-            row("Timeouts, %", 2, |run| percent(run, |all| all.timeouts)),
-        ],
-        Scenario::EvenLoad => vec![
-            row("Requests at their owner, %", 1, |run| percent(run, |all| all.at_owner))
-                .target(Target::AtLeast(95.0)),
-            row("Median hops", 0, |run| run.after_event().hops_percentile(50.0))
-                .target(Target::AtMost(0.0)),
-            row("99th percentile of hops", 0, |run| run.after_event().hops_percentile(99.0)),
-            misses(),
-        ],
-        Scenario::Freeze => vec![
-            row("Requests that reach it, %", 3, |run| percent(run, |all| all.by_pod[FROZEN_POD]))
-                .target(Target::Under(0.1)),
-        ],
-        Scenario::Zones => vec![
-            row("Local at the end, %", 1, |run| run.second(run.end() - 1).local_percent())
-                .target(Target::AtLeast(90.0)),
-            row("Largest fall in the local share, points", 2, largest_fall)
-                .target(Target::AtMost(1.0)),
-            row("Misses at the end, %", 1, |run| run.second(run.end() - 1).miss_percent()),
-        ],
-        Scenario::FadeDraw => vec![
-            rise(),
-            row("Misses over the whole run, %", 2, |run| run.after_event().miss_percent()),
-            strays(),
-        ],
-    }
-}
-
-fn percent(run: &Trace, count: fn(&Sample) -> u64) -> f64 {
-    let all = run.after_event();
-    all.percent(count(&all))
-}
-
-fn misses_before(run: &Trace) -> f64 {
-    run.second(run.event - 1).miss_percent()
-}
-
-fn peak_rise_in_misses(run: &Trace) -> f64 {
-    run.peak(Sample::miss_percent) - misses_before(run)
-}
-
-/// How far the local share ever drops below its highest value so far.
-fn largest_fall(run: &Trace) -> f64 {
-    let (mut highest, mut fall) = (0.0f64, 0.0f64);
-    for share in run.samples.iter().map(Sample::local_percent) {
-        highest = highest.max(share);
-        fall = fall.max(highest - share);
-    }
-    fall
-}
-
-/// A Markdown table.
-impl fmt::Display for Report<'_> {
+/// A Markdown table. Targets are in brackets.
+impl fmt::Display for Report {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Comparison { scenario, runs } = self.comparison;
-        let header = [scenario.title()]
-            .into_iter()
-            .chain(runs.iter().map(|(contender, _)| contender.name()))
-            .chain(["target"]);
+        let contenders = self.scenario.contenders().iter().map(|contender| contender.name());
+        let header = [self.scenario.title()].into_iter().chain(contenders);
         let mut lines = vec![header.map(str::to_owned).collect::<Vec<_>>()];
         lines.extend(self.rows.iter().map(Row::cells));
         let width = |column: usize| lines.iter().map(|line| line[column].chars().count()).max();

@@ -1,165 +1,229 @@
-//! One balancer in one scenario, step by step on the virtual clock.
+//! One balancer in one case, step by step on the virtual clock.
 
-use alternator_lb::{Lease, Outcome};
+use alternator_lb::{Endpoint, Lease, NodeState, Outcome, Symptom};
 use fastrand::Rng;
 
 use crate::agenda::Agenda;
-use crate::client::{Client, Contender};
+use crate::cache::Cache;
+use crate::client::Client;
 use crate::model::{
-    Key, LOCAL_ROUND_TRIP, Layout, Micros, PODS, REMOTE_ROUND_TRIP, REQUESTS_PER_SECOND, SECOND,
-    TIMEOUT, Traffic, World, pod_of, zone_of,
+    BATCH, Key, LOCAL_ROUND_TRIP, Layout, MILLISECOND, Micros, REMOTE_ROUND_TRIP, SECOND, TIMEOUT,
+    WORK, pod_of, warm_caches, zone_of,
+};
+use crate::plan::{
+    AFFECTED_POD, DOWNTIME, Event, FREEZE_SECONDS, Plan, RESTART_GROUPS, SECONDS_PER_GROUP,
+    UTILIZATION,
 };
 use crate::pod::Pod;
-use crate::trace::{MANY_HOPS, SAMPLES_PER_SECOND, Sample, Trace};
+use crate::trace::{SAMPLES_PER_SECOND, Sample, Trace};
 
-const STEP: Micros = 50;
-const REQUESTS_PER_STEP: u32 = REQUESTS_PER_SECOND / (SECOND / STEP);
+const STEP: Micros = 100;
+/// Shorter than any ejection, so that none goes unseen.
+const WATCH_INTERVAL: Micros = 50 * MILLISECOND;
+/// The library's default.
+const MAX_ATTEMPTS: usize = 4;
 
-pub const FROZEN_POD: usize = 0;
-pub const FREEZE_SECONDS: u32 = 3;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Event {
-    Nothing,
-    ScaleUp,
-    HotKey,
-    Freeze,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub struct Plan {
-    pub contender: Contender,
-    pub traffic: Traffic,
-    pub event: Event,
-    pub seconds_before: u32,
-    pub seconds_after: u32,
-}
-
-impl Plan {
-    pub fn seconds(&self) -> u32 {
-        self.seconds_before + self.seconds_after
-    }
-
-    pub fn run(&self, world: &World) -> Trace {
-        let mut run = Run::new(world, self);
-        let mut samples = Vec::new();
-        for second in 0..self.seconds() {
-            if second == self.seconds_before {
-                run.apply(self.event);
-            }
-            samples.extend((0..SAMPLES_PER_SECOND).map(|_| run.sample()));
+pub fn run(plan: &Plan, seed: u64) -> Trace {
+    let mut run = Run::new(plan, seed);
+    let mut samples = Vec::new();
+    for second in 0..plan.seconds() {
+        if let Some(since_event) = second.checked_sub(plan.seconds_before) {
+            run.apply_event(since_event);
         }
-        Trace { samples, event: self.seconds_before }
+        samples.extend((0..SAMPLES_PER_SECOND).map(|_| run.sample()));
     }
+    Trace { samples, event: plan.seconds_before }
 }
 
-struct Request {
+/// What an attempt is for.
+#[derive(Clone, Copy)]
+struct Read {
     key: Key,
-    lease: Lease,
-    pod: usize,
-    owner: usize,
-    is_local: bool,
+    client: u16,
+}
+
+/// What falls due at a later step.
+enum Due {
+    Answer { read: Read, lease: Lease, sent_at: Micros, outcome: Outcome, is_miss: bool },
+    /// The attempt on `pod` is late.
+    SecondCopy { read: Read, pod: usize },
 }
 
 struct Run<'a> {
-    world: &'a World,
-    layout: &'a Layout,
-    traffic: Traffic,
+    plan: &'a Plan,
+    seed: u64,
+    layout: Layout,
     clients: Vec<Client>,
     pods: Vec<Pod>,
-    /// Requests in flight, by the step at which they end.
-    endings: Agenda<(Lease, Outcome)>,
+    agenda: Agenda<Due>,
+    sample: Sample,
     now: Micros,
+    next_batch: f64,
+    /// Callers' requests are drawn apart, so that every balancer gets the same ones.
+    callers: Rng,
     rng: Rng,
 }
 
 impl<'a> Run<'a> {
-    fn new(world: &'a World, plan: &Plan) -> Self {
-        let mut rng = Rng::with_seed(world.seed);
-        let pods = &world.initial.endpoints;
-        let ring = plan.contender.ring();
-        let client = |index| Client::new(plan.contender, &ring, pods, zone_of(index), rng.fork());
+    fn new(plan: &'a Plan, seed: u64) -> Self {
+        let (case, mut rng) = (&plan.case, Rng::with_seed(seed));
+        let (fleet, callers) = (&case.fleet, rng.fork());
+        let (layout, ring) = (Layout::new(fleet.pods, seed), plan.contender.ring());
+        let client = |index| {
+            Client::new(plan.contender, &ring, &layout.endpoints, zone_of(index), rng.fork())
+        };
+        let mut caches = warm_caches(fleet, case.traffic, &layout, seed);
+        caches.resize(plan.pods(), Cache::new(fleet.cache_entries));
+        let work = if case.event == Event::Weakening { fleet.work_at(UTILIZATION) } else { WORK };
         Self {
-            world,
-            layout: &world.initial,
-            traffic: plan.traffic,
-            clients: (0..world.clients).map(client).collect(),
-            pods: world.caches.iter().cloned().map(Pod::new).collect(),
-            endings: Agenda::new(TIMEOUT / STEP),
+            plan,
+            seed,
+            clients: (0..case.clients).map(client).collect(),
+            layout,
+            pods: caches.into_iter().map(|cache| Pod::new(cache, fleet.workers, work)).collect(),
+            agenda: Agenda::new(TIMEOUT / STEP + 1),
+            sample: Sample::new(plan.pods()),
             now: 0,
+            next_batch: 0.0,
+            callers,
             rng,
         }
     }
 
-    fn apply(&mut self, event: Event) {
-        match event {
-            Event::Nothing => {}
-            Event::HotKey => self.traffic = Traffic::HotKey,
-            Event::Freeze => self.pods[FROZEN_POD].freeze_until(self.now + FREEZE_SECONDS * SECOND),
-            Event::ScaleUp => {
-                self.layout = &self.world.scaled;
+    fn apply_event(&mut self, second: u32) {
+        let (now, group) = (self.now, second / SECONDS_PER_GROUP);
+        let empty = || Cache::new(self.plan.case.fleet.cache_entries);
+        match (self.plan.case.event, second) {
+            (Event::Freeze, 0) => self.pods[AFFECTED_POD].freeze_until(now + FREEZE_SECONDS * SECOND),
+            (Event::Weakening, 0) => self.pods[AFFECTED_POD].work *= 2,
+            (Event::Restart, 0) => self.pods[AFFECTED_POD].restart(empty(), now, DOWNTIME),
+            (Event::RollingRestart, _)
+                if second.is_multiple_of(SECONDS_PER_GROUP) && group < RESTART_GROUPS =>
+            {
+                let pods = self.pods.iter_mut().skip(group as usize);
+                pods.step_by(RESTART_GROUPS as usize).for_each(|it| it.restart(empty(), now, DOWNTIME));
+            }
+            (Event::ScaleUp(_), 0) => {
+                self.layout = Layout::new(self.plan.pods(), self.seed);
                 for client in &mut self.clients {
-                    client.scale_to(&self.layout.endpoints);
+                    client.at(now).scale_to(&self.layout.endpoints);
                 }
             }
+            _ => {}
         }
     }
 
     fn sample(&mut self) -> Sample {
-        let mut sample = Sample::EMPTY;
-        let mut requests = Vec::new();
+        let rate = f64::from(self.plan.case.fleet.requests_per_second / BATCH) / f64::from(SECOND);
         for _ in 0..SECOND / SAMPLES_PER_SECOND / STEP {
-            requests.extend((0..REQUESTS_PER_STEP).map(|_| self.route()));
-            // A loop of nothing but loads lets the processor wait for them all at once.
-            for request in &mut requests {
-                self.pods[request.pod].cache.prefetch(request.key);
-                request.owner = self.layout.owner(request.key);
-            }
-            for request in requests.drain(..) {
-                self.send(request, &mut sample);
+            while self.next_batch <= self.now.into() {
+                self.next_batch -= (1.0 - self.callers.f64()).ln() / rate;
+                self.send_batch();
             }
             self.now += STEP;
-            for client in &mut self.clients {
-                client.advance(STEP);
+            while let Some(due) = self.agenda.take(self.now / STEP) {
+                self.carry_out(due);
             }
-            while let Some((lease, outcome)) = self.endings.take(self.now / STEP) {
+            if self.now.is_multiple_of(WATCH_INTERVAL) && self.plan.case.event != Event::Nothing {
+                self.watch();
+            }
+        }
+        std::mem::replace(&mut self.sample, Sample::new(self.plan.pods()))
+    }
+
+    fn send_batch(&mut self) {
+        let (case, watched) = (&self.plan.case, self.plan.watched_pod());
+        let client = (self.callers.f64() * case.clients as f64) as u16;
+        let sender = self.clients[usize::from(client)].at(self.now);
+        let route = |_| {
+            let key = case.traffic.draw(&case.fleet, &mut self.callers);
+            (key, sender.pick(key, &[]).expect("there are pods"))
+        };
+        let batch: Vec<_> = (0..BATCH).map(route).collect();
+        // A loop of nothing but loads lets the processor wait for them all at once.
+        for (key, lease) in &batch {
+            self.pods[pod_of(lease.endpoint())].cache.prefetch(*key);
+        }
+        for (key, lease) in batch {
+            let (pod, owner) = (pod_of(lease.endpoint()), self.layout.owner(key));
+            let sample = &mut self.sample;
+            sample.by_pod[pod] += 1;
+            sample.local += u64::from(zone_of(pod) == zone_of(client.into()));
+            sample.at_owner += u64::from(pod == owner);
+            sample.strays += u64::from(pod >= case.fleet.pods && pod != owner);
+            sample.for_watched += u64::from(owner == watched);
+            sample.at_watched += u64::from(owner == watched && pod == owner);
+            self.attempt(Read { key, client }, lease, Vec::new());
+        }
+    }
+
+    fn attempt(&mut self, read: Read, lease: Lease, tried: Vec<Endpoint>) {
+        let (pod, now) = (pod_of(lease.endpoint()), self.now);
+        if now < self.pods[pod].starts_at {
+            return self.retry(read, lease, Outcome::Unreachable, tried);
+        }
+        let is_local = zone_of(pod) == zone_of(read.client.into());
+        let round_trip = if is_local { LOCAL_ROUND_TRIP } else { REMOTE_ROUND_TRIP };
+        let (mut latency, mut is_miss) = (TIMEOUT, false);
+        if let Some(service) = self.pods[pod].serve(read.key, now, &mut self.rng) {
+            let origin = self.plan.case.origin_time;
+            is_miss = !service.hit;
+            let fetch = if is_miss { self.rng.u32(origin * 3 / 4..=origin * 5 / 4) } else { 0 };
+            self.sample.misses += u64::from(is_miss);
+            self.sample.work[pod] += u64::from(service.work);
+            latency = latency.min(round_trip + service.wait + service.work + fetch);
+        }
+        let delay = lease.hedge_delay().map_or(TIMEOUT, |delay| delay.as_micros() as Micros);
+        if delay < latency && tried.is_empty() && self.plan.contender.sends_second_copies() {
+            self.agenda.add((now + delay).div_ceil(STEP), Due::SecondCopy { read, pod });
+        }
+        let outcome = if latency < TIMEOUT { Outcome::Success } else { Outcome::Failure };
+        let answer = Due::Answer { read, lease, sent_at: now, outcome, is_miss };
+        self.agenda.add((now + latency).div_ceil(STEP), answer);
+    }
+
+    fn retry(&mut self, read: Read, lease: Lease, outcome: Outcome, mut tried: Vec<Endpoint>) {
+        tried.push(lease.endpoint().clone());
+        lease.finish(outcome);
+        let next = self.clients[usize::from(read.client)].at(self.now).pick(read.key, &tried);
+        // A refused connection does not count as an attempt.
+        match next.filter(|_| outcome == Outcome::Unreachable || tried.len() < MAX_ATTEMPTS) {
+            Some(lease) => self.attempt(read, lease, tried),
+            None => self.sample.failures += 1,
+        }
+    }
+
+    fn carry_out(&mut self, due: Due) {
+        match due {
+            Due::SecondCopy { read, pod } => {
+                let tried = vec![self.layout.endpoints[pod].clone()];
+                let client = self.clients[usize::from(read.client)].at(self.now);
+                if let Some(lease) = client.pick(read.key, &tried) {
+                    self.sample.second_copies += 1;
+                    self.attempt(read, lease, tried);
+                }
+            }
+            Due::Answer { read, lease, sent_at, outcome, is_miss } => {
+                self.clients[usize::from(read.client)].at(self.now);
+                let pod = &mut self.pods[pod_of(lease.endpoint())];
+                if sent_at < pod.stopped_at {
+                    return self.retry(read, lease, Outcome::Failure, Vec::new());
+                }
+                if is_miss {
+                    pod.cache.touch(read.key);
+                }
+                self.sample.failures += u64::from(outcome == Outcome::Failure);
                 lease.finish(outcome);
             }
         }
-        sample
     }
 
-    fn route(&mut self) -> Request {
-        let key = self.traffic.draw(&mut self.rng);
-        let client = &mut self.clients[self.rng.usize(..self.world.clients)];
-        let lease = client.pick(key);
-        let pod = pod_of(lease.endpoint());
-        Request { key, lease, pod, owner: pod, is_local: zone_of(pod) == client.zone }
-    }
-
-    fn send(&mut self, request: Request, sample: &mut Sample) {
-        let Request { key, lease, pod, owner, is_local } = request;
-        let is_owner = pod == owner;
-        sample.by_pod[pod] += 1;
-        sample.by_hops[MANY_HOPS.min(lease.hops() as usize)] += 1;
-        sample.local += u64::from(is_local);
-        sample.at_owner += u64::from(is_owner);
-        sample.strays += u64::from(pod >= PODS && !is_owner);
-
-        let round_trip = if is_local { LOCAL_ROUND_TRIP } else { REMOTE_ROUND_TRIP };
-        let mut latency = TIMEOUT;
-        if let Some(service) = self.pods[pod].serve(key, self.now, &mut self.rng) {
-            sample.misses += u64::from(!service.hit);
-            sample.work[pod] += u64::from(service.work);
-            latency = latency.min(round_trip + service.wait + service.work);
+    /// Counts the clients that have the watched pod out of rotation, other than for being down.
+    fn watch(&mut self) {
+        let Some(endpoint) = self.layout.endpoints.get(self.plan.watched_pod()) else { return };
+        for client in &mut self.clients {
+            let symptom = client.at(self.now).state(endpoint).and_then(NodeState::symptom);
+            self.sample.ejections += u64::from(symptom.is_some_and(|it| it != Symptom::Unreachable));
         }
-        let outcome = if latency < TIMEOUT {
-            Outcome::Success
-        } else {
-            sample.timeouts += 1;
-            Outcome::Failure
-        };
-        let end = (self.now + latency).div_ceil(STEP);
-        self.endings.add(end, (lease, outcome));
     }
 }

@@ -33,6 +33,10 @@ impl Strategy for SharedRing {
     fn validate(&self) -> Result<(), BoxError> {
         self.ring.validate()
     }
+
+    fn validate_nodes(&self, nodes: &[Endpoint]) -> Result<(), BoxError> {
+        self.ring.validate_nodes(nodes)
+    }
 }
 
 impl Picker for SharedPicker {

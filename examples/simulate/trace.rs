@@ -2,57 +2,66 @@
 
 use std::ops::Range;
 
-use crate::model::{PODS, SCALED_PODS};
-
 pub const SAMPLES_PER_SECOND: u32 = 4;
-/// Walks of this many hops or more are counted together.
-pub const MANY_HOPS: usize = 15;
 
-/// The counts of one stretch of time.
-#[derive(Clone)]
+/// The counts of one stretch of time. Where a request went is counted for its first attempt.
+#[derive(Clone, Default)]
 pub struct Sample {
+    /// Fetches from the origin, by any attempt.
     pub misses: u64,
-    pub timeouts: u64,
+    pub failures: u64,
+    pub second_copies: u64,
     pub local: u64,
     pub at_owner: u64,
     /// Requests to a new pod for a key that is not its own.
     pub strays: u64,
-    pub by_hops: [u64; MANY_HOPS + 1],
-    pub by_pod: [u64; SCALED_PODS],
+    /// Requests for the keys of the pod to which the event happens, and those that went there.
+    pub for_watched: u64,
+    pub at_watched: u64,
+    /// How often a client was seen to have that pod ejected while it was up.
+    pub ejections: u64,
+    pub by_pod: Vec<u64>,
     /// The time for which each pod's workers were busy.
-    pub work: [u64; SCALED_PODS],
+    pub work: Vec<u64>,
 }
 
 impl Sample {
-    pub const EMPTY: Self = Self {
-        misses: 0,
-        timeouts: 0,
-        local: 0,
-        at_owner: 0,
-        strays: 0,
-        by_hops: [0; _],
-        by_pod: [0; _],
-        work: [0; _],
-    };
+    pub fn new(pods: usize) -> Self {
+        Self { by_pod: vec![0; pods], work: vec![0; pods], ..Self::default() }
+    }
 
     fn plus(mut self, other: &Self) -> Self {
         let add = |sums: &mut [u64], counts: &[u64]| {
             sums.iter_mut().zip(counts).for_each(|(sum, n)| *sum += n);
         };
         self.misses += other.misses;
-        self.timeouts += other.timeouts;
+        self.failures += other.failures;
+        self.second_copies += other.second_copies;
         self.local += other.local;
         self.at_owner += other.at_owner;
         self.strays += other.strays;
-        add(&mut self.by_hops, &other.by_hops);
+        self.for_watched += other.for_watched;
+        self.at_watched += other.at_watched;
+        self.ejections += other.ejections;
         add(&mut self.by_pod, &other.by_pod);
         add(&mut self.work, &other.work);
         self
     }
 
+    /// The busiest pod's work as a multiple of the mean.
+    pub fn busiest(&self) -> f64 {
+        let most = self.work.iter().max().map_or(0, |most| most * self.work.len() as u64);
+        most as f64 / self.work.iter().sum::<u64>() as f64
+    }
+
+    /// The percentage of the requests for its own keys that the watched pod got.
+    pub fn kept_percent(&self) -> f64 {
+        100.0 * self.at_watched as f64 / self.for_watched as f64
+    }
+
     /// `count` as a percentage of all requests.
     pub fn percent(&self, count: u64) -> f64 {
-        100.0 * count as f64 / self.by_hops.iter().sum::<u64>() as f64
+        100.0 * count as f64 / self.by_pod.iter().sum::<u64>() as f64
     }
 
     pub fn miss_percent(&self) -> f64 {
@@ -62,20 +71,6 @@ impl Sample {
     pub fn local_percent(&self) -> f64 {
         self.percent(self.local)
     }
-
-    pub fn hops_percentile(&self, percentile: f64) -> f64 {
-        let covers = |&hops: &usize| self.percent(self.by_hops[..=hops].iter().sum()) >= percentile;
-        (0..MANY_HOPS).find(covers).unwrap_or(MANY_HOPS) as f64
-    }
-}
-
-/// The first 100 pods' `counts` as multiples of their mean, highest first.
-pub fn relative_to_mean(counts: &[u64]) -> Vec<f64> {
-    let counts = &counts[..PODS];
-    let mean = counts.iter().sum::<u64>() as f64 / PODS as f64;
-    let mut ratios: Vec<_> = counts.iter().map(|&count| count as f64 / mean).collect();
-    ratios.sort_by(|a, b| b.total_cmp(a));
-    ratios
 }
 
 #[derive(Clone)]
@@ -93,7 +88,7 @@ impl Trace {
     pub fn during(&self, seconds: Range<u32>) -> Sample {
         let index = |second: u32| (second.min(self.end()) * SAMPLES_PER_SECOND) as usize;
         let samples = &self.samples[index(seconds.start)..index(seconds.end)];
-        samples.iter().fold(Sample::EMPTY, Sample::plus)
+        samples.iter().fold(Sample::new(self.samples[0].work.len()), Sample::plus)
     }
 
     pub fn second(&self, second: u32) -> Sample {
@@ -102,6 +97,10 @@ impl Trace {
 
     pub fn after_event(&self) -> Sample {
         self.during(self.event..self.end())
+    }
+
+    pub fn last(&self, seconds: u32) -> Sample {
+        self.during(self.end() - seconds..self.end())
     }
 
     /// The highest value of `measure` in any one second from the event on.

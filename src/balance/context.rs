@@ -319,7 +319,7 @@ impl<'a> PickContext<'a> {
 
 /// The low half of `bits` as a number from 0 up to 1.
 #[inline]
-fn fraction(bits: u64) -> f64 {
+pub(super) fn fraction(bits: u64) -> f64 {
     f64::from(bits as u32) / 2f64.powi(32)
 }
 

@@ -1,10 +1,11 @@
 //! Fleet-wide figures that every pick can read without a lock.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use super::clock::Clock;
+use super::key_shares::KeyShares;
 use super::latency::{Class, Expectation};
 use crate::environment::Random;
 use crate::sync::{CachePadded, Signal, TotalRequests};
@@ -29,6 +30,10 @@ pub(crate) struct Gauges {
     /// A local node's fair load, as a multiple of the mean.
     pub(super) local_weight: Gauge,
     pub(super) expectations: [Expectation; Class::TIMED],
+    /// Whether a ring has placed a key. The nodes may then be caches, whose misses are slow.
+    pub(super) is_keyed: AtomicBool,
+    /// Set once the cache-aware ring has placed a key.
+    pub(super) key_shares: OnceLock<KeyShares>,
 
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
     pub(super) traffic: Signal,
@@ -48,8 +53,26 @@ impl Gauges {
             local_share: Gauge::new(0.0),
             local_weight: Gauge::new(1.0),
             expectations: Default::default(),
+            is_keyed: AtomicBool::new(false),
+            key_shares: OnceLock::new(),
             traffic: Signal::default(),
         }
+    }
+
+    #[inline]
+    pub(super) fn note_keyed_pick(&self) {
+        if !self.is_keyed.load(Relaxed) {
+            self.is_keyed.store(true, Relaxed);
+        }
+    }
+
+    /// The first call allocates them.
+    #[inline]
+    pub(super) fn start_key_shares(&self) -> &KeyShares {
+        self.key_shares.get_or_init(|| {
+            self.note_keyed_pick();
+            KeyShares::new()
+        })
     }
 
     #[inline]

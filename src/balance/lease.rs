@@ -2,13 +2,14 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::clock::Nanos;
 use super::context::PickRequest;
 use super::gauges::thread_stripe;
 use super::latency::{Class, DEFAULT_LATENESS, Expectation, LEAST_LATENESS};
-use super::node::Node;
+use super::node::{Node, Sample};
 use crate::endpoint::Endpoint;
 
 /// One request's claim on a node. It counts as load until it is finished or dropped.
@@ -24,6 +25,7 @@ pub struct Lease {
     timed_from: Option<Nanos>,
     class: Class,
     stripe: u8,
+    is_miss: bool,
     pub(super) hops: u32,
 }
 
@@ -51,7 +53,8 @@ impl Lease {
         node.gauges.note_traffic();
         let timed_from = (sampled && class != Class::LongRunning).then(|| node.gauges.clock.now());
         let relabelled = node.relabelled();
-        Self { node: Arc::clone(node), relabelled, key, timed_from, class, stripe, hops: 0 }
+        let node = Arc::clone(node);
+        Self { node, relabelled, key, timed_from, class, stripe, is_miss: false, hops: 0 }
     }
 
     /// The node to send the request to.
@@ -63,6 +66,21 @@ impl Lease {
     /// How many nodes a ring with bounded load passed over for being too busy.
     pub fn hops(&self) -> u32 {
         self.hops
+    }
+
+    /// How long to wait before a second copy of a read is worth sending: about twice what nearly
+    /// all requests take. `None` for a long-running lease.
+    pub fn hedge_delay(&self) -> Option<Duration> {
+        let late = self.expectation()?.late().unwrap_or(DEFAULT_LATENESS);
+        Some(Duration::from_nanos(late + 2 * self.node.round_trip().unwrap_or(0)))
+    }
+
+    /// Says whether the node's cache had the answer, for its [hit ratio](crate::NodeStats::hit_ratio).
+    /// A miss is never taken for slowness. Call this once, before the outcome is reported.
+    pub fn note_cache_miss(&mut self, is_miss: bool) {
+        self.is_miss = is_miss;
+        let count = if is_miss { &self.node.cache_misses } else { &self.node.cache_hits };
+        count.fetch_add(1, Relaxed);
     }
 
     /// Ends the request, and tells the balancer how it went.
@@ -96,7 +114,8 @@ impl Lease {
     pub(crate) fn mark_answered(&mut self) {
         self.node.forget_unanswered();
         if let Some(start) = self.timed_from.take() {
-            self.node.add_sample(self.class, self.node.gauges.clock.now().saturating_sub(start));
+            let latency = self.node.gauges.clock.now().saturating_sub(start);
+            self.node.add_sample(Sample { class: self.class, latency, is_miss: self.is_miss });
         }
     }
 
@@ -136,6 +155,11 @@ impl Lease {
     /// The wait from which giving up says something of the node.
     pub(crate) fn unusual_after(&self) -> Duration {
         (2 * self.usual_latency()).max(Duration::from_nanos(LEAST_LATENESS))
+    }
+
+    /// A shorter wait may be a cache miss, and says nothing against the node.
+    pub(crate) fn miss_allowance(&self) -> Duration {
+        Duration::from_nanos(self.node.miss_allowance.load(Relaxed))
     }
 
     /// When such a request is late on this node. A long-running one never is.

@@ -9,6 +9,7 @@ mod context;
 mod fleet;
 mod gauges;
 mod health;
+mod key_shares;
 mod latency;
 mod lease;
 mod member;

@@ -42,6 +42,15 @@ pub(crate) enum ProbeResult {
     Failed,
 }
 
+/// One timed answer.
+#[derive(Clone, Copy)]
+pub(super) struct Sample {
+    pub(super) class: Class,
+    pub(super) latency: Nanos,
+    /// Whether the user has said that it was a cache miss.
+    pub(super) is_miss: bool,
+}
+
 /// What a pick touches comes first, to share a cache line.
 #[repr(C)]
 pub(crate) struct Node {
@@ -51,6 +60,8 @@ pub(crate) struct Node {
     pub(super) penalty: Gauge,
     /// The share of its requests that go elsewhere because it is slow.
     pub(super) diverted_share: Gauge,
+    /// The share of its keys that the cache-aware ring gives to their next owners.
+    pub(super) offloaded_share: Gauge,
     gate: AtomicU8,
     is_relabelled: AtomicBool,
     /// Replies that fell due since the last one came. Repeats of one key count once.
@@ -64,11 +75,16 @@ pub(crate) struct Node {
     faults: AtomicU32,
     refusals: AtomicU32,
     /// Requests only ever try this lock, so they never wait for it.
-    samples: Mutex<Vec<(Class, Nanos)>>,
+    samples: Mutex<Vec<Sample>>,
     /// The shortest time that a connection has taken to open, since noise only ever adds to it.
     round_trip: AtomicU64,
     failed_keys: [AtomicU64; 4],
     pub(super) failures: AtomicU64,
+    pub(crate) cache_hits: AtomicU64,
+    pub(crate) cache_misses: AtomicU64,
+    /// How long an answer may take for being a cache miss. Zero unless a ring places the keys.
+    pub(super) miss_allowance: AtomicU64,
+    pub(super) fails_checks: AtomicBool,
     /// The last `Retry-After` of a failure that may be the node's.
     pub(super) retry_after: AtomicU64,
     pub(crate) probe_result: Mutex<Option<ProbeResult>>,
@@ -99,10 +115,14 @@ pub(super) struct Activity {
     pub(super) replies: u32,
     pub(super) faults: u32,
     pub(super) refusals: u32,
-    /// These three are worked out from the samples.
+    /// The rest are worked out from the samples.
     pub(super) timed: u32,
     pub(super) slow: u32,
+    /// The answers that the user has said were cache misses. They are never slow.
+    pub(super) known_misses: u32,
     pub(super) latency_sum: Nanos,
+    /// The part of `latency_sum` that the node is taken to have worked, and not waited.
+    pub(super) work_sum: Nanos,
 }
 
 impl Activity {
@@ -120,6 +140,7 @@ impl Node {
             gauges,
             penalty: Gauge::new(0.0),
             diverted_share: Gauge::new(0.0),
+            offloaded_share: Gauge::new(0.0),
             gate: AtomicU8::new(Gate::Open as u8),
             is_relabelled: AtomicBool::new(false),
             unanswered: AtomicU32::new(0),
@@ -133,6 +154,10 @@ impl Node {
             round_trip: AtomicU64::new(Nanos::MAX),
             failed_keys: Default::default(),
             failures: AtomicU64::new(0),
+            cache_hits: AtomicU64::new(0),
+            cache_misses: AtomicU64::new(0),
+            miss_allowance: AtomicU64::new(0),
+            fails_checks: AtomicBool::new(false),
             retry_after: AtomicU64::new(0),
             probe_result: Mutex::new(None),
             aborts_requests: AtomicBool::new(false),
@@ -172,6 +197,24 @@ impl Node {
     #[inline]
     pub(crate) fn in_flight(&self) -> u32 {
         self.requests.in_flight()
+    }
+
+    /// Whether its fade-in is over, if it had one.
+    #[inline]
+    pub(super) fn is_settled(&self) -> bool {
+        self.settled_at.load(Relaxed) != UNSETTLED
+    }
+
+    pub(crate) fn offloaded_share(&self) -> f64 {
+        self.offloaded_share.get()
+    }
+
+    /// Keeps the node out of rotation for as long as its active checks fail.
+    pub(crate) fn set_fails_checks(&self, fails: bool) {
+        if self.fails_checks.swap(fails, Relaxed) != fails {
+            // An idle monitor is woken, so that the next request already sees the change.
+            self.gauges.note_traffic();
+        }
     }
 
     /// Whether the node is out of rotation while another is in it.
@@ -248,15 +291,15 @@ impl Node {
         self.unanswered.store(0, Relaxed);
     }
 
-    pub(super) fn add_sample(&self, class: Class, latency: Nanos) {
+    pub(super) fn add_sample(&self, sample: Sample) {
         if let Some(mut samples) = self.samples.try_lock()
             && samples.len() < MAX_SAMPLES
         {
-            samples.push((class, latency));
+            samples.push(sample);
         }
     }
 
-    pub(super) fn take_samples(&self, into: &mut Vec<(Class, Nanos)>) {
+    pub(super) fn take_samples(&self, into: &mut Vec<Sample>) {
         into.append(&mut self.samples.lock());
     }
 

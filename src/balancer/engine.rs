@@ -133,6 +133,9 @@ impl Engine {
             in_flight: report.node.in_flight(),
             latency: report.latency,
             connections: 0,
+            cache_hits: report.node.cache_hits.load(Relaxed),
+            cache_misses: report.node.cache_misses.load(Relaxed),
+            offloaded_share: report.node.offloaded_share(),
         };
         let mut stats = Stats {
             nodes: self.fleet.reports().into_iter().map(node).collect(),

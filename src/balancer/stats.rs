@@ -49,6 +49,22 @@ pub struct NodeStats {
     pub latency: Option<Duration>,
     /// Connections for requests, in use or idle.
     pub connections: usize,
+    /// Answers that a [classifier](crate::ClientBuilder::classify) or a
+    /// [lease](crate::Lease::note_cache_miss) said came from the node's cache.
+    pub cache_hits: u64,
+    /// Answers that they said did not.
+    pub cache_misses: u64,
+    /// The share of its keys that [`Ring::cache_aware`](crate::Ring::cache_aware) has moved to
+    /// other nodes, from 0 to 1.
+    pub offloaded_share: f64,
+}
+
+impl NodeStats {
+    /// The share of cache hits, from 0 to 1, once an answer has been called a hit or a miss.
+    pub fn hit_ratio(&self) -> Option<f64> {
+        let answers = self.cache_hits + self.cache_misses;
+        (answers > 0).then(|| self.cache_hits as f64 / answers as f64)
+    }
 }
 
 /// Discovery's part of [`Stats`].
@@ -73,12 +89,14 @@ impl fmt::Display for Stats {
         let time =
             |span: Option<Duration>| span.map_or("-".to_owned(), |span| format!("{span:.1?}"));
         let width = self.nodes.iter().map(|node| node.endpoint.url().len()).max().unwrap_or(0);
-        let mut row = |cells: [&dyn fmt::Display; 7]| {
-            let [node, state, requests, failures, in_flight, latency, connections] = cells;
-            writeln!(
+        let shows_hits = self.nodes.iter().any(|node| node.hit_ratio().is_some());
+        let mut row = |cells: [&dyn fmt::Display; 8]| {
+            let [node, state, requests, failures, in_flight, latency, connections, hits] = cells;
+            write!(
                 f,
                 "{node:width$}  {state:22}  {requests:>10}  {failures:>8}  {in_flight:>9}  {latency:>8}  {connections:>11}"
-            )
+            )?;
+            if shows_hits { writeln!(f, "  {hits:>9}") } else { writeln!(f) }
         };
         row([
             &"node",
@@ -88,6 +106,7 @@ impl fmt::Display for Stats {
             &"in flight",
             &"latency",
             &"connections",
+            &"hit ratio",
         ])?;
         for node in &self.nodes {
             row([
@@ -98,6 +117,7 @@ impl fmt::Display for Stats {
                 &node.in_flight,
                 &time(node.latency),
                 &node.connections,
+                &node.hit_ratio().map_or("-".to_owned(), |it| format!("{:.1}%", 100.0 * it)),
             ])?;
         }
         let Self { retries, hedges, shed, ring_hops, discovery, .. } = self;

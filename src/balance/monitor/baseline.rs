@@ -17,8 +17,8 @@ pub(super) struct Peer<'a> {
 }
 
 pub(super) struct Baseline {
-    /// The median node's mean latency.
-    pub(super) latency: Option<Nanos>,
+    /// The median node's mean work for an answer.
+    pub(super) work: Option<Nanos>,
     /// When the quickest class of request is late, once any has been measured.
     pub(super) lateness: Option<Nanos>,
     /// The better nodes' rate, so that a failing majority does not set the standard.
@@ -64,7 +64,7 @@ impl Baseline {
         });
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         Self {
-            latency: quantile(serving.clone().filter_map(|peer| peer.latency.get()), 0.5)
+            work: quantile(serving.clone().filter_map(|peer| peer.work.get()), 0.5)
                 .map(|nanos| nanos as Nanos),
             lateness,
             // The best rate alone is lower by chance, but it decides when nearly all nodes fail.

@@ -40,6 +40,8 @@ pub(super) struct Review<'a> {
     pub(super) probe: Finding,
     pub(super) baseline: &'a mut Baseline,
     pub(super) settings: &'a Health,
+    /// Whether slowness is still being met by moving some of the node's keys.
+    pub(super) offloads_first: bool,
     pub(super) now: Nanos,
 }
 
@@ -80,6 +82,10 @@ impl Ejection {
         matches!(self.phase, Phase::Healthy)
     }
 
+    pub(super) fn is_ejected(&self) -> bool {
+        matches!(self.phase, Phase::Ejected { .. })
+    }
+
     /// For how long only a probe has stood between the node and its trial.
     pub(super) fn awaits_probe_for(&self, now: Nanos) -> Option<Nanos> {
         let Phase::Ejected { until, .. } = self.phase else { return None };
@@ -98,6 +104,9 @@ impl Ejection {
         }
         if let Phase::Ejected { symptom, until } = self.phase {
             return self.review_ejected(&review, symptom, until);
+        }
+        if node.fails_checks.load(Relaxed) {
+            return self.keep_out(node, Symptom::FailedCheck, Nanos::MAX);
         }
         let may_eject = settings.is_enabled && (is_out || review.baseline.ejections_left > 0);
         match self.diagnose(&mut review).filter(|_| may_eject) {
@@ -118,6 +127,10 @@ impl Ejection {
     fn review_ejected(&mut self, review: &Review<'_>, symptom: Symptom, until: Nanos) {
         let Review { node, peer, probe, now, .. } = *review;
         match (symptom, probe) {
+            (Symptom::FailedCheck, _) if !node.fails_checks.load(Relaxed) => self.restore(node, now),
+            (_, Finding::Passed) if now >= until && node.fails_checks.load(Relaxed) => {
+                self.keep_out(node, Symptom::FailedCheck, Nanos::MAX);
+            }
             (_, Finding::Passed | Finding::Unavailable) if now >= until => {
                 // One bad answer now is enough, unless the peers have some too.
                 let nearly = f64::from(review.settings.consecutive_failures) - 0.9;
@@ -128,9 +141,11 @@ impl Ejection {
             (Symptom::Hung, _) if peer.metrics.activity.slow > 0 => {
                 self.keep_out(node, Symptom::Slow, until);
             }
-            (Symptom::Failing | Symptom::Slow, Finding::Unanswered | Finding::Refused)
-                if peer.metrics.silence > 0 =>
-            {
+            (
+                Symptom::Failing | Symptom::Slow | Symptom::FailedCheck,
+                Finding::Unanswered | Finding::Refused,
+            ) if peer.metrics.silence > 0 => {
+                let until = if symptom == Symptom::FailedCheck { now } else { until };
                 self.keep_out(node, Symptom::Hung, until);
             }
             _ => {}
@@ -138,7 +153,7 @@ impl Ejection {
     }
 
     fn diagnose(&mut self, review: &mut Review<'_>) -> Option<Symptom> {
-        let Review { peer, probe, settings, .. } = *review;
+        let Review { node, peer, probe, settings, offloads_first, .. } = *review;
         let (metrics, baseline) = (peer.metrics, &mut *review.baseline);
         let (activity, threshold) = (metrics.activity, f64::from(settings.consecutive_failures));
         let add = |score: &mut f64, evidence: f64| {
@@ -150,12 +165,13 @@ impl Ejection {
         let is_failing = add(&mut self.failing, faults);
         // A newcomer's cache is cold, so it is expected to be slow.
         let is_new = peer.state == NodeState::FadingIn;
-        let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new);
+        let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new && !offloads_first);
         let delays = slow_rate.map(|rate| Test::SLOW.evidence(activity.slow, activity.timed, rate));
         // One pause makes every answer of a tick slow, so a tick counts for one answer at most.
         let is_slow = add(&mut self.slow, delays.unwrap_or(0.0).min(1.0));
 
         let lateness = baseline.lateness.unwrap_or(DEFAULT_LATENESS);
+        let lateness = lateness.max(node.miss_allowance.load(Relaxed));
         let is_backed_up = metrics.backlog_age >= lateness
             && (metrics.full_backlog_age >= lateness / 3 || peer.state.symptom().is_some());
         let has_alternative = baseline.responsive > peer.is_responsive(baseline.lateness).into();

@@ -2,11 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::misses::Misses;
 use super::outlier::{Mean, Rate};
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::health::Health;
 use crate::balance::latency::{Class, Histogram};
-use crate::balance::node::{Activity, Node};
+use crate::balance::node::{Activity, Node, Sample};
 
 /// About how many requests per tick are timed at a busy node.
 const TIMED_PER_TICK: u32 = 4;
@@ -18,6 +19,10 @@ const MARGIN: Nanos = 5 * MILLISECOND;
 /// Slowness follows about this many answers, and is forgotten in about this time without any.
 const SLOWNESS_SAMPLES: f64 = 16.0;
 const SLOWNESS_MEMORY: f64 = 4.0 * SECOND as f64;
+/// What an answer takes beyond this many times its node's median is a wait, as for an origin.
+const MAX_WORK: f64 = 4.0;
+/// The factor by which each answer moves the estimate of that median.
+const MEDIAN_STEP: f64 = 1.125;
 
 /// What measuring a node needs from the rest of the fleet.
 pub(super) struct Context<'a> {
@@ -27,7 +32,7 @@ pub(super) struct Context<'a> {
     /// By class, with whether a sample has been added in this tick.
     pub(super) histograms: &'a mut [(Histogram, bool); Class::TIMED],
     /// Reused from node to node.
-    pub(super) samples: Vec<(Class, Nanos)>,
+    pub(super) samples: Vec<Sample>,
 }
 
 #[derive(Default)]
@@ -37,6 +42,10 @@ pub(super) struct NodeMetrics {
     pub(super) latency: Mean<8>,
     pub(super) failure_rate: Rate,
     pub(super) slow_rate: Rate,
+    pub(super) misses: Misses,
+    /// The mean of its answers' `work_sum`.
+    pub(super) work: Mean<8>,
+    median_latency: Option<f64>,
     /// The mean binary logarithm of its latency over the usual, or zero where it is quicker.
     pub(super) slowness: f64,
     /// How long the node has had requests without replying to any.
@@ -76,7 +85,8 @@ impl NodeMetrics {
         node.take_samples(&mut context.samples);
         let (round_trip, slow_factor) =
             (node.round_trip().unwrap_or(0), context.settings.slow_factor);
-        for (class, latency) in context.samples.drain(..) {
+        let mut has_missed = false;
+        for Sample { class, latency, is_miss } in context.samples.drain(..) {
             let expectation = &node.gauges.expectations[class as usize];
             let (service, late) = (latency.saturating_sub(round_trip), expectation.late());
             if in_rotation {
@@ -88,17 +98,35 @@ impl NodeMetrics {
             self.last_answer_was_late = late.is_some_and(|late| service > late);
             self.activity.timed += 1;
             self.activity.latency_sum += latency;
+            self.activity.work_sum += self.work_in(latency);
 
             // A near node is not slow while it still answers sooner than the typical one.
             let excess = latency.saturating_sub(round_trip.max(context.median_round_trip));
             let ratio =
                 (excess + MARGIN) as f64 / (expectation.usual().unwrap_or(excess) + MARGIN) as f64;
-            self.activity.slow += u32::from(ratio > slow_factor);
+            if ratio > slow_factor {
+                self.misses.add_miss(service, !std::mem::replace(&mut has_missed, true));
+            } else {
+                self.misses.add_hit();
+            }
+            if is_miss {
+                self.activity.known_misses += 1;
+                continue;
+            }
+            self.activity.slow += u32::from(ratio > slow_factor && service > self.misses.allowance);
             let logarithm = (ratio.clamp(1.0, 2.0 * slow_factor) as f32).log2();
             self.slowness += (f64::from(logarithm) - self.slowness) / SLOWNESS_SAMPLES;
         }
         self.latency.add(self.activity.latency_sum as f64, self.activity.timed);
+        self.work.add(self.activity.work_sum as f64, self.activity.timed);
         self.slow_rate.add(self.activity.slow, self.activity.timed);
+    }
+
+    fn work_in(&mut self, latency: Nanos) -> Nanos {
+        let latency = latency as f64;
+        let median = self.median_latency.get_or_insert(latency);
+        *median = latency.clamp(*median / MEDIAN_STEP, *median * MEDIAN_STEP).max(1.0);
+        latency.min(MAX_WORK * *median) as Nanos
     }
 
     /// Requests of the last tick that count for or against the node.

@@ -1,10 +1,13 @@
 //! Turns what leases have counted into judgements, once per tick and off the request path.
 
 mod baseline;
+mod caches;
 mod ejection;
 mod fade_in;
 mod metrics;
+mod misses;
 mod occupancy;
+mod offload;
 mod outlier;
 mod probing;
 mod record;
@@ -26,6 +29,7 @@ use self::baseline::{Baseline, quantile};
 use self::ejection::Ejection;
 use self::metrics::{Context, NodeMetrics};
 use self::occupancy::WindowClock;
+use self::offload::Offload;
 use self::probing::Probing;
 use self::record::{Record, Tick, in_rotation};
 use self::window::Window;
@@ -33,6 +37,7 @@ use self::zones::ZoneRamp;
 use super::clock::{MILLISECOND, Nanos, SECOND};
 use super::gauges::Gauges;
 use super::health::Health;
+use super::key_shares::Aging;
 use super::latency::{Class, Histogram};
 use super::member::Member;
 use super::node::{Node, UNSETTLED};
@@ -65,6 +70,7 @@ pub(super) struct Monitor {
     settings: Health,
     last_tick: Nanos,
     window_clock: WindowClock,
+    aging: Aging,
     fade_in: Option<FadeIn>,
     zones: Option<ZoneRamp>,
     probes: bool,
@@ -86,6 +92,7 @@ impl Monitor {
             settings,
             last_tick: gauges.clock.now(),
             window_clock: WindowClock::default(),
+            aging: Aging::default(),
             fade_in,
             zones: zones.map(ZoneRamp::new),
             probes,
@@ -101,7 +108,7 @@ impl Monitor {
     /// `members` are sorted by id.
     pub(super) fn set_members(&mut self, members: &[Endpoint]) -> Box<[Member]> {
         let now = self.gauges.clock.now();
-        let fades_in = self.fade_in.is_some() && !self.records.is_empty();
+        let joins_later = !self.records.is_empty();
         let mut old = std::mem::take(&mut self.records).into_iter().peekable();
         let mut leavers = Vec::new();
         self.records.reserve(members.len());
@@ -112,7 +119,7 @@ impl Monitor {
                 |record: &Record| record.node().endpoint().sort_key() < member.sort_key();
             leavers.extend(std::iter::from_fn(|| old.next_if(precedes)));
             let kept = old.next_if(|record| record.node().endpoint().is_same_node(member));
-            let mut record = kept.unwrap_or_else(|| self.admit(member, fades_in, now));
+            let mut record = kept.unwrap_or_else(|| self.admit(member, joins_later, now));
             record.node().relabel(member);
             record.member.weight = (f64::from(member.valid_weight()) / mean_weight) as f32;
             record.member.rank = member.rank();
@@ -130,7 +137,8 @@ impl Monitor {
         self.records.iter().map(|record| record.member.clone()).collect()
     }
 
-    fn admit(&mut self, member: &Endpoint, fades_in: bool, now: Nanos) -> Record {
+    fn admit(&mut self, member: &Endpoint, joins_later: bool, now: Nanos) -> Record {
+        let fades_in = joins_later && self.fade_in.is_some();
         let node = Arc::new(Node::new(member.clone(), Arc::clone(&self.gauges), now));
         let ejection = match self.ejection_history.remove(&member.id_hash()) {
             Some((ejection, left_at)) if now.saturating_sub(left_at) < EJECTION_MEMORY => {
@@ -143,9 +151,14 @@ impl Monitor {
             node.settled_at.store(UNSETTLED, Relaxed);
             node.share.set(0.0);
         }
+        let mut metrics = NodeMetrics::default();
+        if joins_later {
+            metrics.misses.start_warming();
+        }
         Record {
             member: Member { node, weight: 1.0, rank: member.rank(), is_local: false },
-            metrics: NodeMetrics::default(),
+            metrics,
+            offload: Offload::default(),
             ejection,
             probing: Probing::default(),
             window: Window::default(),
@@ -183,7 +196,17 @@ impl Monitor {
             has_alternative: { peers }
                 .any(|peer| peer.in_scope && !matches!(peer.state, NodeState::Ejected(_))),
             steering_threshold: (self.settings.slow_factor / 2.0).log2(),
+            is_cache_aware: self.gauges.key_shares.get().is_some(),
         };
+        if self.gauges.is_keyed.load(Relaxed) {
+            caches::allow_for_misses(&mut self.records, &tick);
+        }
+        if let Some(shares) = self.gauges.key_shares.get() {
+            let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
+            let requests = started.map(u64::from).sum();
+            self.aging.advance(shares, requests, self.records.len(), now);
+            caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);
+        }
         for record in self.records.iter_mut().chain(&mut self.draining) {
             record.review(&mut baseline, &tick, &mut actions);
         }

@@ -33,15 +33,15 @@ pub(super) fn publish(
     let bucket = now.saturating_sub(1) / BUCKET_TIME;
     let expired = (clock.bucket + 1..=bucket).take(BUCKETS);
     clock.bucket = bucket;
-    let usual_latency = baseline.latency.unwrap_or(0) as f64;
+    let usual_latency = baseline.work.unwrap_or(0) as f64;
     for Record { window, metrics, .. } in records.iter_mut() {
         for old in expired.clone() {
             window.0[old as usize % BUCKETS] = Bucket::default();
         }
         let activity = metrics.activity;
         let latency = match activity.timed {
-            0 => metrics.latency.get().unwrap_or(usual_latency),
-            timed => activity.latency_sum as f64 / f64::from(timed),
+            0 => metrics.work.get().unwrap_or(usual_latency),
+            timed => activity.work_sum as f64 / f64::from(timed),
         };
         // A failure is booked as an ordinary request, so that failing fast frees no capacity.
         let failures = f64::from(activity.replies - activity.successes);
@@ -58,7 +58,8 @@ pub(super) fn publish(
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
     for record in records.iter() {
         let own = record.window.sum();
-        let is_stuck = is_stuck(&record.metrics, baseline.lateness.or(Some(LEAST_LATENESS)));
+        let is_stuck = is_stuck(&record.metrics, baseline.lateness.or(Some(LEAST_LATENESS)))
+            && record.metrics.backlog_age >= record.metrics.misses.allowance;
         let ratio = match (own.latency(), fleet.latency()) {
             _ if is_stuck => MAX_LATENCY_RATIO,
             (Some(own), Some(fleet)) => latency_ratio(own / fleet),

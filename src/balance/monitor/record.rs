@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::baseline::{Baseline, Peer};
 use super::ejection::{Ejection, Review};
 use super::metrics::NodeMetrics;
+use super::offload::Offload;
 use super::probing::{Finding, Probing};
 use super::state::{NodeState, Symptom};
 use super::window::Window;
@@ -13,7 +14,7 @@ use crate::balance::clock::Nanos;
 use crate::balance::health::Health;
 use crate::balance::latency::LEAST_LATENESS;
 use crate::balance::member::Member;
-use crate::balance::node::{Node, UNSETTLED};
+use crate::balance::node::Node;
 use crate::endpoint::{Endpoint, Rank};
 
 /// The share of its traffic that a slow node keeps, so that its recovery is seen.
@@ -40,12 +41,14 @@ pub(super) struct Tick<'a> {
     pub(super) has_alternative: bool,
     /// The slowness beyond the median node's at which traffic starts to be diverted.
     pub(super) steering_threshold: f64,
+    pub(super) is_cache_aware: bool,
 }
 
 /// All that the monitor knows of one member.
 pub(super) struct Record {
     pub(super) member: Member,
     pub(super) metrics: NodeMetrics,
+    pub(super) offload: Offload,
     pub(super) ejection: Ejection,
     pub(super) probing: Probing,
     pub(super) window: Window,
@@ -71,7 +74,9 @@ impl Record {
         let probe = if probes { self.probing.finding(node, elapsed) } else { Finding::Unavailable };
         let (state, in_scope) = (self.ejection.state(), self.is_in_scope());
         let peer = Peer { metrics: &self.metrics, state, in_scope, in_rotation: self.in_rotation };
-        self.ejection.review(Review { node, peer, probe, baseline, settings, now });
+        let offloads_first =
+            tick.is_cache_aware && self.in_rotation && !self.offload.saturation.is_exhausted();
+        self.ejection.review(Review { node, peer, probe, baseline, settings, offloads_first, now });
         let symptom = self.ejection.state().symptom();
         if symptom.is_some() != state.symptom().is_some() {
             actions.changes.push((node.labelled_endpoint(), symptom));
@@ -120,7 +125,7 @@ impl Record {
     }
 
     pub(super) fn is_settled(&self) -> bool {
-        self.node().settled_at.load(Relaxed) != UNSETTLED
+        self.node().is_settled()
     }
 }
 

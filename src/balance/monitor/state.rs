@@ -32,6 +32,8 @@ pub enum Symptom {
     Failing,
     /// Most of its answers take much longer than its peers'.
     Slow,
+    /// It fails its [active checks](crate::HealthCheck).
+    FailedCheck,
 }
 
 impl NodeState {
@@ -62,6 +64,7 @@ impl fmt::Display for Symptom {
             Self::Hung => "hung",
             Self::Failing => "failing",
             Self::Slow => "slow",
+            Self::FailedCheck => "failed check",
         })
     }
 }

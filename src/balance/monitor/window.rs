@@ -26,8 +26,8 @@ pub(super) fn add(buckets: impl Iterator<Item = Bucket>) -> Bucket {
 }
 
 impl Bucket {
-    /// Mean concurrency over `span`, less half a requirement error: a false alarm costs cache misses,
-    /// which make the next node look busy in turn.
+    /// Mean concurrency over `span`, less half a standard error: a false alarm costs cache
+    /// misses, which make the next node look busy in turn.
     pub(super) fn occupancy(self, span: f64) -> f64 {
         self.busy / span / (1.0 + 0.5 / self.requests.max(1.0).sqrt())
     }

@@ -11,12 +11,12 @@ pub enum LoadSignal {
     #[default]
     InFlight,
     /// The larger of requests in flight and mean concurrency over the last 150 ms, times the
-    /// node's latency relative to the fleet's, which is capped at 5. The walk is limited by
-    /// [`Ring::max_hops`](crate::Ring::max_hops).
+    /// node's latency relative to the fleet's, which is capped at 5. Waits for an origin are left
+    /// out. The walk is limited by [`Ring::max_hops`](crate::Ring::max_hops).
     Occupancy,
 }
 
-/// Requirement deviations by which a count of requests in flight may exceed the limit by chance.
+/// Standard deviations by which a count of requests in flight may exceed the limit by chance.
 const CHANCE: f64 = 3.0;
 
 /// Skipper's rule, with its order of floating-point operations.
@@ -35,9 +35,15 @@ pub(super) fn fits_in_flight(context: &PickContext<'_>, node: usize, factor: f64
 #[inline]
 pub(super) fn occupancy_pressure(context: &PickContext<'_>, node: usize, factor: f64) -> f64 {
     // Under one request's worth of load there is no queue to avoid, so keys stay put.
-    let limit = (context.gauges().mean_occupancy.get() * factor * context.weight(node)).max(1.0);
-    let state = &context.member(node).node;
+    let limit = |mean: f64| (mean * factor * context.weight(node)).max(1.0);
+    let (state, mean) = (&context.member(node).node, context.gauges().mean_occupancy.get());
+    let ratio = state.latency_ratio.get();
     // A count at one instant is noisy, and every false alarm costs a cache miss.
-    let in_flight = context.load(node) / (1.0 + CHANCE / limit.sqrt());
-    in_flight.max(state.occupancy.get()) * state.latency_ratio.get() / limit
+    let by_count = |limit: f64| ratio * context.load(node) / (limit + CHANCE * limit.sqrt());
+    let mut in_flight = by_count(limit(mean));
+    if in_flight > 1.0 {
+        // A batch, or misses that wait for the origin, raise every node's count at once.
+        in_flight = by_count(limit(mean.max(context.mean_load())));
+    }
+    in_flight.max(ratio * state.occupancy.get() / limit(mean))
 }

@@ -1,6 +1,7 @@
 //! The ways of choosing among eligible nodes.
 
 mod bound;
+mod cache_aware;
 mod hash_ring;
 mod least_loaded;
 mod picker;

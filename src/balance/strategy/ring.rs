@@ -1,6 +1,7 @@
 //! The consistent-hash strategy, and its walk past nodes that cannot take a key.
 
 use super::bound::{LoadSignal, fits_in_flight, occupancy_pressure};
+use super::cache_aware::CacheAwarePicker;
 use super::{HashRing, Picker, Strategy};
 use crate::balance::context::PickContext;
 use crate::endpoint::Endpoint;
@@ -24,6 +25,7 @@ pub struct Ring {
     balance_factor: Option<f64>,
     load_signal: LoadSignal,
     max_hops: Option<usize>,
+    is_cache_aware: bool,
 }
 
 impl Default for Ring {
@@ -33,6 +35,7 @@ impl Default for Ring {
             balance_factor: None,
             load_signal: LoadSignal::InFlight,
             max_hops: None,
+            is_cache_aware: false,
         }
     }
 }
@@ -43,14 +46,27 @@ impl Ring {
         Self::default()
     }
 
-    /// Points per node and unit of weight, from 1 to 10,000. Only the default, 100, agrees with Skipper.
+    /// The ring for caches. It bounds load by moving whole keys, so that they go on hitting.
+    ///
+    /// A hot key is spread over as few nodes as its share of the requests needs. A node that keeps
+    /// getting over 1.2 times its share, or that is saturated, offloads some keys to their next
+    /// owners. All other keys are placed as by [`Ring::new`].
+    ///
+    /// So a key can be in several caches, and a write to it reaches only one of them.
+    pub fn cache_aware() -> Self {
+        Self { is_cache_aware: true, ..Self::default() }
+    }
+
+    /// Points per node and unit of weight, from 1 to 10,000. Only the default, 100, agrees with
+    /// Skipper.
     #[must_use]
     pub fn virtual_nodes(mut self, count: u32) -> Self {
         self.virtual_nodes = count;
         self
     }
 
-    /// Bounds load: a node above `factor` times the mean passes keys on. At least 1; try 1.25.
+    /// Bounds load: a node above `factor` times the mean passes requests on. At least 1; try
+    /// 1.25. Each such request may miss, so for caches prefer [`Ring::cache_aware`].
     #[must_use]
     pub fn balance_factor(mut self, factor: f64) -> Self {
         self.balance_factor = Some(factor);
@@ -80,6 +96,9 @@ impl Ring {
 
 impl Strategy for Ring {
     fn build(&self, nodes: &[Endpoint]) -> Box<dyn Picker> {
+        if self.is_cache_aware {
+            return Box::new(CacheAwarePicker::new(self.layout(nodes), nodes));
+        }
         let bound = match (self.balance_factor, self.load_signal) {
             (None, _) => Bound::None,
             (Some(factor), LoadSignal::InFlight) => Bound::InFlight { factor },
@@ -94,6 +113,8 @@ impl Strategy for Ring {
         let by_occupancy = self.load_signal == LoadSignal::Occupancy;
         let problem = if !(1..=MAX_VIRTUAL_NODES).contains(&self.virtual_nodes) {
             "`virtual_nodes` must be from 1 to 10,000"
+        } else if self.is_cache_aware && (self.balance_factor.is_some() || by_occupancy) {
+            "`cache_aware` bounds load itself, so it takes no `balance_factor` or `load_signal`"
         } else if self.balance_factor.is_some_and(|factor| !factor.is_finite() || factor < 1.0) {
             "`balance_factor` must be a finite number of at least 1"
         } else if by_occupancy && self.balance_factor.is_none() {
@@ -133,7 +154,8 @@ struct RingPicker {
 
 impl Picker for RingPicker {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
-        let hash = context.key_hash().unwrap_or_else(|| context.random());
+        let key = context.key_hash().inspect(|_| context.gauges().note_keyed_pick());
+        let hash = key.unwrap_or_else(|| context.random());
         let owner = self.ring.owner_at(hash)?;
         if context.is_eligible(owner) && self.fits(context, owner) {
             return Some(owner);

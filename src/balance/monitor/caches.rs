@@ -1,0 +1,60 @@
+//! What the monitor does in addition once a ring places keys.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::baseline::{Baseline, quantile};
+use super::offload::{Excess, Saturation};
+use super::record::{Record, Tick, in_rotation};
+use super::state::Symptom;
+use crate::balance::clock::Nanos;
+use crate::balance::gauges::Gauges;
+
+/// Publishes how long each node's answers may take for being misses.
+pub(super) fn allow_for_misses(records: &mut [Record], tick: &Tick<'_>) {
+    let times = in_rotation(records).map(|record| record.metrics.misses.usual_time());
+    let fleet_time = quantile(times, 0.5).unwrap_or(0.0) as Nanos;
+    for record in records {
+        let has_full_share = record.in_rotation && record.is_settled();
+        let (symptom, misses) = (record.ejection.state().symptom(), &mut record.metrics.misses);
+        if record.ejection.is_ejected()
+            && matches!(symptom, Some(Symptom::Unreachable | Symptom::FailedCheck))
+        {
+            misses.start_warming();
+        }
+        misses.advance(fleet_time, has_full_share, tick.elapsed);
+        // Probes find a node that is really hung, so known caches can be given longer.
+        let is_lenient = tick.is_cache_aware && tick.probes;
+        let allowance = if is_lenient { misses.allowance_if_empty() } else { misses.allowance };
+        if record.node().miss_allowance.load(Relaxed) != allowance {
+            record.node().miss_allowance.store(allowance, Relaxed);
+        }
+    }
+}
+
+/// Publishes the share of its keys that each node offloads, given the tick's `requests`.
+pub(super) fn offload(
+    records: &mut [Record],
+    requests: u64,
+    gauges: &Gauges,
+    baseline: &Baseline,
+    tick: &Tick<'_>,
+) {
+    // What a saturated node gives up is part of the others' fair load.
+    let capacity = |record: &Record| record.capacity() * (1.0 - record.offload.saturation.moved);
+    let mean = requests as f64 / in_rotation(records).map(capacity).sum::<f64>().max(f64::EPSILON);
+    let turnover = Excess::turnover(mean, tick.elapsed);
+    for record in records {
+        let (activity, takes_part) = (record.metrics.activity, record.is_settled());
+        if record.ejection.state().symptom() == Some(Symptom::Slow) {
+            // It returns by passing its trial, and is then judged afresh.
+            record.offload.saturation = Saturation::default();
+        } else if takes_part && record.in_rotation {
+            let fair = mean * record.member.fair_load(gauges);
+            record.offload.excess.update(activity.started, fair, turnover);
+            let peers_rate = baseline.slow_rate_beside(record.as_peer());
+            let peers_keep_up = tick.settings.is_enabled && peers_rate.is_some_and(|it| it < 0.5);
+            record.offload.saturation.update(activity, peers_keep_up, tick.elapsed);
+        }
+        record.node().offloaded_share.set(record.offload.share());
+    }
+}

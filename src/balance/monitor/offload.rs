@@ -1,0 +1,145 @@
+//! How many of its keys a node gives up on the cache-aware ring.
+//!
+//! Each key that moves costs a miss, so both shares here change slowly and then stay put. One
+//! follows the node's share of the requests, and the other whether it keeps up with them.
+
+use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
+use crate::balance::node::Activity;
+
+/// A node keeps at least this share of its keys, so that its recovery is seen.
+const LEAST_KEPT: f64 = 0.1;
+
+/// Keys leave a node above the first multiple of its fair load, and return below the second.
+const HIGH_LOAD: f64 = 1.2;
+const LOW_LOAD: f64 = 1.15;
+/// Load is a mean over this many requests a node, or over this time if that holds more.
+const LOAD_REQUESTS: f64 = 256.0;
+const LOAD_TIME: f64 = SECOND as f64;
+/// The part of an excess that moves in that time. More would overshoot, as the mean lags behind.
+const GAIN: f64 = 0.5;
+
+/// A queue stands if every answer is slow for this long, and for this many answers.
+const SHORTEST_INTERVAL: Nanos = 250 * MILLISECOND;
+const LEAST_ANSWERS: u32 = 8;
+/// The share of its keys that a saturated node loses at a time.
+const STEP: f64 = 0.125;
+/// Keys stay moved for this long, and twice as long each time that their return proves too much.
+const FIRST_HOLD: Nanos = 60 * SECOND;
+const LONGEST_HOLD: Nanos = 16 * FIRST_HOLD;
+const RETURN_TIME: f64 = 200.0 * SECOND as f64;
+
+#[derive(Default)]
+pub(super) struct Offload {
+    pub(super) excess: Excess,
+    pub(super) saturation: Saturation,
+}
+
+impl Offload {
+    pub(super) fn share(&self) -> f64 {
+        self.excess.moved.max(self.saturation.moved)
+    }
+}
+
+/// Holds a node's requests to [`HIGH_LOAD`] times its fair share.
+#[derive(Default)]
+pub(super) struct Excess {
+    requests: f64,
+    fair_requests: f64,
+    moved: f64,
+}
+
+impl Excess {
+    /// How much of the mean one tick replaces, if the mean node got `requests` in it.
+    pub(super) fn turnover(requests: f64, elapsed: Nanos) -> f64 {
+        (requests / LOAD_REQUESTS).min(elapsed as f64 / LOAD_TIME).min(1.0)
+    }
+
+    pub(super) fn update(&mut self, requests: u32, fair_requests: f64, turnover: f64) {
+        self.requests += f64::from(requests) - turnover * self.requests;
+        self.fair_requests += fair_requests - turnover * self.fair_requests;
+        // A node with a small weight has few requests, and a count is uncertain by its square root.
+        let load = (self.requests - self.requests.sqrt() / 2.0) / self.fair_requests.max(1.0);
+        let excess = (load - load.clamp(LOW_LOAD, HIGH_LOAD)) / load.max(1.0);
+        let kept = (1.0 - self.moved) * (1.0 - GAIN * turnover * excess);
+        self.moved = 1.0 - kept.clamp(LEAST_KEPT, 1.0);
+    }
+}
+
+/// Relieves a node that has a standing queue. As in CoDel, that shows in its quickest answer: a
+/// burst or a miss delays some answers, but only a queue that never drains delays them all.
+#[derive(Default)]
+pub(super) struct Saturation {
+    pub(super) moved: f64,
+    queue: Queue,
+    hold: Nanos,
+    held_for: Nanos,
+}
+
+/// What is known since the last answer that was not slow.
+#[derive(Default)]
+struct Queue {
+    interval: Interval,
+    /// The mean latency of the interval before.
+    last_latency: Option<f64>,
+    steps: u32,
+}
+
+#[derive(Default)]
+struct Interval {
+    length: Nanos,
+    answers: u32,
+    latency_sum: f64,
+}
+
+impl Saturation {
+    /// Whether moving keys has not helped, so that the node is slow for another reason than load.
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.moved >= 1.0 - LEAST_KEPT
+    }
+
+    pub(super) fn update(&mut self, activity: Activity, peers_keep_up: bool, elapsed: Nanos) {
+        self.held_for += elapsed;
+        if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
+            self.queue = Queue::default();
+        } else if let Some(step) = self.queue.add(activity, elapsed) {
+            self.hold = match self.moved {
+                0.0 => FIRST_HOLD,
+                _ if self.held_for > self.hold => LONGEST_HOLD.min(2 * self.hold),
+                _ => self.hold,
+            };
+            self.moved = 1.0 - ((1.0 - self.moved) * (1.0 - step)).max(LEAST_KEPT);
+            self.held_for = 0;
+        }
+        if self.held_for > self.hold {
+            self.moved = (self.moved - elapsed as f64 / RETURN_TIME).max(0.0);
+        }
+    }
+}
+
+impl Queue {
+    /// The share of keys to move now, if an interval ends in which the queue did not shrink.
+    fn add(&mut self, activity: Activity, elapsed: Nanos) -> Option<f64> {
+        let interval = &mut self.interval;
+        if activity.slow > 0 {
+            interval.answers += activity.timed;
+            interval.latency_sum += activity.latency_sum as f64;
+        }
+        interval.length += if interval.answers > 0 { elapsed } else { 0 };
+        let latency = interval.latency_sum / f64::from(interval.answers.max(1));
+        // A step shows only once the requests that were queued before it have been answered.
+        let shortest = if self.steps > 0 { 2.0 * latency } else { latency };
+        let length = interval.length as f64;
+        if interval.answers < LEAST_ANSWERS || length < shortest.max(SHORTEST_INTERVAL as f64) {
+            return None;
+        }
+        self.interval = Interval::default();
+        let growth = latency - self.last_latency.replace(latency)?;
+        if growth < -latency / 10.0 {
+            return None;
+        }
+        self.steps += 1;
+        // A queue grows by the share of the requests that the node cannot serve.
+        let is_far_behind = if self.steps == 1 { growth / length > STEP } else { self.steps > 3 };
+        Some(if is_far_behind { 2.0 * STEP } else { STEP })
+    }
+}
