@@ -53,7 +53,8 @@ pub(super) struct Shared {
 
 impl Alternator {
     /// Runs a DynamoDB or DynamoDB Streams operation, such as `"GetItem"`. The request and the
-    /// reply are any serde types that have the shape of DynamoDB's JSON.
+    /// reply are any serde types that have the shape of DynamoDB's JSON. A reply of `()` is
+    /// discarded.
     ///
     /// Dropping the future cancels the request, which may have run by then.
     ///
@@ -92,7 +93,7 @@ impl Alternator {
         if let Some(refusal) = refusal_in(&reply) {
             return Err(refusal);
         }
-        serde_json::from_slice(&reply.body).map_err(|error| {
+        parse_reply(&reply.body).map_err(|error| {
             // The parser's own words may quote users' data, so only the source has them.
             let problem =
                 if error.is_data() { "does not fit the type asked for" } else { "is not JSON" };
@@ -156,6 +157,14 @@ impl Alternator {
     pub async fn shutdown(&self) {
         self.0.client.shutdown().await;
     }
+}
+
+/// A caller that asks for `()` wants no more than success, though every reply is an object.
+fn parse_reply<R: DeserializeOwned>(body: &[u8]) -> serde_json::Result<R> {
+    serde_json::from_slice(body).or_else(|error| match size_of::<R>() {
+        0 if error.is_data() => R::deserialize(serde_json::Value::Null).map_err(|_| error),
+        _ => Err(error),
+    })
 }
 
 impl Shared {

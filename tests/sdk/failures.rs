@@ -115,3 +115,33 @@ async fn the_sdks_read_timeout_is_honoured() {
     let error = call.await.unwrap().unwrap_err();
     assert_eq!(Error::from_sdk(&error).kind(), ErrorKind::Timeout);
 }
+
+#[tokio::test]
+async fn a_read_that_passes_the_sdks_attempt_timeout_is_retried() {
+    let hour = Duration::from_secs(3600);
+    let (servers, balancer) = start(nodes(3), Alternator::builder().deadline(hour)).await;
+    let timeouts =
+        TimeoutConfig::builder().operation_attempt_timeout(Duration::from_millis(300)).build();
+    let config = own_config(SECRET).into_builder().timeout_config(timeouts.clone()).build();
+    for client in [
+        Client::from_conf(balancer.sdk_config(&config).build()),
+        Client::from_conf(
+            balancer.sdk_config(&own_config(SECRET)).timeout_config(timeouts).build(),
+        ),
+        Client::new(&balancer.sdk_shared_config(&config)),
+    ] {
+        fail_once(&servers, Fault::Stalled);
+        // A long-running read gets no second copy, so only the timeout can move it.
+        let read = get(&client, "a").customize().interceptor(RequestOptions::new().long_running());
+        tokio::time::timeout(Duration::from_secs(60), read.send()).await.unwrap().unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_call_that_asks_for_no_reply_succeeds() {
+    let (_servers, balancer) = start(nodes(1), Alternator::builder()).await;
+    let put = json!({"TableName": TABLE, "Item": {"id": {"S": "a"}}});
+    balancer.call::<()>("PutItem", &put).await.unwrap();
+    let misfit = balancer.call::<Option<u32>>("PutItem", &put).await.unwrap_err();
+    assert_eq!(misfit.kind(), ErrorKind::InvalidResponse);
+}

@@ -104,7 +104,7 @@ impl AlternatorBuilder {
     ///
     /// It covers single items, batches, and queries of tables and indexes. A write under
     /// [`affinity`](Self::affinity) goes to one fixed replica, except with
-    /// [`Placement::Official`], which keeps agreeing with the other clients.
+    /// [`Placement::Official`] and [`Placement::Python`], which keep agreeing with the other clients.
     ///
     /// Placement is read in the background from `system.local`, `system.peers`, `system.tablets`
     /// and `system.token_ring`, on which the role needs `SELECT`. No request waits for it or fails

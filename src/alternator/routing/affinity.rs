@@ -24,9 +24,9 @@ pub enum Affinity {
     AnyWrite,
 }
 
-/// How [`Affinity`] maps a partition key to its coordinator. Both mappings are permanent.
+/// How [`Affinity`] maps a partition key to its coordinator. Each mapping is permanent.
 ///
-/// Both hash one byte for the key's type, followed by its value. The table's name plays no part.
+/// All hash one byte for the key's type, followed by its value. The table's name plays no part.
 ///
 /// | Type | Byte | Value |
 /// |---|---|---|
@@ -43,6 +43,17 @@ pub enum Placement {
     /// The node that ScyllaDB's Go and Java clients choose, for fleets that mix them with this
     /// one. Most keys move when the number of nodes changes.
     Official,
+    /// The node that ScyllaDB's Python client chooses. It sorts bare addresses where Go and Java
+    /// sort URLs, so it differs from [`Official`](Self::Official) when one address begins with
+    /// another, as `10.0.0.12` does with `10.0.0.1`.
+    Python,
+}
+
+impl Placement {
+    /// Whether its purpose is to agree with clients that know nothing of replicas.
+    pub(super) fn follows_other_clients(self) -> bool {
+        self != Self::Ring
+    }
 }
 
 impl Affinity {

@@ -48,6 +48,8 @@ impl SharedIndex {
 pub(super) struct RoutingIndex {
     /// The nodes of the home datacenter, which key affinity spans, in ascending order of id.
     home: Vec<usize>,
+    /// The same nodes, in the order in which the placement sorts them.
+    sorted: Vec<usize>,
     /// Over `home`. Absent unless the ring placement is in use.
     ring: Option<HashRing>,
     /// In ascending order. Empty unless token routing is in use.
@@ -65,7 +67,7 @@ impl KeyHash {
     pub(super) fn new(key: &PartitionKey<'_>, placement: Placement) -> Self {
         match placement {
             Placement::Ring => Self::Ring(key.hash_with(hash_key)),
-            Placement::Official => Self::Official(official::hash(key)),
+            Placement::Official | Placement::Python => Self::Official(official::hash(key)),
         }
     }
 }
@@ -82,6 +84,12 @@ impl RoutingIndex {
             at_home.map(|(node, member)| (node, member.clone())).unzip();
         let ring = (placement == Some(Placement::Ring))
             .then(|| HashRing::new(&endpoints, POINTS_PER_NODE));
+        let mut sorted = home.clone();
+        if placement == Some(Placement::Python) {
+            // The id is the address as the server listed it, whatever it has been translated to.
+            let listed = |node: usize| members[node].id().parse::<Endpoint>().ok();
+            sorted.sort_by_cached_key(|&node| listed(node).map(|node| node.host().to_owned()));
+        }
         let mut addresses = Vec::new();
         for (node, member) in members.iter().enumerate().filter(|_| token_aware) {
             addresses.extend(
@@ -89,11 +97,16 @@ impl RoutingIndex {
             );
         }
         addresses.sort_unstable();
-        Self { home, ring, addresses }
+        Self { home, sorted, ring, addresses }
     }
 
     pub(super) fn is_home(&self, node: usize) -> bool {
         self.home.binary_search(&node).is_ok()
+    }
+
+    /// A home node's place in the placement's order.
+    pub(super) fn position(&self, node: usize) -> Option<usize> {
+        self.sorted.iter().position(|&other| other == node)
     }
 
     pub(super) fn node_at(&self, address: Address) -> Option<usize> {
@@ -109,7 +122,7 @@ impl RoutingIndex {
     ) -> Option<usize> {
         // With no usable node, the walk would visit every point of the ring to find that out.
         self.home.iter().find(|&&node| usable(node))?;
-        let accept = |position: usize| Some(self.home[position]).filter(|&node| usable(node));
+        let accept = |position: usize| Some(self.sorted[position]).filter(|&node| usable(node));
         match hash {
             KeyHash::Ring(hash) => self.ring.as_ref()?.walk(hash).find_map(accept),
             KeyHash::Official(hash) => {
@@ -160,6 +173,27 @@ mod tests {
             moved += usize::from(after != before);
         }
         assert!((300..500).contains(&moved), "{moved}");
+    }
+
+    /// The expected nodes are from `alternator-client` 2.0.2 for Python: first and second choice.
+    #[test]
+    fn the_python_placement_is_the_python_clients() {
+        let first = [6, 4, 10, 3, 4, 6, 2, 10, 4, 12, 4, 11, 8, 5, 1, 3, 5, 4, 7, 2, 3, 11, 6, 9];
+        let second =
+            [2, 11, 3, 7, 1, 1, 11, 7, 5, 1, 8, 9, 5, 11, 5, 11, 3, 6, 11, 6, 12, 9, 12, 6];
+        let mut members: Vec<Endpoint> =
+            (1..=12).map(|last| format!("http://10.0.0.{last}:8000").parse().unwrap()).collect();
+        members.sort_by(|a, b| a.id().cmp(b.id()));
+        let index = RoutingIndex::new(&members, Some(Placement::Python), false);
+        for (n, expected) in first.into_iter().zip(second).enumerate() {
+            let payload = format!("user-{n}").into_bytes().into();
+            let key = PartitionKey { kind: KeyType::String, payload };
+            let hash = KeyHash::new(&key, Placement::Python);
+            let first = index.coordinator(hash, |_| true).unwrap();
+            let second = index.coordinator(hash, |node| node != first).unwrap();
+            assert_eq!(members[first].host(), format!("10.0.0.{}", expected.0));
+            assert_eq!(members[second].host(), format!("10.0.0.{}", expected.1));
+        }
     }
 
     #[test]

@@ -116,7 +116,7 @@ fn nearest(
         .or_else(|| best(context, false))
 }
 
-/// Each item votes for its own coordinator, and a tie goes to the lower URL, as in ScyllaDB's
+/// Each item votes for its own coordinator, and a tie goes to the first in order, as in ScyllaDB's
 /// clients. If none of those is usable, the items vote again among the nodes that are.
 fn elect_coordinator(
     partitions: &[Partition],
@@ -130,7 +130,9 @@ fn elect_coordinator(
             .filter_map(|partition| partition.coordinator(index, stands))
             .collect();
         let usable = tally(&mut votes).filter(|&(node, _)| context.is_usable(node));
-        usable.min_by_key(|&(node, votes)| (Reverse(votes), node)).map(|(node, _)| node)
+        usable
+            .min_by_key(|&(node, votes)| (Reverse(votes), index.position(node)))
+            .map(|(node, _)| node)
     })
 }
 

@@ -75,7 +75,7 @@ impl Router {
         source: S,
         random: Random,
     ) -> (Self, impl Future<Output = ()> + Send) {
-        if settings.placement == Placement::Official {
+        if settings.placement.follows_other_clients() {
             go_random::prepare();
         }
         let (tables, arrivals) = Tables::new(std::mem::take(&mut settings.preset_keys));
@@ -90,8 +90,7 @@ impl Router {
         let RoutingSettings { affinity, placement, token_aware, hot_partitions, .. } =
             self.settings;
         let has_affinity = affinity.covers(operation, body);
-        // Other clients know nothing of replicas, and the official placement is to agree with them.
-        let wants_replica = token_aware && !(has_affinity && placement == Placement::Official);
+        let wants_replica = token_aware && !(has_affinity && placement.follows_other_clients());
         if !(has_affinity || wants_replica || hot_partitions) {
             return None;
         }

@@ -16,7 +16,7 @@ pub(super) struct Schema {
     pub(super) key: String,
     /// Each has its own partition key and placement.
     pub(super) global_indexes: Vec<GlobalIndex>,
-    /// Each has the table's partition key and placement.
+    /// Each has the table's partition key.
     pub(super) local_indexes: Vec<String>,
 }
 
@@ -68,7 +68,12 @@ impl Schema {
 
     fn read(reply: &[u8]) -> Result<Self, LearnError> {
         let Reply { table } = parse(reply, "DescribeTable's reply")?;
-        let indexes = |indexes: Option<Vec<Index>>| indexes.into_iter().flatten().take(MAX_INDEXES);
+        // Each node lists the indexes in an order of its own, which must not look like a change.
+        let indexes = |indexes: Option<Vec<Index>>| {
+            let mut indexes = indexes.unwrap_or_default();
+            indexes.sort_by(|a, b| a.index_name.cmp(&b.index_name));
+            indexes.into_iter().take(MAX_INDEXES)
+        };
         let global = |index: Index| {
             Some(GlobalIndex { name: index.index_name, key: partition_key(index.key_schema)? })
         };

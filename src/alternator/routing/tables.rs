@@ -141,18 +141,15 @@ impl TableMetadata {
     /// The name of the partition key of the table or one of its indexes, and its map if known.
     pub(super) fn layout(&self, index: Option<&[u8]>) -> Option<(&str, Option<&Arc<TokenMap>>)> {
         let Self { schema, maps } = self;
-        match index
-            .filter(|&index| !schema.local_indexes.iter().any(|local| local.as_bytes() == index))
-        {
-            None => Some((&schema.key, maps.as_ref().map(|maps| &maps.table))),
-            Some(index) => {
-                let at = schema
-                    .global_indexes
-                    .iter()
-                    .position(|global| global.name.as_bytes() == index)?;
-                let map = maps.as_ref().and_then(|maps| maps.global_indexes.get(at)?.as_ref());
-                Some((&schema.global_indexes[at].key, map))
-            }
+        let Some(index) = index else {
+            return Some((&schema.key, maps.as_ref().map(|maps| &maps.table)));
+        };
+        if let Some(at) = schema.local_indexes.iter().position(|name| name.as_bytes() == index) {
+            let map = maps.as_ref().and_then(|maps| maps.local_indexes.get(at)?.as_ref());
+            return Some((&schema.key, map));
         }
+        let at = schema.global_indexes.iter().position(|global| global.name.as_bytes() == index)?;
+        let map = maps.as_ref().and_then(|maps| maps.global_indexes.get(at)?.as_ref());
+        Some((&schema.global_indexes[at].key, map))
     }
 }

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, Request, Uri};
 
+use super::attempt_timeout::AttemptTimeout;
 use super::borrowed::provider_of;
 use crate::alternator::Alternator;
 use crate::alternator::classifier::{DynamoRequest, refusal_in};
@@ -27,6 +28,7 @@ pub(super) const PLACEHOLDER_KEY: &str = "alternator-lb-unsigned";
 pub(super) struct BalancedHttp {
     cluster: Alternator,
     lends_credentials: bool,
+    attempt_timeout: Option<Duration>,
     /// Made once, since the SDK asks for a connector on every attempt.
     without_timeouts: SharedHttpConnector,
 }
@@ -39,12 +41,17 @@ struct Connector {
 }
 
 impl BalancedHttp {
-    pub(super) fn new(cluster: &Alternator, may_have_credentials: bool) -> Self {
+    pub(super) fn new(
+        cluster: &Alternator,
+        may_have_credentials: bool,
+        attempt_timeout: Option<Duration>,
+    ) -> Self {
         let connector =
             Connector { cluster: cluster.clone(), connect_timeout: None, read_timeout: None };
         Self {
             cluster: cluster.clone(),
             lends_credentials: may_have_credentials && cluster.0.router.is_some(),
+            attempt_timeout,
             without_timeouts: SharedHttpConnector::new(connector),
         }
     }
@@ -64,9 +71,7 @@ impl HttpClient for BalancedHttp {
         let ours = pipeline.core.settings();
         let connect_timeout =
             settings.connect_timeout().filter(|&limit| limit < ours.connect_timeout);
-        let read_timeout = settings
-            .read_timeout()
-            .filter(|&limit| ours.attempt_timeout.is_none_or(|ours| limit < ours));
+        let read_timeout = settings.read_timeout().into_iter().chain(self.attempt_timeout).min();
         match (connect_timeout, read_timeout) {
             (None, None) => self.without_timeouts.clone(),
             _ => SharedHttpConnector::new(Connector {
@@ -97,8 +102,11 @@ impl Connector {
             let message = "the SDK's own retries are on, and would have sent a write again";
             return Err(Error::new(ErrorKind::InvalidRequest, message).after_running());
         }
+        let own = request.extensions().get().map(|&AttemptTimeout(limit)| limit);
+        let ours = self.cluster.0.pipeline.core.settings().attempt_timeout;
+        let attempt_timeout = [own, self.read_timeout, ours].into_iter().flatten().min();
         let limit = |job: &mut HttpJob<'_>| {
-            (job.connect_timeout, job.attempt_timeout) = (self.connect_timeout, self.read_timeout)
+            (job.connect_timeout, job.attempt_timeout) = (self.connect_timeout, attempt_timeout)
         };
         let mut reply = self.cluster.0.forward(request, limit).await?;
         // For `Error::from_sdk`. The SDK makes its own error from the same reply.

@@ -2,6 +2,7 @@
 //!
 //! It implements traits of the SDK's stable runtime only, none that a service's crate generates.
 
+mod attempt_timeout;
 mod borrowed;
 mod connector;
 mod error;
@@ -19,6 +20,7 @@ use aws_smithy_runtime_api::client::endpoint::SharedEndpointResolver;
 use aws_types::SdkConfig;
 
 use super::Alternator;
+use attempt_timeout::TakeAttemptTimeout;
 use connector::{BalancedHttp, PLACEHOLDER_KEY};
 use hooks::{BeforeSigning, FixedEndpoint, NoRetries, SkipBookkeeping};
 
@@ -69,6 +71,9 @@ impl Alternator {
     /// are replaced. Without credentials of its own, it uses the balancer's, if any. If the
     /// balancer has none, it borrows the first SDK client's to describe tables in the background.
     ///
+    /// An `operation_attempt_timeout` limits each of the balancer's attempts, so a request that is
+    /// safe to repeat is then retried.
+    ///
     /// Needs the feature `aws-sdk`.
     ///
     /// ```no_run
@@ -109,15 +114,24 @@ impl Alternator {
                 "alternator-lb",
             ))
         };
-        config
-            .to_builder()
+        let mut builder = config.to_builder();
+        let (attempt_timeout, others) =
+            config.timeout_config().and_then(attempt_timeout::split).unzip();
+        if others.is_some() {
+            builder.set_timeout_config(others);
+        }
+        builder
             .behavior_version(config.behavior_version().unwrap_or_else(BehaviorVersion::latest))
             .region(config.region().cloned().unwrap_or_else(|| self.sdk_region()))
             .credentials_provider(config.credentials_provider().unwrap_or_else(placeholder))
             .endpoint_url(self.0.pipeline.signing.url())
             .use_fips(false)
             .use_dual_stack(false)
-            .http_client(BalancedHttp::new(self, config.credentials_provider().is_some()))
+            .http_client(BalancedHttp::new(
+                self,
+                config.credentials_provider().is_some(),
+                attempt_timeout,
+            ))
             .retry_config(RetryConfig::disabled())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
             .build()
@@ -136,7 +150,8 @@ impl Alternator {
             self.0.pipeline.signing.url(),
         ))));
         builder
-            .http_client(BalancedHttp::new(self, true))
+            .http_client(BalancedHttp::new(self, true, None))
+            .interceptor(TakeAttemptTimeout)
             .allow_no_auth()
             .retry_config(RetryConfig::disabled())
             .retry_classifier(NoRetries)

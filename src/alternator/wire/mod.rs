@@ -7,11 +7,13 @@ mod expression;
 mod json;
 mod key;
 mod operation;
+mod paging;
 mod refusal;
 mod safety;
 
 pub(super) use access::{Access, for_each_access, is_read_modify_write, table_name};
 pub(super) use key::{KeyType, PartitionKey};
 pub(super) use operation::{Operation, TARGET, target_of};
+pub(super) use paging::start_key;
 pub(super) use refusal::{Refusal, RefusalKind};
 pub(super) use safety::is_idempotent;

@@ -70,10 +70,12 @@ impl Operation {
 
 const STREAM_READS: [&str; 4] = ["DescribeStream", "GetRecords", "GetShardIterator", "ListStreams"];
 
-const OTHER_READS: [&str; 23] = [
+const OTHER_READS: [&str; 26] = [
     "Scan",
+    "SearchVectors",
     "DescribeTable",
     "DescribeBackup",
+    "DescribeBulkOperation",
     "DescribeContinuousBackups",
     "DescribeContributorInsights",
     "DescribeEndpoints",
@@ -87,6 +89,7 @@ const OTHER_READS: [&str; 23] = [
     "DescribeTimeToLive",
     "GetResourcePolicy",
     "ListBackups",
+    "ListBulkOperations",
     "ListContributorInsights",
     "ListExports",
     "ListGlobalTables",
@@ -130,6 +133,51 @@ mod tests {
         }
         for name in ["PutItem", "CreateTable", "ExecuteStatement", "DescribeAndDelete", "getitem"] {
             assert!(!round_trip(name).is_read(), "{name}");
+        }
+    }
+
+    /// The names of the operations of SDK crates, from their source.
+    #[cfg(feature = "aws-sdk")]
+    fn operations_of(crates: &[&str]) -> Vec<String> {
+        let cargo = |arguments: &[&str]| {
+            let mut command = std::process::Command::new(env!("CARGO"));
+            let output = command.args(arguments).output().unwrap();
+            assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+            String::from_utf8(output.stdout).unwrap()
+        };
+        // Packages for other platforms may not have been downloaded.
+        let version = cargo(&["-vV"]);
+        let host = version.lines().find_map(|line| line.strip_prefix("host: ")).unwrap();
+        let metadata = ["metadata", "--format-version=1", "--offline", "--features=aws-sdk"];
+        let metadata = cargo(&[&metadata[..], &["--filter-platform", host]].concat());
+        let metadata: serde_json::Value = serde_json::from_str(&metadata).unwrap();
+
+        let mut names = Vec::new();
+        for package in metadata["packages"].as_array().unwrap() {
+            if crates.iter().any(|name| package["name"] == *name) {
+                let manifest = std::path::Path::new(package["manifest_path"].as_str().unwrap());
+                for file in manifest.with_file_name("src").join("client").read_dir().unwrap() {
+                    let text = std::fs::read_to_string(file.unwrap().path()).unwrap_or_default();
+                    let name = text.split_once("fluent builder for the [`");
+                    names.extend(name.and_then(|(_, rest)| rest.split('`').next()).map(Into::into));
+                }
+            }
+        }
+        names
+    }
+
+    /// A new operation with an unknown verb fails this, until someone has decided what it is.
+    #[cfg(feature = "aws-sdk")]
+    #[test]
+    fn each_of_the_sdks_operations_is_a_read_exactly_if_its_verb_says_so() {
+        let reads = "Get BatchGet TransactGet Query Scan Search Describe List";
+        let writes = "Put BatchWrite TransactWrite Update Delete Create Restore Import Export \
+                      Execute BatchExecute Tag Untag Enable Disable Start Cancel";
+        let names = operations_of(&["aws-sdk-dynamodb", "aws-sdk-dynamodbstreams"]);
+        assert!(names.len() > 60, "{names:?}");
+        for name in names {
+            let verbs = if round_trip(&name).is_read() { reads } else { writes };
+            assert!(verbs.split(' ').any(|verb| name.starts_with(verb)), "{name}");
         }
     }
 

@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 use super::schema::Schema;
 use super::source::{LearnError, Source};
 use super::tables::{Table, TableMetadata, Tables};
-use super::tokens::{Address, Maps, read_maps};
+use super::tokens::{Address, MapReader, Maps};
 use crate::environment::Random;
 
 /// The pause after a first failure. It doubles with each further one, up to the refresh interval.
@@ -31,6 +31,8 @@ const STAGGER: Duration = Duration::from_secs(1);
 const IDLE_EXPIRY: Duration = Duration::from_secs(600);
 /// The same, for a table whose schema could not be read.
 const UNDESCRIBED_IDLE_EXPIRY: Duration = Duration::from_secs(10);
+/// A vnode ring that shows no sign of change is still read again after this many intervals.
+const RING_LIFETIME: u32 = 60;
 const CONCURRENT_READS: usize = 4;
 const MAX_MAP_BYTES: usize = 64 << 20;
 
@@ -41,6 +43,7 @@ pub(super) struct Learner<S> {
     interval: Duration,
     random: Random,
     reads: Semaphore,
+    maps: MapReader,
     warned: Mutex<HashSet<Discriminant<LearnError>>>,
 }
 
@@ -69,6 +72,7 @@ impl<S: Source> Learner<S> {
             interval,
             random,
             reads: Semaphore::new(CONCURRENT_READS),
+            maps: MapReader::default(),
             warned: Mutex::default(),
         }
     }
@@ -154,7 +158,9 @@ impl<S: Source> Learner<S> {
         }
         if self.token_aware && progress.map_is_due {
             sleep(self.random.jitter(STAGGER.min(self.interval), 0.0, 1.0)).await;
-            let maps = self.with_permit(read_maps(&self.source, &table.name, &schema)).await?;
+            let lifetime = self.random.jitter(self.interval * RING_LIFETIME, 0.5, 1.0);
+            let read = self.maps.read(&self.source, &table.name, &schema, lifetime);
+            let maps = self.with_permit(read).await?;
             self.check(table, &maps)?;
             table.metadata.store(Some(metadata(&schema, Some(maps))));
             (progress.mapped_at, progress.map_is_due) = (Some(Instant::now()), false);
@@ -177,9 +183,11 @@ impl<S: Source> Learner<S> {
             return Err(LearnError::NoDiscoveredReplica);
         }
         let others = self.tables.all().into_iter().filter(|other| other.name != table.name);
-        let held: usize = others
-            .filter_map(|other| Some(other.metadata.load().as_ref()?.maps.as_ref()?.bytes()))
-            .sum();
+        // A ring that several tables share counts once.
+        let mut counted = HashSet::from([Arc::as_ptr(&maps.table)]);
+        let mut size = |maps: &Maps| counted.insert(Arc::as_ptr(&maps.table)).then(|| maps.bytes());
+        let held: usize =
+            others.filter_map(|other| size(other.metadata.load().as_ref()?.maps.as_ref()?)).sum();
         if held + maps.bytes() > MAX_MAP_BYTES {
             return Err(LearnError::TooLarge("more than 64 MiB for all tables"));
         }

@@ -1,3 +1,5 @@
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use serde_json::json;
 
 use super::*;
@@ -170,11 +172,33 @@ async fn a_table_whose_name_is_too_long_is_not_followed() {
     assert_eq!(routed(), [true, false]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_map_is_kept_when_nodes_list_the_indexes_in_different_orders() {
+    let (router, source) = start(tokens());
+    let is_reversed = AtomicBool::new(false);
+    source.set_answer(move |table, _| {
+        let mut reply = two_nodes(table)?;
+        if table == "t" {
+            let key = reply["Table"]["KeySchema"].clone();
+            let names = if is_reversed.fetch_not(Relaxed) { ["b", "a"] } else { ["a", "b"] };
+            let indexes = json!(names.map(|name| json!({"IndexName": name, "KeySchema": key})));
+            reply["Table"]["GlobalSecondaryIndexes"] = indexes.clone();
+            reply["Table"]["LocalSecondaryIndexes"] = indexes;
+        }
+        Ok(reply)
+    });
+    write_for(&router, "id", 2 * SECOND).await;
+    for _ in 0..3000 {
+        assert!(write_for(&router, "id", SECOND / 10).await);
+    }
+    assert!(source.calls_to("t") >= 5);
+}
+
 #[tokio::test]
 async fn the_maps_of_all_tables_share_one_limit() {
     let source = MockSource::new(|table, _| two_nodes(table));
     let schema = Schema::describe(&source, "t").await.unwrap();
-    let small = async || read_maps(&source, "t", &schema).await.unwrap();
+    let small = async || MapReader::default().read(&source, "t", &schema, SECOND).await.unwrap();
     // One small map, counted as that of very many indexes, stands in for large ones.
     let index = small().await.table;
     let of_mebibytes = async |size: usize| Maps {

@@ -58,6 +58,11 @@ impl TokenMap {
         &self.addresses
     }
 
+    /// The addresses that hold some range, with repeats.
+    pub(crate) fn holders(&self) -> impl Iterator<Item = Address> {
+        self.replicas.iter().map(|&host| self.addresses[usize::from(host)])
+    }
+
     pub(crate) fn ranges(&self) -> usize {
         self.last_tokens.len()
     }

@@ -7,7 +7,7 @@ mod token;
 
 pub(super) use address::Address;
 pub(super) use map::TokenMap;
-pub(super) use system_tables::{Maps, read_maps};
+pub(super) use system_tables::{MapReader, Maps};
 pub(super) use token::token_of;
 
 /// How token-aware routing stands for one table, from [`Alternator::token_routing`].
