@@ -21,9 +21,15 @@ fn handles_settings_and_results_can_be_shared_between_threads() {
     assert_shareable!(Affinity, Placement, Scope, Retry, Replay, Hedge, Rollout, RequestOptions);
     assert_shareable!(Ring, RoundRobin, LeastLoaded, LoadSignal, FadeIn, Zones, Outcome);
     assert_shareable!(Stats, NodeStats, DiscoveryStats, NodeState, Symptom, HotPartition);
-    assert_shareable!(Health, PickOptions<'static>, AttemptKind);
+    assert_shareable!(Health, HealthCheck, Classification, PickOptions<'static>, AttemptKind);
     assert_shareable!(Delivery, ResponseBody, TokenRouting);
     assert_shareable!(Error, ErrorKind, Attempt, ServiceError, InvalidEndpoint);
+    assert_shareable!(Channel, ChannelBuilder<Dns>, ChannelBody, Protocol, RequestBody, Trailers);
+    assert_shareable!(BalanceLayer, Balanced<std::cell::Cell<()>>);
+    #[cfg(feature = "reqwest-middleware")]
+    assert_shareable!(BalanceMiddleware);
+    #[cfg(feature = "srv")]
+    assert_shareable!(Srv);
     #[cfg(feature = "tls")]
     assert_shareable!(Tls);
     #[cfg(feature = "sigv4")]
@@ -48,8 +54,15 @@ fn every_future_can_move_between_threads() {
         assert_send(async { client.send(Request::new("")).await });
         assert_send(async { client.fan_out([("", Request::new(""))]).await });
         assert_send(client.send(Request::new("")).buffered());
+        assert_send(client.fan_out([("", Request::new(""))]).stream().next());
         assert_send(body.bytes());
         assert_send(client.shutdown());
+    };
+    let _ = |channel: Channel, source: Dns, response: http::Response<ChannelBody>, io: Upgraded| {
+        assert_send(Channel::builder(source).connect());
+        assert_send(channel.send(Request::new(String::new())));
+        assert_send(Upgraded::from_response(response));
+        assert_send(io);
     };
     let _ = |balancer: Balancer, source: Dns| {
         assert_send(Balancer::builder(source).connect());

@@ -1,8 +1,14 @@
-//! Reading a whole body under a size limit.
+//! Reading a whole body under a size limit, and erasing a body's type.
 
-use bytes::{Bytes, BytesMut};
-use http_body::Body;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::{Buf, Bytes, BytesMut};
+use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
+use http_body_util::combinators::UnsyncBoxBody;
+
+use crate::error::BoxError;
 
 /// The most that is reserved in advance, since a `Content-Length` may be false.
 const MAX_RESERVATION: usize = 1 << 20;
@@ -45,4 +51,35 @@ pub(crate) async fn collect<B: Body<Data = Bytes> + Unpin>(
         whole.extend_from_slice(&piece);
     }
     Ok(whole.freeze())
+}
+
+pub(crate) type BoxBody = UnsyncBoxBody<Bytes, BoxError>;
+
+/// Data that is `Bytes` already is not copied.
+pub(crate) fn boxed<B: Body<Error: Into<BoxError>> + Send + 'static>(body: B) -> BoxBody {
+    Converted(Box::pin(body)).boxed_unsync()
+}
+
+/// `BodyExt::map_frame` would lose the size hint.
+struct Converted<B>(Pin<Box<B>>);
+
+impl<B: Body<Error: Into<BoxError>>> Body for Converted<B> {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
+        let to_bytes = |mut data: B::Data| data.copy_to_bytes(data.remaining());
+        self.0.as_mut().poll_frame(context).map_ok(|it| it.map_data(to_bytes)).map_err(Into::into)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
 }

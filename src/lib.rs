@@ -22,6 +22,7 @@ mod balance;
 mod balancer;
 mod body;
 mod call;
+mod channel;
 mod client;
 mod discovery;
 mod endpoint;
@@ -49,12 +50,22 @@ pub use balance::{
     PickOptions, Picker, Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
 };
 pub use balancer::{Balancer, BalancerBuilder, DiscoveryStats, Membership, NodeStats, Stats};
-pub use call::{Delivery, Hedge, Replay, RequestOptions, Retry, Rollout};
-pub use client::{Call, Client, ClientBuilder, FanOut, ResponseBody, ResponseFuture};
+pub use call::{Classification, Delivery, Hedge, Replay, RequestOptions, Retry, Rollout, Trailers};
+#[cfg(feature = "reqwest-middleware")]
+pub use channel::BalanceMiddleware;
+pub use channel::{
+    BalanceLayer, Balanced, Channel, ChannelBody, ChannelBuilder, ChannelFuture, Upgraded,
+};
+pub use client::{
+    Call, Client, ClientBuilder, FanOut, FanOutStream, HealthCheck, ResponseBody, ResponseFuture,
+};
 #[cfg(feature = "kubernetes")]
 pub use discovery::Kubernetes;
+#[cfg(feature = "srv")]
+pub use discovery::Srv;
 pub use discovery::{Discover, Dns};
 pub use endpoint::{Endpoint, InvalidEndpoint};
 pub use error::{Attempt, AttemptKind, BoxError, Error, ErrorKind, ServiceError};
 #[cfg(feature = "tls")]
 pub use transport::Tls;
+pub use transport::{Protocol, RequestBody};

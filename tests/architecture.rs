@@ -12,7 +12,7 @@ use syn::{Attribute, Item, UseTree};
 
 /// The top-level modules. Each may import only those before it.
 const LAYERS: &str = "endpoint environment error log_limit race unwind sync body balance discovery balancer \
-                      call transport client alternator testing";
+                      call transport client channel alternator testing";
 
 /// A path such as `crate::balance::Ring`, in segments.
 type Name = Vec<String>;

@@ -8,7 +8,7 @@ use super::clock::Nanos;
 use super::gauges::Gauges;
 use super::latency::Class;
 use super::member::Member;
-use super::node::{Gate, UNSETTLED};
+use super::node::{Gate, Node, UNSETTLED};
 use crate::endpoint::Endpoint;
 use crate::environment::mix;
 
@@ -33,11 +33,33 @@ pub(crate) struct PickRequest<'a> {
     pub(crate) preference: Option<&'a dyn Preference>,
 }
 
+impl PickRequest<'_> {
+    /// Whether `node` is healthy, or takes this request as a trial.
+    #[inline]
+    pub(crate) fn may_go_to(&self, node: &Node) -> bool {
+        match node.gate() {
+            Gate::Open => true,
+            // A request that has failed once already is not risked on a trial.
+            Gate::OneRead | Gate::OneRequest if !self.tried.is_empty() => false,
+            Gate::OneRead => !self.is_write,
+            Gate::OneRequest => true,
+            Gate::Closed | Gate::Hung => false,
+        }
+    }
+}
+
 /// A request's own choice of node, which comes before the picker's.
 pub(crate) trait Preference: Sync {
     /// An index into `nodes`, which are the nodes of `context`. The choice need not be eligible.
     /// `None` leaves it to the picker.
     fn choose(&self, nodes: &Arc<[Endpoint]>, context: &mut PickContext<'_>) -> Option<usize>;
+}
+
+/// Prefers this node for as long as it is healthy.
+impl Preference for Endpoint {
+    fn choose(&self, nodes: &Arc<[Endpoint]>, context: &mut PickContext<'_>) -> Option<usize> {
+        self.position_in(nodes).filter(|&node| context.is_usable(node))
+    }
 }
 
 /// How much a pick insists on. Each level is tried when the one before has no node to offer.
@@ -280,14 +302,7 @@ impl<'a> PickContext<'a> {
 
     #[inline]
     fn is_healthy(&self, member: &Member) -> bool {
-        match member.node.gate() {
-            Gate::Open => true,
-            // A request that has failed once already is not risked on a trial.
-            Gate::OneRead | Gate::OneRequest if !self.request.tried.is_empty() => false,
-            Gate::OneRead => !self.request.is_write,
-            Gate::OneRequest => true,
-            Gate::Closed | Gate::Hung => false,
-        }
+        self.request.may_go_to(&member.node)
     }
 
     #[inline]

@@ -61,6 +61,13 @@ impl Fleet {
         self.snapshot.load().pick(&self.gauges, request)
     }
 
+    /// Where a pick would send `request` now.
+    pub(crate) fn choose(&self, request: &PickRequest<'_>) -> Option<Endpoint> {
+        let snapshot = self.snapshot.load();
+        let (node, _hops) = snapshot.choose(&self.gauges, request)?;
+        snapshot.endpoints.get(node).cloned()
+    }
+
     pub(crate) fn strategy(&self) -> &dyn Strategy {
         &*self.policy.strategy
     }
@@ -72,16 +79,12 @@ impl Fleet {
 
     pub(crate) fn node(&self, endpoint: &Endpoint) -> Option<Arc<Node>> {
         let snapshot = self.snapshot.load();
-        let index = snapshot
-            .endpoints
-            .binary_search_by(|member| member.sort_key().cmp(&endpoint.sort_key()))
-            .ok()?;
-        Some(Arc::clone(&snapshot.members[index].node))
+        Some(Arc::clone(&snapshot.members[endpoint.position_in(&snapshot.endpoints)?].node))
     }
 
-    /// A node that is never picked or judged, but can be leased.
-    pub(crate) fn unlisted_node(&self, endpoint: Endpoint) -> Arc<Node> {
-        Arc::new(Node::new(endpoint, Arc::clone(&self.gauges), 0))
+    /// A node that no pick chooses, but that can be leased, and is judged like the others.
+    pub(crate) fn unlisted_node(&self, endpoint: &Endpoint) -> Arc<Node> {
+        self.monitor.lock().add_unlisted(endpoint)
     }
 
     /// Publishes `members` and says whether they differ from the last.
@@ -136,7 +139,8 @@ impl Fleet {
         self.monitor.lock().eject_for_good(node);
     }
 
-    pub(crate) fn reports(&self) -> Vec<NodeReport> {
+    /// The members' reports, and the unlisted node's.
+    pub(crate) fn reports(&self) -> (Vec<NodeReport>, Option<NodeReport>) {
         self.monitor.lock().reports()
     }
 

@@ -26,6 +26,7 @@ pub struct Lease {
     class: Class,
     stripe: u8,
     is_miss: bool,
+    is_stream: bool,
     pub(super) hops: u32,
 }
 
@@ -54,7 +55,17 @@ impl Lease {
         let timed_from = (sampled && class != Class::LongRunning).then(|| node.gauges.clock.now());
         let relabelled = node.relabelled();
         let node = Arc::clone(node);
-        Self { node, relabelled, key, timed_from, class, stripe, is_miss: false, hops: 0 }
+        Self {
+            node,
+            relabelled,
+            key,
+            timed_from,
+            class,
+            stripe,
+            is_miss: false,
+            is_stream: false,
+            hops: 0,
+        }
     }
 
     /// The node to send the request to.
@@ -124,6 +135,12 @@ impl Lease {
         self.timed_from
     }
 
+    /// Notes, once, that the response may stay open, so that its silence brings no probes.
+    pub(crate) fn mark_stream(&mut self) {
+        self.is_stream = true;
+        self.node.streams.fetch_add(1, Relaxed);
+    }
+
     /// Notes that the answer is overdue.
     pub(crate) fn mark_late(&self) {
         self.node.expect_reply(self.key);
@@ -184,6 +201,9 @@ impl Lease {
 impl Drop for Lease {
     #[inline]
     fn drop(&mut self) {
+        if self.is_stream {
+            self.node.streams.fetch_sub(1, Relaxed);
+        }
         self.node.requests.end(&self.node.gauges.in_flight, self.stripe);
     }
 }

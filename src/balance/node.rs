@@ -79,6 +79,8 @@ pub(crate) struct Node {
     /// The shortest time that a connection has taken to open, since noise only ever adds to it.
     round_trip: AtomicU64,
     failed_keys: [AtomicU64; 4],
+    /// The requests in flight that have had their answer, and may be silent for any time.
+    pub(super) streams: AtomicU32,
     pub(super) failures: AtomicU64,
     pub(crate) cache_hits: AtomicU64,
     pub(crate) cache_misses: AtomicU64,
@@ -93,6 +95,8 @@ pub(crate) struct Node {
 
     pub(super) occupancy: Gauge,
     pub(super) latency_ratio: Gauge,
+    /// How many of its requests in flight usually only wait, as for an origin.
+    pub(super) waiting: Gauge,
     /// The share of its keys that the node takes while it fades in.
     pub(super) share: Gauge,
     /// While the node fades in, its share at each time that others joined.
@@ -110,6 +114,7 @@ pub(crate) struct Node {
 pub(super) struct Activity {
     pub(super) started: u32,
     pub(super) in_flight: u32,
+    pub(super) streams: u32,
     pub(super) unanswered: u32,
     pub(super) successes: u32,
     pub(super) replies: u32,
@@ -120,6 +125,9 @@ pub(super) struct Activity {
     pub(super) slow: u32,
     /// The answers that the user has said were cache misses. They are never slow.
     pub(super) known_misses: u32,
+    /// Those, and the answers that are taken for misses by their latency.
+    pub(super) misses: u32,
+    pub(super) miss_latency_sum: Nanos,
     pub(super) latency_sum: Nanos,
     /// The part of `latency_sum` that the node is taken to have worked, and not waited.
     pub(super) work_sum: Nanos,
@@ -153,6 +161,7 @@ impl Node {
             samples: Mutex::new(Vec::with_capacity(MAX_SAMPLES)),
             round_trip: AtomicU64::new(Nanos::MAX),
             failed_keys: Default::default(),
+            streams: AtomicU32::new(0),
             failures: AtomicU64::new(0),
             cache_hits: AtomicU64::new(0),
             cache_misses: AtomicU64::new(0),
@@ -163,6 +172,7 @@ impl Node {
             aborts_requests: AtomicBool::new(false),
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
+            waiting: Gauge::new(0.0),
             share: Gauge::new(1.0),
             past_shares: ArcSwapOption::empty(),
             joined_at: now,
@@ -352,6 +362,7 @@ impl Node {
         Activity {
             started: self.requests.started().wrapping_sub(started_before),
             in_flight: self.in_flight(),
+            streams: self.streams.load(Relaxed),
             unanswered: self.unanswered.load(Relaxed),
             successes,
             replies: successes.saturating_add(take(&self.other_replies)),

@@ -86,7 +86,7 @@ impl Sandbox {
 
     /// The health of `endpoint`. `None` if it is not a member.
     pub fn state(&self, endpoint: &Endpoint) -> Option<NodeState> {
-        let mut reports = self.fleet.reports().into_iter();
+        let mut reports = self.fleet.reports().0.into_iter();
         reports
             .find(|report| report.node.endpoint().sort_key() == endpoint.sort_key())
             .map(|report| report.state)

@@ -22,6 +22,22 @@ pub(super) struct Snapshot {
 impl Snapshot {
     #[inline]
     pub(super) fn pick(&self, gauges: &Gauges, request: &PickRequest<'_>) -> Option<Lease> {
+        let (node, hops) = self.choose(gauges, request)?;
+        let mut lease = Lease::new(&self.members.get(node)?.node, request);
+        if hops > 0 {
+            lease.hops = hops;
+            gauges.hops.0.fetch_add(hops.into(), Relaxed);
+        }
+        Some(lease)
+    }
+
+    /// A node, and how many were passed over for being too busy.
+    #[inline]
+    pub(super) fn choose(
+        &self,
+        gauges: &Gauges,
+        request: &PickRequest<'_>,
+    ) -> Option<(usize, u32)> {
         if self.members.is_empty() {
             return None;
         }
@@ -31,12 +47,7 @@ impl Snapshot {
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
             .or_else(|| self.pick_steered(&mut context, request))
             .or_else(|| self.pick_fallback(&mut context, request))?;
-        let mut lease = Lease::new(&self.members.get(node)?.node, request);
-        if context.hops > 0 {
-            lease.hops = context.hops;
-            gauges.hops.0.fetch_add(context.hops.into(), Relaxed);
-        }
-        Some(lease)
+        Some((node, context.hops))
     }
 
     /// Steers a share of requests away from a slow node by asking the picker again. Under overload

@@ -137,8 +137,10 @@ impl Engine {
             cache_misses: report.node.cache_misses.load(Relaxed),
             offloaded_share: report.node.offloaded_share(),
         };
+        let (members, unlisted) = self.fleet.reports();
         let mut stats = Stats {
-            nodes: self.fleet.reports().into_iter().map(node).collect(),
+            nodes: members.into_iter().map(node).collect(),
+            old_balancer: unlisted.map(node),
             retries: 0,
             hedges: 0,
             shed: 0,

@@ -36,9 +36,13 @@ const GAUGES: [Metric<Stats, Option<f64>>; 4] = [
         Some(stats.discovery.warnings.len() as f64)
     }),
 ];
-const NODE_COUNTERS: [Metric<NodeStats, u64>; 2] = [
+const NODE_COUNTERS: [Metric<NodeStats, u64>; 4] = [
     ("alternator_lb_node_requests_total", "Attempts begun", |node| node.requests),
     ("alternator_lb_node_failures_total", "Attempts that failed", |node| node.failures),
+    ("alternator_lb_node_cache_hits_total", "Answers classified as hits", |node| node.cache_hits),
+    ("alternator_lb_node_cache_misses_total", "Answers classified as misses", |node| {
+        node.cache_misses
+    }),
 ];
 const NODE_GAUGES: [Metric<NodeStats, f64>; 2] = [
     ("alternator_lb_node_in_flight", "Attempts under way", |node| node.in_flight.into()),
@@ -83,10 +87,10 @@ impl Publisher {
         }
         let last_nodes: HashMap<_, _> = last
             .iter()
-            .flat_map(|last| &last.nodes)
+            .flat_map(Stats::destinations)
             .map(|node| (node.endpoint.id_hash(), node))
             .collect();
-        for node in &stats.nodes {
+        for node in stats.destinations() {
             self.publish_node(node, last_nodes.get(&node.endpoint.id_hash()).copied(), &mut gauges);
         }
 

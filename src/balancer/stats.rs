@@ -15,6 +15,9 @@ use crate::endpoint::Endpoint;
 pub struct Stats {
     /// The current members, sorted by id.
     pub nodes: Vec<NodeStats>,
+    /// The old load balancer of a [`Rollout`](crate::Rollout).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub old_balancer: Option<NodeStats>,
     /// Attempts made after a failed one, including moves of requests that were never sent.
     pub retries: u64,
     /// Second attempts started because the first was slow.
@@ -27,6 +30,13 @@ pub struct Stats {
     pub local_share: f64,
     /// How fresh the node list is.
     pub discovery: DiscoveryStats,
+}
+
+impl Stats {
+    /// Everything that requests are sent to.
+    pub(crate) fn destinations(&self) -> impl Iterator<Item = &NodeStats> {
+        self.nodes.iter().chain(&self.old_balancer)
+    }
 }
 
 /// One node's part of [`Stats`].
@@ -88,8 +98,8 @@ impl fmt::Display for Stats {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let time =
             |span: Option<Duration>| span.map_or("-".to_owned(), |span| format!("{span:.1?}"));
-        let width = self.nodes.iter().map(|node| node.endpoint.url().len()).max().unwrap_or(0);
-        let shows_hits = self.nodes.iter().any(|node| node.hit_ratio().is_some());
+        let width = self.destinations().map(|node| node.endpoint.url().len()).max().unwrap_or(0);
+        let shows_hits = self.destinations().any(|node| node.hit_ratio().is_some());
         let mut row = |cells: [&dyn fmt::Display; 8]| {
             let [node, state, requests, failures, in_flight, latency, connections, hits] = cells;
             write!(
@@ -108,7 +118,7 @@ impl fmt::Display for Stats {
             &"connections",
             &"hit ratio",
         ])?;
-        for node in &self.nodes {
+        for node in self.destinations() {
             row([
                 &node.endpoint,
                 &node.state,
@@ -119,6 +129,9 @@ impl fmt::Display for Stats {
                 &node.connections,
                 &node.hit_ratio().map_or("-".to_owned(), |it| format!("{:.1}%", 100.0 * it)),
             ])?;
+        }
+        if let Some(old) = &self.old_balancer {
+            writeln!(f, "{} is the old load balancer", old.endpoint)?;
         }
         let Self { retries, hedges, shed, ring_hops, discovery, .. } = self;
         write!(f, "retries {retries}, hedges {hedges}, shed {shed}, ring hops {ring_hops}, ")?;

@@ -7,21 +7,25 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
 
-use http::StatusCode;
+use http::{HeaderMap, StatusCode};
 use http_body::Body;
 use tokio::time::{Instant, sleep_until};
 
 use super::classifier::{Next, Verdict};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
+use super::hold::hold;
 use super::job::{Job, RequestSource};
 use super::pending::{Pending, Stopwatch};
-use super::reply::Reply;
-use super::streaming::StreamingBody;
+use super::reply::{Reply, Trailers};
+use super::streaming::{STREAM_AFTER, StreamingBody};
 use super::transport::{Exchange, Transport, TransportError};
 use crate::balance::{Class, Lease, Outcome};
 use crate::body::{CollectError, collect};
 use crate::error::LONGEST_PERIOD;
+
+/// How often an attempt starts over on its node because a kept connection would not take it.
+const MAX_RESTARTS: u8 = 64;
 
 pub(super) type Attempted<E> = Result<Box<Reply<E>>, Box<Failure<E>>>;
 type Received<E> = Result<(Box<Reply<E>>, Verdict), Cause<E>>;
@@ -57,12 +61,18 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             has_head: false,
             is_superseded: &self.signals.is_superseded,
             engine: &self.dispatcher.engine,
+            classifier: self.job.classifier,
+            user_classifier: self.dispatcher.settings.classify.as_ref(),
         };
+        let mut restarts = 0;
         let received = loop {
             match self.exchange(&mut pending).await {
                 // The connection was closed while idle, which says nothing of the node.
                 Err(Cause::Transport(TransportError::Unsent { was_idle: true }))
-                    if self.job.request.is_replayable() => {}
+                    if self.job.request.is_replayable() && restarts < MAX_RESTARTS =>
+                {
+                    restarts += 1
+                }
                 received => break received,
             }
         };
@@ -74,8 +84,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let lease = lease.as_mut().expect("the lease stays until the attempt is finished");
         let transport = &self.dispatcher.transport;
         *exchange = None;
-        let idle =
-            self.proven_since.is_none().then(|| transport.try_open(lease.endpoint(), self.started));
+        let idle = self.proven_since.is_none().then(|| {
+            transport.try_open(lease.endpoint(), self.job.request.version(), self.started)
+        });
         let exchange = exchange.insert(match idle.flatten() {
             Some(idle) => idle,
             None => Box::pin(self.open(lease, stopwatch)).await?,
@@ -96,10 +107,11 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         stopwatch: &mut Stopwatch,
     ) -> Result<T::Exchange, Cause<T::Exchange>> {
         let limit = self.job.connect_timeout.unwrap_or(self.dispatcher.settings.connect_timeout);
+        let (transport, version) = (&self.dispatcher.transport, self.job.request.version());
         let opened = tokio::select! {
             biased;
             cause = self.supervise(lease, stopwatch, false) => return Err(cause),
-            opened = self.dispatcher.transport.open(lease.endpoint(), limit, self.proven_since) => opened,
+            opened = transport.open(lease.endpoint(), version, limit, self.proven_since) => opened,
         };
         // A node's latency is the time from the request to its answer.
         lease.restart_timing();
@@ -120,15 +132,23 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         *has_head = true;
         let (classifier, limit) =
             (self.job.classifier, self.dispatcher.settings.max_response_bytes);
-        let mut late_verdict = None;
         if !self.job.is_streamed {
-            let on_trailers =
-                |trailers: &_| late_verdict = classifier.trailer_classifier()(trailers);
+            let extensions = &mut reply.head.extensions;
+            let on_trailers = |it: &HeaderMap| drop(extensions.insert(Trailers(it.clone())));
             reply.body =
                 collect(exchange, limit, on_trailers).await.map_err(|error| match error {
                     CollectError::TooLarge(limit) => Cause::TooLarge(limit),
                     CollectError::Body(error) => Cause::Transport(error),
                 })?;
+        } else if classifier.awaits_trailers()
+            && classifier.classify(&reply.head, &[]) == Verdict::ANSWERED
+            && self.job.request.is_replayable()
+            && self.dispatcher.settings.retry.may_replay(self.job)
+            && let Some(late_after) = lease.late_after(true)
+        {
+            Box::pin(hold(exchange, &mut reply, classifier, late_after))
+                .await
+                .map_err(Cause::Transport)?;
         } else if exchange
             .size_hint()
             .exact()
@@ -137,8 +157,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 Pin::new(exchange).poll_frame(&mut Context::from_waker(Waker::noop()))
         {
             // A small body usually comes with its head, and then there is nothing to stream.
-            reply.body = frame.map_err(Cause::Transport)?.into_data().unwrap_or_default();
+            reply.add(frame.map_err(Cause::Transport)?);
         }
+        let trailers = reply.head.extensions.get::<Trailers>();
+        let late_verdict = trailers.and_then(|it| classifier.trailer_classifier()(&it.0));
         let verdict = late_verdict.unwrap_or_else(|| classifier.classify(&reply.head, &reply.body));
         Ok((reply, verdict))
     }
@@ -199,7 +221,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         pending: &mut Pending<'_, T::Exchange>,
     ) -> Attempted<T::Exchange> {
         let mut lease = pending.lease.take().expect("an attempt is finished once");
-        let (mut reply, verdict) = match received {
+        let (mut reply, mut verdict) = match received {
             Ok(received) => received,
             Err(cause) => {
                 let node = Arc::clone(lease.node());
@@ -216,13 +238,20 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 return Err(Box::new(Failure { node, cause }));
             }
         };
+        if let Some(classify) = pending.user_classifier {
+            verdict = classify(&reply.head).apply(verdict, &mut lease);
+        }
         lease.stop_timing_if(|| pending.stopwatch.is_distorted(Instant::now()));
         let is_answer = verdict.next == Next::Accept;
         let failed_node = (!is_answer).then(|| Arc::clone(lease.node()));
         // A server that refuses a request unread closes the connection, and may not say so.
         let keeps_connection =
             verdict != Verdict::SHED && reply.head.status != StatusCode::PAYLOAD_TOO_LARGE;
-        let unread = pending.exchange.take_if(|it| self.job.is_streamed && !it.is_end_stream());
+        // An upgraded connection has no body, but is load all the same.
+        let is_upgrade = reply.head.status == StatusCode::SWITCHING_PROTOCOLS;
+        let unread = pending
+            .exchange
+            .take_if(|it| self.job.is_streamed && (!it.is_end_stream() || is_upgrade));
         // A body can still stall or break, so only its end shows success, if it is meant to end.
         let awaits_outcome =
             is_answer && unread.is_some() && self.job.class() != Class::LongRunning;
@@ -238,6 +267,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             .into_iter()
             .for_each(Exchange::release);
         if unread.is_some() {
+            let is_open_ended = is_answer && self.job.classifier.is_open_ended(&reply.head);
+            if is_open_ended || is_upgrade || self.job.class() == Class::LongRunning {
+                lease.mark_stream();
+            }
             reply.rest = Some(Box::new(StreamingBody {
                 exchange: unread,
                 lease,
@@ -246,6 +279,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 timer: None,
                 waiting_since: None,
                 awaits_outcome,
+                is_stream_at: is_open_ended.then(|| Instant::now() + STREAM_AFTER),
                 classify_trailers: self.job.classifier.trailer_classifier(),
                 keeps_connection,
                 max_bytes: self.dispatcher.settings.max_response_bytes,

@@ -1,5 +1,8 @@
 //! What a protocol on top of HTTP knows about its requests and replies.
 
+use std::time::Duration;
+
+use http::header::CONTENT_TYPE;
 use http::response::Parts;
 use http::{HeaderMap, Method, StatusCode};
 
@@ -84,6 +87,27 @@ pub(crate) trait Classifier: Sync {
 
     fn trailer_classifier(&self) -> TrailerClassifier {
         |_| None
+    }
+
+    /// Whether a streamed response is held back for its trailers, if its request may be replayed.
+    fn awaits_trailers(&self) -> bool {
+        false
+    }
+
+    /// Whether the start of a body is of use to the caller, so that it is held back no longer.
+    fn is_usable(&self, _body: &[u8]) -> bool {
+        true
+    }
+
+    /// Whether the response may stay open and silent for as long as its reader likes.
+    fn is_open_ended(&self, head: &Parts) -> bool {
+        let kind = head.headers.get(CONTENT_TYPE);
+        kind.is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
+    }
+
+    /// The pause that a failed reply asks for, other than by `Retry-After`.
+    fn pushback(&self, _head: &Parts) -> Option<Duration> {
+        None
     }
 
     /// A failed reply in a few words, for errors and logs.

@@ -49,7 +49,7 @@ impl<T> Dispatcher<T> {
         settings: CallSettings,
         environment: Environment,
     ) -> Self {
-        let node = |rollout: &Rollout| engine.fleet().unlisted_node(rollout.old_balancer().clone());
+        let node = |rollout: &Rollout| engine.fleet().unlisted_node(rollout.old_balancer());
         Self {
             admission: Admission::new(&settings),
             requests: AtomicU64::new(0),

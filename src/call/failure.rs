@@ -40,8 +40,10 @@ impl<E: Exchange> Cause<E> {
             Self::Transport(TransportError::Broken { was_idle: true, .. }) => {
                 Verdict::new(Blame::Nobody, true, Next::Retry)
             }
-            Self::Transport(TransportError::Broken { .. }) | Self::TimedOut { was_sent: true } => {
-                Verdict::FAILED
+            Self::Transport(TransportError::Broken { .. } | TransportError::Silent)
+            | Self::TimedOut { was_sent: true } => Verdict::FAILED,
+            Self::Transport(TransportError::Request { was_sent, .. }) => {
+                Verdict::new(Blame::Nobody, *was_sent, Next::GiveUp)
             }
             Self::Transport(_) | Self::TimedOut { was_sent: false } => {
                 Verdict::new(Blame::Nobody, false, Next::Move)
@@ -96,8 +98,14 @@ impl<E: Exchange> Cause<E> {
             Self::Transport(TransportError::Local(_)) => {
                 overloaded("this machine cannot open another connection", random)
             }
-            Self::Transport(TransportError::Broken { .. }) => {
+            Self::Transport(TransportError::Broken { .. } | TransportError::Silent) => {
                 Error::new(ErrorKind::Interrupted, "the connection broke")
+            }
+            Self::Transport(TransportError::Request { .. }) => {
+                Error::new(ErrorKind::InvalidRequest, "the request cannot be sent")
+            }
+            Self::Transport(TransportError::Refused) => {
+                Error::new(ErrorKind::Unreachable, "no node accepts the request")
             }
             Self::Transport(_) | Self::Aborted { was_sent: false } => unreachable(),
             Self::Aborted { was_sent: true } | Self::TimedOut { .. } | Self::Unpolled => {
@@ -125,10 +133,10 @@ impl<E: Exchange> Failure<E> {
     /// Counts the failure in its node's statistics.
     pub(super) fn count(&self) {
         match &self.cause {
-            Cause::Aborted { was_sent: true } | Cause::TimedOut { was_sent: true } => {
-                self.node.count_timeout()
-            }
-            Cause::Unpolled => {}
+            Cause::Aborted { was_sent: true }
+            | Cause::TimedOut { was_sent: true }
+            | Cause::Transport(TransportError::Silent) => self.node.count_timeout(),
+            Cause::Unpolled | Cause::Transport(TransportError::Request { .. }) => {}
             cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
             cause if cause.reached_server() => self.node.count_failure(),
             _ => {}

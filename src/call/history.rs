@@ -29,6 +29,8 @@ pub(super) struct History {
     /// Attempts that were refused at once, and passes over the fleet, since one last had to wait.
     pub(super) moves: u32,
     pub(super) passes: u32,
+    /// Connections that could not be opened in time.
+    pub(super) silent_dials: u16,
     /// Whether any node in rotation has failed the call. Until one has, the failures were of the
     /// balancer's own choosing, such as a trial, and a retry is free.
     pub(super) failed_in_rotation: bool,
@@ -64,11 +66,14 @@ impl History {
             (self.moves, self.passes) =
                 if cause.has_waited() { (0, 0) } else { (self.moves + 1, self.passes) };
         }
+        let is_silent_dial = matches!(cause, Cause::Transport(_)) && cause.has_waited();
+        self.silent_dials = self.silent_dials.saturating_add(is_silent_dial.into());
         self.doubts_connections |=
             matches!(cause, Cause::Transport(TransportError::Broken { was_idle: true, .. }));
         self.retry_after = match cause {
             Cause::Reply(_, reply) => (reply.head.headers.get(RETRY_AFTER))
-                .and_then(|value| retry_after(value, dispatcher.environment.wall_time())),
+                .and_then(|value| retry_after(value, dispatcher.environment.wall_time()))
+                .or_else(|| job.classifier.pushback(&reply.head)),
             _ => None,
         };
         if cause.verdict().blame == Blame::Node {

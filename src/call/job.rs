@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::Request;
+use http::{Request, Version};
 
 use super::classifier::Classifier;
 use super::options::RequestOptions;
@@ -15,9 +15,22 @@ pub(crate) trait RequestSource: Sync {
 
     fn for_attempt(&self) -> Request<Self::Body>;
 
+    /// The memory that the body holds.
+    fn size(&self) -> usize;
+
     /// Whether there can be another attempt. There cannot once a streamed body has been read.
     fn is_replayable(&self) -> bool {
         true
+    }
+
+    /// Whether two attempts can be under way at once. They cannot share a streamed body.
+    fn is_shareable(&self) -> bool {
+        true
+    }
+
+    /// The version of HTTP that the request needs, if it is not left to the client's settings.
+    fn version(&self) -> Option<Version> {
+        None
     }
 }
 
@@ -53,7 +66,7 @@ impl<'a, R> Job<'a, R> {
     }
 
     /// Whether the request changes nothing, and is not marked otherwise.
-    pub(super) fn is_read(&self) -> bool {
+    pub(crate) fn is_read(&self) -> bool {
         self.classifier.is_read() && self.options.idempotent != Some(false)
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use crate::balance::hash_key;
 
 /// Settings for one request. They can travel in an `http::Request`'s extensions.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct RequestOptions {
     pub(crate) key: Option<u64>,
     pub(crate) idempotent: Option<bool>,

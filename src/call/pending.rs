@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, timeout};
 
-use super::classifier::{Blame, Verdict};
+use super::classification::UserClassifier;
+use super::classifier::{Blame, Classifier, Next, TrailerClassifier, Verdict};
 use super::transport::Exchange;
 use crate::balance::{DEFAULT_LATENESS, LEAST_LATENESS, Lease, Outcome};
 use crate::balancer::Engine;
@@ -64,13 +65,17 @@ pub(super) struct Pending<'a, E: Exchange> {
     /// Set once the request has gone elsewhere for want of an answer here.
     pub(super) is_superseded: &'a AtomicBool,
     pub(super) engine: &'a Engine,
+    pub(super) classifier: &'a dyn Classifier,
+    pub(super) user_classifier: Option<&'a UserClassifier>,
 }
 
 impl<E: Exchange> Pending<'_, E> {
     /// Leaves the exchange open in the background, to learn whether its node is slow or hung.
     pub(super) fn linger(&mut self) {
         if let (Some(lease), Some(exchange)) = (self.lease.take(), self.exchange.take()) {
-            self.engine.spawn(await_answer(lease, exchange, self.has_head));
+            exchange.note_overtaken();
+            let classifiers = (self.classifier.trailer_classifier(), self.user_classifier.cloned());
+            self.engine.spawn(await_answer(lease, exchange, self.has_head, classifiers));
         }
     }
 }
@@ -82,6 +87,8 @@ impl<E: Exchange> Drop for Pending<'_, E> {
         let is_late = lease.late_after(self.exchange.is_some()).map(|late| waited >= late);
         if is_superseded && self.exchange.is_some() && is_late.is_some() {
             self.linger();
+        } else if self.exchange.is_some() && waited < lease.miss_allowance() {
+            // The node may only be waiting for its origin.
         } else if is_late == Some(true)
             || (is_late.is_some() && self.exchange.is_some() && waited >= lease.unusual_after())
         {
@@ -92,22 +99,35 @@ impl<E: Exchange> Drop for Pending<'_, E> {
     }
 }
 
-async fn await_answer<E: Exchange>(mut lease: Lease, mut exchange: E, has_head: bool) {
+async fn await_answer<E: Exchange>(
+    mut lease: Lease,
+    mut exchange: E,
+    has_head: bool,
+    (classify_trailers, user_classifier): (TrailerClassifier, Option<UserClassifier>),
+) {
     /// An unwanted body is read up to this size, to save its connection.
     const MAX_BYTES: usize = 1 << 20;
     let Some(late_after) = lease.late_after(true) else { return };
+    let limit = late_after.max(Duration::from_nanos(DEFAULT_LATENESS)).max(lease.miss_allowance());
     let answer = async {
+        let mut verdict = Verdict::ANSWERED;
         if !has_head {
             let head = poll_fn(|context| exchange.poll_head(context)).await.ok()?;
-            if !head.status.is_success() {
+            // A reply with no body may carry its trailers in its head.
+            verdict = classify_trailers(&head.headers).unwrap_or_else(|| Verdict::by_status(&head));
+            if let Some(classify) = user_classifier {
+                verdict = classify(&head).apply(verdict, &mut lease);
+            }
+            if !head.status.is_success() || verdict.next != Next::Accept {
                 // Only the request's own classifier could tell what a client error means.
-                return (Verdict::by_status(&head).blame == Blame::Node)
-                    .then_some(Outcome::Failure);
+                return (verdict.blame == Blame::Node).then_some(Outcome::Failure);
             }
         }
-        collect(&mut exchange, MAX_BYTES, |_| {}).await.ok().map(|_| Outcome::Success)
+        let on_trailers = |it: &_| verdict = classify_trailers(it).unwrap_or(verdict);
+        collect(&mut exchange, MAX_BYTES, on_trailers).await.ok()?;
+        Some(if verdict.blame == Blame::Node { Outcome::Failure } else { Outcome::Success })
     };
-    match timeout(late_after.max(Duration::from_nanos(DEFAULT_LATENESS)), answer).await {
+    match timeout(limit, answer).await {
         Ok(Some(outcome)) => {
             lease.finish(outcome);
             if outcome == Outcome::Success {

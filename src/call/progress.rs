@@ -42,11 +42,12 @@ impl<'a, T, R> Progress<'a, T, R> {
         let Some((rollout, old_balancer)) = &self.dispatcher.rollout else {
             return fleet.pick(&request);
         };
-        if self.history.tried.contains(old_balancer.endpoint()) {
-            return None;
-        }
         let direct = || fleet.pick(&PickRequest { healthy_only: true, ..request });
-        let goes_direct = rollout.goes_direct(request.key, &self.dispatcher.environment.random);
+        if self.history.tried.contains(old_balancer.endpoint()) {
+            return direct();
+        }
+        let goes_direct = rollout.goes_direct(request.key, &self.dispatcher.environment.random)
+            || !request.may_go_to(old_balancer);
         goes_direct.then(direct).flatten().or_else(|| Some(Lease::new(old_balancer, &request)))
     }
 

@@ -24,6 +24,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let (job, retry) = (self.job, &self.dispatcher.settings.retry);
         job.is_read()
             && job.only_on.is_none()
+            && job.request.is_shareable()
             && match self.dispatcher.hedger.trigger {
                 Trigger::Never => false,
                 Trigger::WhenLate => job.class() != Class::LongRunning && retry.may_replay(job),

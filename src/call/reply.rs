@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Response;
 use http::response::Parts;
+use http::{HeaderMap, Response};
+use http_body::Frame;
 
 use super::streaming::StreamingBody;
 use super::transport::Exchange;
@@ -63,6 +64,25 @@ impl Delivery {
     }
 }
 
+/// The trailers of a response whose body is plain `Bytes`. They are in its extensions, if it had any.
+///
+/// ```
+/// # fn example(response: http::Response<bytes::Bytes>) {
+/// if let Some(trailers) = response.extensions().get::<alternator_lb::Trailers>() {
+///     println!("{:?}", trailers.headers().get("x-checksum"));
+/// }
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct Trailers(pub(crate) HeaderMap);
+
+impl Trailers {
+    /// The fields that followed the body.
+    pub fn headers(&self) -> &HeaderMap {
+        &self.0
+    }
+}
+
 /// The last response to a job, whatever its status.
 pub(crate) struct Reply<E: Exchange> {
     pub(crate) head: Parts,
@@ -84,6 +104,17 @@ impl<E: Exchange> Reply<E> {
             retry_after: None,
         };
         Box::new(Self { head, body: Bytes::new(), delivery, rest: None })
+    }
+
+    /// Takes the body's first piece, or its trailers.
+    #[inline]
+    pub(super) fn add(&mut self, frame: Frame<Bytes>) {
+        match frame.into_data() {
+            Ok(data) => self.body = data,
+            Err(frame) => {
+                self.head.extensions.insert(Trailers(frame.into_trailers().unwrap_or_default()));
+            }
+        }
     }
 
     #[inline]

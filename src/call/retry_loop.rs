@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::attempt::Signals;
 use super::classifier::Next;
@@ -15,9 +15,9 @@ use super::limiter::Sample;
 use super::progress::Progress;
 use super::reply::{Delivery, Reply};
 use super::retry::pause;
-use super::transport::Transport;
+use super::transport::{Transport, TransportError};
 use crate::balance::{Class, Lease};
-use crate::error::Error;
+use crate::error::{Error, LONGEST_PERIOD};
 
 /// The first pause before going round the nodes again, and after a quota answer that names none.
 const PASS_PAUSE: Duration = Duration::from_millis(25);
@@ -25,6 +25,10 @@ const QUOTA_PAUSE: Duration = Duration::from_millis(50);
 /// Bounds on moving a request that no node will take: about a second, or this many tries.
 const MAX_PASSES: u32 = 6;
 const MAX_MOVES: u32 = 64;
+/// A call with no deadline waits this long for the first list or for a `Retry-After`, and gives up
+/// after this many connections have timed out.
+const LONGEST_WAIT: Duration = Duration::from_secs(15);
+const MAX_SILENT_DIALS: u16 = 8;
 
 impl<T: Transport> Dispatcher<T> {
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
@@ -114,7 +118,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     async fn wait_for_a_node(&mut self) -> Result<Lease, Error> {
         let engine = &self.dispatcher.engine;
         if self.history.tried.is_empty() {
-            timeout_at(self.deadline, engine.first_list()).await.map_err(|_| engine.no_node())?;
+            timeout(self.longest_wait(), engine.first_list())
+                .await
+                .map_err(|_| engine.no_node())?;
             engine.check_open()?;
         } else {
             self.history.tried.clear();
@@ -129,11 +135,19 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         self.pick().ok_or_else(|| engine.no_node())
     }
 
+    fn has_deadline(&self) -> bool {
+        self.deadline - self.admitted < LONGEST_PERIOD / 2
+    }
+
+    fn longest_wait(&self) -> Duration {
+        if self.has_deadline() { self.deadline - Instant::now() } else { LONGEST_WAIT }
+    }
+
     /// `None` if there is to be no retry.
     fn pause_before_retry(&self, cause: &Cause<T::Exchange>) -> Option<Duration> {
         let (Self { dispatcher, job, history, .. }, verdict) = (self, cause.verdict());
         let (retry, random) = (&dispatcher.settings.retry, &dispatcher.environment.random);
-        let time_left = self.deadline.saturating_duration_since(Instant::now());
+        let time_left = self.longest_wait();
         if time_left.is_zero() || !job.request.is_replayable() || job.only_on.is_some() {
             return None;
         }
@@ -141,7 +155,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let pause = match verdict.next {
             Next::Accept | Next::GiveUp => return None,
             Next::Move => {
-                let may_move = history.passes < MAX_PASSES && history.moves < MAX_MOVES;
+                let may_move = history.passes < MAX_PASSES
+                    && history.moves < MAX_MOVES
+                    && (self.has_deadline() || history.silent_dials < MAX_SILENT_DIALS);
                 return may_move.then_some(Duration::ZERO);
             }
             Next::Wait => asked + pause(QUOTA_PAUSE.max(retry.backoff), history.reached, random),
@@ -154,7 +170,11 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             }
         };
         let is_allowed = history.reached < retry.max_attempts && pause < time_left;
-        let is_safe = !verdict.may_have_run || retry.may_replay(job);
+        // A write is not resent because we stopped waiting, since the first copy may yet land.
+        let may_land = matches!(cause, Cause::Transport(TransportError::Silent))
+            && !job.is_read()
+            && retry.hung_write_delay().is_none();
+        let is_safe = !verdict.may_have_run || (retry.may_replay(job) && !may_land);
         let pay = || !history.failed_in_rotation || dispatcher.pay_for_retry();
         (is_allowed && is_safe && pay()).then_some(pause)
     }

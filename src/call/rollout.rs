@@ -10,8 +10,12 @@ use crate::error::{Error, require};
 
 /// Sends a percentage of requests straight to the nodes, and the rest to the old load balancer.
 ///
-/// The old one also gets whatever no healthy node can take. Requests with a key are split by
-/// it, so raising the percentage moves each key once. Keep a clone to change it at run time.
+/// Requests with a key are split by it, so raising the percentage moves each key once. Keep a
+/// clone to change it at run time.
+///
+/// Each side stands in for the other, at any percentage. The old balancer gets whatever no healthy
+/// node can take, and the nodes get what fails there, and all of its share while it is down. It may
+/// be plain HTTP when the nodes use TLS.
 #[derive(Clone, Debug)]
 pub struct Rollout {
     old_balancer: Endpoint,

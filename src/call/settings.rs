@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::classification::UserClassifier;
 use super::hedge::Hedge;
 use super::retry::Retry;
 use super::rollout::Rollout;
@@ -19,6 +20,7 @@ pub(crate) struct CallSettings {
     pub(crate) retry: Retry,
     pub(crate) hedge: Hedge,
     pub(crate) rollout: Option<Rollout>,
+    pub(crate) classify: Option<UserClassifier>,
 }
 
 impl Default for CallSettings {
@@ -35,6 +37,7 @@ impl Default for CallSettings {
             retry: Retry::new(),
             hedge: Hedge::new(),
             rollout: None,
+            classify: None,
         }
     }
 }

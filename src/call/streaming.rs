@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Frame;
@@ -12,6 +13,9 @@ use super::classifier::{Blame, TrailerClassifier};
 use super::transport::{Exchange, TransportError};
 use crate::balance::{Lease, Outcome};
 use crate::error::{Attempt, AttemptKind, Error, ErrorKind, describe};
+
+/// A response that may be a stream is taken for one, and so for a success, once it is this old.
+pub(super) const STREAM_AFTER: Duration = Duration::from_secs(1);
 
 /// The request counts as in flight, and its deadline applies, until this is dropped.
 pub(crate) struct StreamingBody<E: Exchange> {
@@ -25,6 +29,8 @@ pub(crate) struct StreamingBody<E: Exchange> {
     pub(super) waiting_since: Option<Instant>,
     /// Whether the node has yet to be credited with a success.
     pub(super) awaits_outcome: bool,
+    /// Set while the response may be a stream, whose silence says nothing of the node.
+    pub(super) is_stream_at: Option<Instant>,
     pub(super) classify_trailers: TrailerClassifier,
     pub(super) keeps_connection: bool,
     pub(crate) max_bytes: usize,
@@ -40,12 +46,25 @@ impl<E: Exchange> StreamingBody<E> {
         self.exchange.as_ref()?.size_hint().exact()
     }
 
+    /// Lets go of an upgraded connection, while the request goes on counting as load.
+    pub(crate) fn detach(&mut self) {
+        self.settle();
+        (self.exchange, self.permit) = (None, None);
+    }
+
     pub(crate) fn poll_frame(
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Error>>> {
         let Some(exchange) = &mut self.exchange else { return Poll::Ready(None) };
         let now = Instant::now();
+        if self.is_stream_at.take_if(|time| now >= *time).is_some() {
+            // Streams that last for hours must not fill the limit on calls in flight.
+            (self.timer, self.permit) = (None, None);
+            if std::mem::take(&mut self.awaits_outcome) {
+                self.lease.report(Outcome::Success);
+            }
+        }
         // The clock is read for each piece, since a body that never pauses never reaches the timer.
         if now < self.deadline
             && let Poll::Ready(frame) = Pin::new(exchange).poll_frame(context)
@@ -53,21 +72,33 @@ impl<E: Exchange> StreamingBody<E> {
             self.waiting_since = None;
             let trailers = frame.iter().flatten().find_map(Frame::trailers_ref);
             let verdict = trailers.and_then(self.classify_trailers);
-            if matches!(frame, Some(Err(_))) || verdict.is_some_and(|it| it.blame == Blame::Node) {
+            let is_our_fault = matches!(frame, Some(Err(TransportError::Request { .. })));
+            if is_our_fault {
+                self.awaits_outcome = false;
+            } else if matches!(frame, Some(Err(_)))
+                || verdict.is_some_and(|it| it.blame == Blame::Node)
+            {
                 self.awaits_outcome = false;
                 self.lease.node().count_failure();
                 self.lease.node().blame(None);
             }
             let broken = |mut error: TransportError| {
                 let attempt = self.attempt(error.kind(), describe(&error));
-                self.fail(ErrorKind::Interrupted, attempt.with_source(error.take_source()))
+                let kind =
+                    if is_our_fault { ErrorKind::InvalidRequest } else { ErrorKind::Interrupted };
+                self.fail(kind, attempt.with_source(error.take_source()))
             };
             return Poll::Ready(frame.map(|frame| frame.map_err(broken)));
         }
         if now < self.deadline {
             self.waiting_since.get_or_insert(now);
-            let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(self.deadline)));
+            let wake_at = self.is_stream_at.map_or(self.deadline, |time| time.min(self.deadline));
+            let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(wake_at)));
             ready!(timer.as_mut().poll(context));
+            if wake_at < self.deadline {
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
         }
         self.settle();
         let attempt = self.attempt(AttemptKind::Timeout, "the deadline passed".to_owned());
@@ -84,8 +115,10 @@ impl<E: Exchange> StreamingBody<E> {
         if waited.is_some_and(|waited| waited >= self.lease.unusual_after())
             && Pin::new(exchange).poll_frame(context).is_pending()
         {
-            self.lease.mark_late();
-            self.lease.mark_abandoned(false);
+            if self.is_stream_at.is_none() {
+                self.lease.mark_late();
+                self.lease.mark_abandoned(false);
+            }
         } else {
             self.lease.report(Outcome::Success);
         }

@@ -5,8 +5,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::Request;
 use http::response::Parts;
+use http::{Request, Version};
 use http_body::Body;
 use tokio::time::Instant;
 
@@ -18,8 +18,13 @@ pub(crate) trait Transport: Send + Sync + 'static {
     type RequestBody;
     type Exchange: Exchange<RequestBody = Self::RequestBody>;
 
-    /// An exchange that takes no waiting, if there is one.
-    fn try_open(&self, node: &Endpoint, now: Instant) -> Option<Self::Exchange>;
+    /// An exchange that takes no waiting, if there is one. `version` is what the request insists on.
+    fn try_open(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+        now: Instant,
+    ) -> Option<Self::Exchange>;
 
     /// Waits for an exchange. Nothing has been sent yet, so this is safe to cancel.
     ///
@@ -28,6 +33,7 @@ pub(crate) trait Transport: Send + Sync + 'static {
     fn open(
         &self,
         node: &Endpoint,
+        version: Option<Version>,
         connect_timeout: Duration,
         proven_since: Option<Instant>,
     ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
@@ -48,6 +54,9 @@ pub(crate) trait Exchange:
 
     /// Lets the connection serve other requests, if the response has arrived whole.
     fn release(self);
+
+    /// Notes that the request went unanswered here for so long that it was sent elsewhere.
+    fn note_overtaken(&self) {}
 
     /// Ends an exchange that went unanswered for so long that its connection may be dead.
     fn time_out(self);
@@ -70,6 +79,16 @@ pub(crate) enum TransportError {
     /// With `was_idle`, the server may simply have closed an idle connection as we reused it.
     #[error("{source}")]
     Broken { source: BoxError, was_idle: bool },
+    #[cfg_attr(not(feature = "http2"), expect(dead_code))]
+    #[error("the server refused the stream")]
+    Refused,
+    /// We closed the connection, and the server may still be at work on the request.
+    #[cfg_attr(not(feature = "http2"), expect(dead_code))]
+    #[error("the connection did not answer a ping")]
+    Silent,
+    /// The request is malformed, or its body failed.
+    #[error("{source}")]
+    Request { source: BoxError, was_sent: bool },
 }
 
 impl TransportError {
@@ -77,7 +96,10 @@ impl TransportError {
         match self {
             Self::Connect(_) => AttemptKind::Connect,
             Self::Busy | Self::Local(_) => AttemptKind::LocalLimit,
-            Self::Unsent { .. } | Self::Broken { .. } => AttemptKind::Interrupted,
+            Self::Unsent { .. } | Self::Broken { .. } | Self::Refused | Self::Silent => {
+                AttemptKind::Interrupted
+            }
+            Self::Request { .. } => AttemptKind::Request,
         }
     }
 
@@ -87,8 +109,10 @@ impl TransportError {
             Self::Connect(error) | Self::Local(error) => {
                 Some(std::mem::replace(error, error.kind().into()).into())
             }
-            Self::Broken { source, .. } => Some(std::mem::replace(source, "".into())),
-            Self::Busy | Self::Unsent { .. } => None,
+            Self::Broken { source, .. } | Self::Request { source, .. } => {
+                Some(std::mem::replace(source, "".into()))
+            }
+            Self::Busy | Self::Unsent { .. } | Self::Refused | Self::Silent => None,
         }
     }
 }

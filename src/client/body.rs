@@ -5,14 +5,14 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::Response;
+use http::{HeaderMap, Response};
 use http_body::{Body, Frame, SizeHint};
 
 use super::core::HttpReply;
 use crate::body::{CollectError, collect};
-use crate::call::{Delivery, StreamingBody};
+use crate::call::{Delivery, StreamingBody, Trailers};
 use crate::error::{Error, ErrorKind};
-use crate::transport::PooledExchange;
+use crate::transport::AnyExchange;
 
 /// The body of a [`Client`](crate::Client)'s response, as an `http_body::Body`.
 ///
@@ -21,15 +21,24 @@ use crate::transport::PooledExchange;
 pub struct ResponseBody {
     /// What came with the head, and precedes the rest.
     arrived: Bytes,
-    rest: Option<Box<StreamingBody<PooledExchange>>>,
+    rest: Option<Box<StreamingBody<AnyExchange>>>,
+    /// Trailers that were read before the response was handed over.
+    trailers: Option<Box<HeaderMap>>,
     delivery: Delivery,
 }
 
 impl ResponseBody {
     #[inline]
-    pub(super) fn response(reply: HttpReply) -> Response<Self> {
-        let HttpReply { head, body, delivery, rest } = reply;
-        Response::from_parts(head, Self { arrived: body, rest, delivery })
+    pub(crate) fn response(reply: HttpReply) -> Response<Self> {
+        let HttpReply { mut head, body, delivery, rest } = reply;
+        let trailers = head.extensions.remove().map(|Trailers(trailers)| Box::new(trailers));
+        Response::from_parts(head, Self { arrived: body, rest, trailers, delivery })
+    }
+
+    /// Lets go of an upgraded connection. The request counts as load until the result is dropped.
+    pub(crate) fn detach(&mut self) -> Option<Box<StreamingBody<AnyExchange>>> {
+        self.rest.iter_mut().for_each(|rest| rest.detach());
+        self.rest.take()
     }
 
     /// Which node served the response, and after how many attempts.
@@ -66,14 +75,16 @@ impl Body for ResponseBody {
         if !self.arrived.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.arrived)))));
         }
-        let Some(rest) = &mut self.rest else { return Poll::Ready(None) };
+        let Some(rest) = &mut self.rest else {
+            return Poll::Ready(self.trailers.take().map(|it| Ok(Frame::trailers(*it))));
+        };
         let frame = ready!(rest.poll_frame(context));
         self.rest.take_if(|rest| rest.is_end_stream());
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.arrived.is_empty() && self.rest.is_none()
+        self.arrived.is_empty() && self.rest.is_none() && self.trailers.is_none()
     }
 
     fn size_hint(&self) -> SizeHint {

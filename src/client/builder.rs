@@ -4,11 +4,12 @@ use std::fmt;
 
 use super::handle::Client;
 use super::owner::Owner;
+use super::service_options::service_options;
 use super::settings::{ClientSettings, client_options};
 use crate::balancer::balancer_options;
-use crate::call::Rollout;
 use crate::discovery::Discover;
 use crate::error::Error;
+use crate::transport::Protocol;
 
 /// Configures a [`Client`].
 pub struct ClientBuilder<D> {
@@ -27,19 +28,12 @@ impl Client {
 impl<D: Discover> ClientBuilder<D> {
     balancer_options!(settings.balancer);
     client_options!(settings);
+    service_options!(settings);
 
-    /// The path that probes `GET`. A node must answer it with 2xx to return to rotation. By
-    /// default probes are `OPTIONS *`, and any answer will do.
+    /// Which version of HTTP is spoken. The default is [`Protocol::Http1`].
     #[must_use]
-    pub fn probe_path(mut self, path: impl Into<String>) -> Self {
-        self.settings.probe_path = Some(path.into());
-        self
-    }
-
-    /// Shares the traffic with an old load balancer. By default all of it goes direct.
-    #[must_use]
-    pub fn rollout(mut self, rollout: Rollout) -> Self {
-        self.settings.call.rollout = Some(rollout);
+    pub fn protocol(mut self, protocol: Protocol) -> Self {
+        self.settings.protocol = protocol;
         self
     }
 

@@ -15,6 +15,7 @@ use super::core::HttpJob;
 use super::owner::Owner;
 use super::request::BufferedRequest;
 use crate::call::{ByMethod, RequestOptions};
+use crate::endpoint::Endpoint;
 use crate::error::Error;
 
 /// A request that is sent when this is awaited. Made by [`Client::send`](crate::Client::send).
@@ -35,7 +36,10 @@ impl Call {
         let classifier = ByMethod::of(request.method());
         let request = BufferedRequest::new(request);
         let mut job = Box::new(HttpJob::new(request, RequestOptions::new(), classifier));
-        let validity = job.request.normalize().map(|options| job.options = options);
+        let validity = job.request.normalize().and_then(|options| {
+            job.options = options;
+            client.core().defaults().apply(&mut job.request.head)
+        });
         Self { client, job, validity }
     }
 
@@ -70,9 +74,29 @@ impl Call {
     ///
     /// If no response came, or it is over `max_response_bytes`.
     pub async fn buffered(self) -> Result<Response<Bytes>, Error> {
+        self.buffered_at(None).await
+    }
+
+    /// Like [`buffered`](Self::buffered), at `node` for as long as that is healthy.
+    pub(super) async fn buffered_at(
+        self,
+        node: Option<&Endpoint>,
+    ) -> Result<Response<Bytes>, Error> {
         self.validity?;
-        let admitted = self.client.core().admit(&self.job).await?;
-        self.client.core().run(&self.job, admitted).await.map(|reply| reply.into_buffered())
+        let mut job: Box<HttpJob<'_>> = self.job;
+        job.preference = node.map(|node| node as _);
+        let admitted = self.client.core().admit(&job).await?;
+        self.client.core().run(&job, admitted).await.map(|reply| reply.into_buffered())
+    }
+
+    /// Whether both only read, and are alike in everything, so that one reply answers both.
+    pub(super) fn repeats(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.job.request, &other.job.request);
+        self.job.is_read()
+            && (self.validity.is_ok() && other.validity.is_ok())
+            && self.job.options == other.job.options
+            && (&ours.head.method, &ours.head.uri) == (&theirs.head.method, &theirs.head.uri)
+            && (&ours.head.headers, &ours.body) == (&theirs.head.headers, &theirs.body)
     }
 }
 

@@ -1,34 +1,38 @@
-//! Joins the dispatcher to the HTTP/1 transport and to the balancer's background work.
+//! Joins the dispatcher to the transports and to the balancer's background work.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::probe::probe;
+use super::checker::Checker;
+use super::defaults::RequestDefaults;
+use super::health_check::HealthCheck;
+use super::probe::Probe;
 use super::request::BufferedRequest;
 use super::settings::{ClientSettings, MembersListener};
-use crate::balance::{Actions, ProbeResult};
+use crate::balance::{Actions, PickRequest, ProbeResult};
 use crate::balancer::{Engine, Membership, Observer, Stats};
-use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, Rollout};
+use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, RequestSource, Rollout};
 use crate::endpoint::Endpoint;
 use crate::environment::Environment;
 use crate::error::Error;
-use crate::transport::{Connector, PoolSettings, PooledExchange, Pools};
+use crate::transport::{AnyExchange, Connector, PoolSettings, RequestBody, Transports};
 
 const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the connections that a spike has left stay idle.
 const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) type HttpJob<'a> = Job<'a, BufferedRequest>;
-pub(crate) type HttpReply = Reply<PooledExchange>;
+pub(crate) type HttpReply = Reply<AnyExchange>;
 
 /// A running client. Background tasks may hold it, since it does not keep them alive.
 pub(crate) struct Core {
     engine: Arc<Engine>,
-    dispatcher: Dispatcher<Pools>,
-    pools: Arc<Pools>,
-    probe_target: Option<http::Uri>,
+    dispatcher: Dispatcher<Transports>,
+    pools: Arc<Transports>,
+    probe: Probe,
+    defaults: RequestDefaults,
     environment: Environment,
     members_listener: Option<MembersListener>,
 }
@@ -46,12 +50,27 @@ impl Core {
             max_age: settings.max_connection_age,
             random: settings.balancer.environment.random.clone(),
         };
-        let pools = Arc::new(Pools::new(connector, pool));
+        let pools = Arc::new(Transports::new(connector, pool, settings.is_delegated));
         pools.set_nodes(old_balancer);
-        let probe_target = settings.probe_target()?;
+        let defaults = settings.defaults;
+        let probe = match settings.probe_path {
+            Some(path) => Probe::of(&HealthCheck::get(path), "probe_path", &defaults)?,
+            None => Probe::any_answer(&defaults)?,
+        };
         let (environment, engine) = (settings.balancer.environment, || Arc::clone(engine));
+        if let Some(check) = settings.health_check {
+            let checker = Arc::new(Checker {
+                probe: Probe::of(&check, "health_check", &defaults)?,
+                settings: check,
+                engine: engine(),
+                pools: Arc::clone(&pools),
+                random: environment.random.clone(),
+            });
+            engine().keep_running(move || Arc::clone(&checker).run());
+        }
         let core = Arc::new(Self {
-            probe_target,
+            probe,
+            defaults,
             dispatcher: Dispatcher::new(
                 engine(),
                 pools.clone(),
@@ -69,14 +88,17 @@ impl Core {
     }
 
     /// Starts the deadline of `job`, and waits for its turn.
-    pub(crate) fn admit(&self, job: &HttpJob<'_>) -> impl Future<Output = Result<Admitted, Error>> {
-        self.dispatcher.admit(&job.options, job.request.body.len())
+    pub(crate) fn admit<R: RequestSource>(
+        &self,
+        job: &Job<'_, R>,
+    ) -> impl Future<Output = Result<Admitted, Error>> {
+        self.dispatcher.admit(&job.options, job.request.size())
     }
 
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
-    pub(crate) fn run(
+    pub(crate) fn run<R: RequestSource<Body = RequestBody>>(
         &self,
-        job: &HttpJob<'_>,
+        job: &Job<'_, R>,
         admitted: Admitted,
     ) -> impl Future<Output = Result<Box<HttpReply>, Error>> {
         self.dispatcher.run(job, admitted)
@@ -89,6 +111,15 @@ impl Core {
 
     pub(crate) fn settings(&self) -> &CallSettings {
         self.dispatcher.settings()
+    }
+
+    pub(crate) fn defaults(&self) -> &RequestDefaults {
+        &self.defaults
+    }
+
+    /// Where a read with this key would go now.
+    pub(super) fn owner_of(&self, key: u64) -> Option<Endpoint> {
+        self.engine.fleet().choose(&PickRequest { key: Some(key), ..PickRequest::default() })
     }
 
     pub(crate) fn environment(&self) -> &Environment {
@@ -132,7 +163,8 @@ impl Observer for Core {
         for node in actions.probes {
             let core = Arc::clone(&self);
             self.spawn(async move {
-                let result = probe(&node, &core.pools, core.probe_target.as_ref()).await;
+                let result =
+                    core.probe.send(&node, &core.pools).await.unwrap_or(ProbeResult::Failed);
                 if result == ProbeResult::Refused {
                     core.pools.close_idle(node.endpoint());
                 }
@@ -142,7 +174,7 @@ impl Observer for Core {
     }
 
     fn add_stats(&self, stats: &mut Stats) {
-        for node in &mut stats.nodes {
+        for node in stats.nodes.iter_mut().chain(&mut stats.old_balancer) {
             node.connections = self.pools.connections(&node.endpoint);
         }
         self.dispatcher.add_stats(stats);

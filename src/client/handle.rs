@@ -1,4 +1,4 @@
-//! The public handle for any HTTP/1.1 service.
+//! The public handle for any HTTP service.
 
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -8,12 +8,13 @@ use http::{Request, Response};
 
 use super::body::ResponseBody;
 use super::call::{Call, ResponseFuture};
-use super::fan_out::FanOut;
+use super::fan_out::{FanOut, group_by_owner};
 use super::owner::Owner;
+use crate::balance::hash_key;
 use crate::balancer::{Membership, Stats};
 use crate::error::Error;
 
-/// An HTTP/1.1 client that balances each request over a fleet of nodes.
+/// An HTTP client that balances each request over a fleet of nodes.
 ///
 /// Clones share everything. Dropping the last one ends the background tasks and closes the
 /// connections. It is also a `tower::Service` that is always ready, since it has a queue of its
@@ -24,7 +25,7 @@ use crate::error::Error;
 ///
 /// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
 /// let nodes = Endpoint::parse_list("cache-1:8080, cache-2:8080")?;
-/// let client = Client::builder(nodes).strategy(Ring::new().balance_factor(1.25)).connect().await?;
+/// let client = Client::builder(nodes).strategy(Ring::cache_aware()).connect().await?;
 ///
 /// let request = http::Request::get("/products/42").body("")?;
 /// let response = client.send(request).key("product-42").await?;
@@ -49,8 +50,36 @@ impl Client {
         &self,
         requests: impl IntoIterator<Item = (K, Request<B>)>,
     ) -> FanOut {
-        let calls = requests.into_iter().map(|(key, request)| self.send(request).key(key));
-        FanOut::new(calls.collect(), self.0.core().settings().deadline)
+        let calls = requests.into_iter().map(|(key, request)| (self.send(request).key(key), None));
+        FanOut::new(calls, self.0.core().settings().deadline)
+    }
+
+    /// Groups `keys` by the node that each would go to now, and sends that node the request that
+    /// `request` makes for its group, as for a multi-get. A repeated key is in its group once.
+    ///
+    /// The groups are returned in the order of the batch's results. If its node fails, a group is
+    /// retried whole on another. Before the first list of nodes is in, all keys make one group.
+    ///
+    /// ```no_run
+    /// # async fn example(client: alternator_lb::Client) {
+    /// let (groups, batch) = client.fan_out_by_owner(["1", "2", "3"], |ids| {
+    ///     http::Request::get(format!("/products?ids={}", ids.join(","))).body("").unwrap()
+    /// });
+    /// for (ids, result) in groups.iter().zip(batch.await) {
+    ///     println!("{ids:?}: {:?}", result.map(|response| response.status()));
+    /// }
+    /// # }
+    /// ```
+    pub fn fan_out_by_owner<K: AsRef<[u8]>, B: Into<Bytes>>(
+        &self,
+        keys: impl IntoIterator<Item = K>,
+        mut request: impl FnMut(&[K]) -> Request<B>,
+    ) -> (Vec<Vec<K>>, FanOut) {
+        let core = self.0.core();
+        let (owners, groups) = group_by_owner(keys, |key| core.owner_of(hash_key(key)));
+        let calls = groups.iter().map(|keys| self.send(request(keys)).key(&keys[0]));
+        let batch = FanOut::new(calls.zip(owners), core.settings().deadline);
+        (groups, batch)
     }
 
     /// The nodes as they are now, and their changes from here on.

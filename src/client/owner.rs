@@ -23,9 +23,12 @@ impl Owner {
         connector: Connector,
         discovery: impl Discover,
     ) -> Result<Arc<Self>, Error> {
+        let is_delegated = settings.is_delegated;
         let (owner, engine) = Self::new(settings, connector.clone())?;
         balancer::start(&engine, discovery, owner.core.clone()).await?;
-        engine.fleet().members().iter().try_for_each(|node| connector.check(node))?;
+        if !is_delegated {
+            engine.fleet().members().iter().try_for_each(|node| connector.check(node))?;
+        }
         Ok(owner)
     }
 

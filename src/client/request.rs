@@ -5,10 +5,10 @@ use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, Method, Request, Version};
-use http_body_util::Full;
 
 use crate::call::{RequestOptions, RequestSource};
 use crate::error::{Error, ErrorKind};
+use crate::transport::RequestBody;
 
 pub(crate) struct BufferedRequest {
     /// Its URI is a path and query. Without a `Host`, each attempt gets its node's.
@@ -27,29 +27,40 @@ impl BufferedRequest {
     /// Checks a caller's request, moves its URI's host to `Host`, and takes out its options.
     pub(crate) fn normalize(&mut self) -> Result<RequestOptions, Error> {
         let head = &mut self.head;
-        if head.method == Method::CONNECT {
-            return Err(invalid("CONNECT is not supported"));
-        }
-        // Adding to a full map would panic.
-        head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
+        normalize_head(head)?;
         frame_by_length(head, self.body.len())?;
-        move_host_to_header(head)?;
         head.version = Version::HTTP_11;
         Ok(std::mem::take(&mut head.extensions).get().copied().unwrap_or_default())
     }
 }
 
 impl RequestSource for BufferedRequest {
-    type Body = Full<Bytes>;
+    type Body = RequestBody;
 
     #[inline]
-    fn for_attempt(&self) -> Request<Full<Bytes>> {
-        Request::from_parts(self.head.clone(), Full::new(self.body.clone()))
+    fn for_attempt(&self) -> Request<RequestBody> {
+        Request::from_parts(self.head.clone(), RequestBody::whole(self.body.clone()))
+    }
+
+    #[inline]
+    fn size(&self) -> usize {
+        self.body.len()
     }
 }
 
+/// Checks a caller's head, and moves its URI's host to `Host`.
+#[inline]
+pub(crate) fn normalize_head(head: &mut Parts) -> Result<(), Error> {
+    if head.method == Method::CONNECT {
+        return Err(invalid("CONNECT is not supported"));
+    }
+    // Adding to a full map would panic.
+    head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
+    move_host_to_header(head)
+}
+
 /// The body is whole, so its length frames it.
-fn frame_by_length(head: &mut Parts, length: usize) -> Result<(), Error> {
+pub(crate) fn frame_by_length(head: &mut Parts, length: usize) -> Result<(), Error> {
     let headers = &mut head.headers;
     if headers.keys().any(|name| name == CONTENT_LENGTH || name == TRANSFER_ENCODING) {
         headers.remove(TRANSFER_ENCODING);

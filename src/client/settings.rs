@@ -1,15 +1,15 @@
-//! The settings that `Client` and `Alternator` share.
+//! The settings that `Client`, `Channel` and `Alternator` share.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::Uri;
-
+use super::defaults::RequestDefaults;
+use super::health_check::HealthCheck;
 use crate::balancer::BalancerSettings;
-use crate::call::CallSettings;
+use crate::call::{CallSettings, Rollout};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require_count, require_period};
-use crate::transport::Connector;
+use crate::transport::{Connector, Protocol};
 
 /// Sees each new list of members just before picks do.
 pub(crate) type MembersListener = Arc<dyn Fn(&Arc<[Endpoint]>) + Send + Sync>;
@@ -21,7 +21,14 @@ pub(crate) struct ClientSettings {
     pub(crate) idle_timeout: Duration,
     pub(crate) max_connection_age: Duration,
     pub(crate) max_connections_per_node: usize,
+    pub(crate) protocol: Protocol,
+    /// Whether the user's own HTTP stack carries the requests.
+    pub(crate) is_delegated: bool,
+    pub(crate) defaults: RequestDefaults,
     pub(crate) probe_path: Option<String>,
+    pub(crate) health_check: Option<HealthCheck>,
+    /// Why a setter refused its value. Setters cannot fail, so this is returned at the start.
+    refusal: Option<Error>,
     pub(crate) members_listener: Option<MembersListener>,
     #[cfg(feature = "tls")]
     pub(crate) tls: Option<crate::transport::Tls>,
@@ -37,7 +44,12 @@ impl Default for ClientSettings {
             idle_timeout: Duration::from_secs(60),
             max_connection_age: Duration::from_secs(600),
             max_connections_per_node: 256,
+            protocol: Protocol::Http1,
+            is_delegated: false,
+            defaults: RequestDefaults::default(),
             probe_path: None,
+            health_check: None,
+            refusal: None,
             members_listener: None,
             #[cfg(feature = "tls")]
             tls: None,
@@ -46,26 +58,26 @@ impl Default for ClientSettings {
 }
 
 impl ClientSettings {
+    pub(crate) fn refuse_later(&mut self, result: Result<(), Error>) {
+        self.refusal = self.refusal.take().or(result.err());
+    }
+
     /// Checks the settings, and makes the connector that discovery and requests share.
     pub(crate) fn connector(&self) -> Result<Connector, Error> {
+        self.refusal.clone().map_or(Ok(()), Err)?;
         self.call.validate()?;
+        self.health_check.iter().try_for_each(|check| check.validate(self.protocol))?;
         require_period(self.idle_timeout, "idle_timeout")?;
         require_period(self.max_connection_age, "max_connection_age")?;
         require_count(self.max_connections_per_node, 1, "max_connections_per_node")?;
 
-        let connector =
+        let mut connector =
             Connector::new(self.call.connect_timeout, self.balancer.environment.clone());
+        connector.protocol = self.protocol;
+        connector.old_balancer = self.call.rollout.as_ref().map(Rollout::old_balancer).cloned();
         #[cfg(feature = "tls")]
-        if let Some(tls) = &self.tls {
-            return connector.with_tls(tls);
-        }
+        connector.set_tls(self.tls.as_ref(), self.defaults.server_name.as_deref())?;
         Ok(connector)
-    }
-
-    pub(super) fn probe_target(&self) -> Result<Option<Uri>, Error> {
-        let target = |path: &String| path.parse().ok().filter(|_| path.starts_with('/'));
-        let invalid = || Error::config("probe_path", "it must be a path that starts with /");
-        self.probe_path.as_ref().map(|path| target(path).ok_or_else(invalid)).transpose()
     }
 }
 
@@ -74,7 +86,8 @@ impl ClientSettings {
 macro_rules! client_options {
     ($field:ident) => {
         /// The time allowed for a whole call: queueing, every attempt, and the response body.
-        /// The default is 15 seconds. A hung node is noticed long before that.
+        /// The default is 15 seconds, and a hung node is noticed long before that. A
+        /// [`Channel`](crate::Channel) has none by default, and none for long-running calls.
         #[must_use]
         pub fn deadline(mut self, limit: std::time::Duration) -> Self {
             self.$field.call.deadline = limit;
@@ -112,8 +125,8 @@ macro_rules! client_options {
             self
         }
 
-        /// The most connections to one node, and so the most requests on it at once. The
-        /// default is 256.
+        /// The most connections to one node, and so over HTTP/1.1 the most requests on it at once.
+        /// The default is 256.
         #[must_use]
         pub fn max_connections_per_node(mut self, count: usize) -> Self {
             self.$field.max_connections_per_node = count;
@@ -162,6 +175,14 @@ macro_rules! client_options {
         #[must_use]
         pub fn hedge(mut self, hedge: $crate::Hedge) -> Self {
             self.$field.call.hedge = hedge;
+            self
+        }
+
+        /// Asks every node's health endpoint at an interval. By default a node is judged by its
+        /// requests alone.
+        #[must_use]
+        pub fn health_check(mut self, check: $crate::HealthCheck) -> Self {
+            self.$field.health_check = Some(check);
             self
         }
 

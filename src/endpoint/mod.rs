@@ -6,6 +6,8 @@ mod parse;
 mod validation;
 
 pub use node::Endpoint;
+#[cfg(feature = "srv")]
+pub(crate) use node::MAX_WEIGHT;
 pub(crate) use node::{Rank, Scheme};
 pub use parse::InvalidEndpoint;
 pub(crate) use validation::{validate_each, validate_fixed};

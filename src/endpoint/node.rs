@@ -69,6 +69,12 @@ impl Rank {
 }
 
 impl Scheme {
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        [Self::Http, Self::Https, Self::H2c]
+            .into_iter()
+            .find(|scheme| scheme.as_str().eq_ignore_ascii_case(name))
+    }
+
     pub(super) fn as_str(self) -> &'static str {
         match self {
             Self::Http => "http",
@@ -212,6 +218,11 @@ impl Endpoint {
     /// Orders nodes by id, and those that share one alike in every client.
     pub(crate) fn sort_key(&self) -> (&str, u64) {
         (self.id(), self.id_hash())
+    }
+
+    /// Its place among `nodes`, which are sorted by [`sort_key`](Self::sort_key).
+    pub(crate) fn position_in(&self, nodes: &[Self]) -> Option<usize> {
+        nodes.binary_search_by(|node| node.sort_key().cmp(&self.sort_key())).ok()
     }
 
     /// The nearest weight that is allowed, for where a bad one cannot be refused.

@@ -174,13 +174,16 @@ fn listed(entry: &str) -> Option<(String, Option<u16>)> {
 fn endpoint(text: &str) -> Result<Endpoint, Flaw> {
     check_characters(text)?;
     let Some((scheme, rest)) = text.split_once("://") else {
-        if text.split_once(':').is_some_and(|(start, _)| scheme_named(start).is_ok()) {
+        if text
+            .split_once(':')
+            .is_some_and(|(start, _)| Scheme::named(start).ok_or(Flaw::Scheme).is_ok())
+        {
             return Err(Flaw::Scheme);
         }
         let (host, port) = host_and_port(without_path(text)?)?;
         return Ok(Endpoint::from_parts(Scheme::Http, host, port.unwrap_or(DEFAULT_PORT)));
     };
-    let scheme = scheme_named(scheme)?;
+    let scheme = Scheme::named(scheme).ok_or(Flaw::Scheme)?;
     let (host, port) = host_and_port(without_path(rest)?)?;
     let port = port.unwrap_or(if scheme == Scheme::Https { 443 } else { 80 });
     Ok(Endpoint::named(text, Address::new(scheme, host, port)))
@@ -196,13 +199,6 @@ fn check_characters(text: &str) -> Result<(), Flaw> {
         _ if text.contains('[') != text.contains(']') && !text.contains("::") => Err(Flaw::Bracket),
         _ => Ok(()),
     }
-}
-
-fn scheme_named(name: &str) -> Result<Scheme, Flaw> {
-    [Scheme::Http, Scheme::Https, Scheme::H2c]
-        .into_iter()
-        .find(|scheme| name.eq_ignore_ascii_case(scheme.as_str()))
-        .ok_or(Flaw::Scheme)
 }
 
 fn without_path(text: &str) -> Result<&str, Flaw> {

@@ -41,6 +41,8 @@ pub enum AttemptKind {
     TooLarge,
     /// The node answered with a failure.
     Status(StatusCode),
+    /// The request is malformed, or its own body failed.
+    Request,
 }
 
 impl Attempt {

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::guarded_io::GuardedIo;
+use super::protocol::Protocol;
 use super::socket::{SharedSocket, Socket};
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};
@@ -29,6 +30,9 @@ const SLOW_LOOKUP_TTL: Duration = Duration::from_secs(30);
 pub(crate) struct Connector {
     pub(crate) timeout: Duration,
     pub(crate) environment: Environment,
+    pub(crate) protocol: Protocol,
+    /// A rollout's, which may be plain HTTP although TLS is configured.
+    pub(crate) old_balancer: Option<Endpoint>,
     #[cfg(feature = "tls")]
     tls: Arc<SharedTls>,
 }
@@ -38,21 +42,30 @@ impl Connector {
         Self {
             timeout,
             environment,
+            protocol: Protocol::Http1,
+            old_balancer: None,
             #[cfg(feature = "tls")]
             tls: Arc::default(),
         }
     }
 
+    /// `host` is the server name unless `tls` has one.
     #[cfg(feature = "tls")]
-    pub(crate) fn with_tls(mut self, tls: &super::Tls) -> Result<Self, Error> {
-        self.tls = Arc::new(SharedTls::new(tls)?);
-        Ok(self)
+    pub(crate) fn set_tls(
+        &mut self,
+        tls: Option<&super::Tls>,
+        host: Option<&str>,
+    ) -> Result<(), Error> {
+        let allows_http2 = self.protocol != Protocol::Http1;
+        let shared = tls.map(|tls| SharedTls::new(tls, allows_http2)).transpose()?;
+        self.tls = Arc::new(shared.unwrap_or_default().or_server_name(host)?);
+        Ok(())
     }
 
     /// Refuses an endpoint that this connector could never reach as asked.
     pub(crate) fn check(&self, endpoint: &Endpoint) -> Result<(), Error> {
         match endpoint.transport() {
-            Scheme::H2c => Err(Error::config(
+            Scheme::H2c if self.protocol == Protocol::Http1 => Err(Error::config(
                 "address",
                 format!("{endpoint} needs HTTP/2, and this client speaks HTTP/1.1"),
             )),
@@ -61,19 +74,32 @@ impl Connector {
                 Err(Error::config("address", format!("{endpoint} needs the `tls` feature")))
             }
             #[cfg(feature = "tls")]
-            Scheme::Http if self.tls.was_configured() => Err(Error::config(
-                "tls",
-                format!("TLS is configured, but {endpoint} is not an https:// address"),
-            )),
+            Scheme::Http | Scheme::H2c
+                if self.tls.was_configured() && self.old_balancer.as_ref() != Some(endpoint) =>
+            {
+                Err(Error::config(
+                    "tls",
+                    format!("TLS is configured, but {endpoint} is not an https:// address"),
+                ))
+            }
             _ => Ok(()),
         }
+    }
+
+    /// An HTTP/2 server may refuse a request for another name than the handshake's.
+    fn authority(&self, endpoint: &Endpoint) -> String {
+        #[cfg(feature = "tls")]
+        if let Some(name) = self.tls.dns_name().filter(|_| self.protocol != Protocol::Http1) {
+            return format!("{name}:{}", endpoint.port());
+        }
+        endpoint.authority()
     }
 
     pub(crate) fn dialer(&self, endpoint: &Endpoint) -> Dialer {
         Dialer {
             connector: self.clone(),
             endpoint: endpoint.clone(),
-            host: HeaderValue::try_from(endpoint.authority())
+            host: HeaderValue::try_from(self.authority(endpoint))
                 .expect("a parsed host is printable ASCII"),
             addresses: Mutex::new(None),
             #[cfg(feature = "tls")]
@@ -89,6 +115,12 @@ pub(super) struct Link {
     pub(super) socket: Option<Arc<SharedSocket>>,
     /// How long the network took to connect.
     pub(super) round_trip: Duration,
+    /// Whether HTTP/2 was asked for, and the server did not choose otherwise by ALPN.
+    #[cfg_attr(not(feature = "http2"), expect(dead_code))]
+    pub(super) is_http2: bool,
+    /// When the time for connecting ends.
+    #[cfg_attr(not(feature = "http2"), expect(dead_code))]
+    pub(super) expires_at: Instant,
 }
 
 /// Opens connections to one node.
@@ -106,6 +138,14 @@ impl Dialer {
     /// The node's `Host` header.
     pub(crate) fn host(&self) -> &HeaderValue {
         &self.host
+    }
+
+    #[cfg(feature = "http2")]
+    pub(super) fn scheme(&self) -> http::uri::Scheme {
+        match self.endpoint.transport() {
+            Scheme::Https => http::uri::Scheme::HTTPS,
+            Scheme::Http | Scheme::H2c => http::uri::Scheme::HTTP,
+        }
     }
 
     /// Has the next connection go to `address`, one of those that the node's name has.
@@ -136,12 +176,13 @@ impl Dialer {
     }
 
     /// Resolves the name, then connects and shakes hands within `limit`.
-    pub(super) async fn connect(&self, limit: Duration) -> io::Result<Link> {
+    pub(super) async fn connect(&self, limit: Duration, http2: bool) -> io::Result<Link> {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let addresses = self.resolve().await?;
         // Addresses that swallow packets must leave time for the others.
         let delay = NEXT_ADDRESS_DELAY.min(limit / addresses.len() as u32);
-        let attempts = addresses.into_iter().map(|address| self.connect_to(address));
+        let expires_at = Instant::now() + limit;
+        let attempts = addresses.into_iter().map(|it| self.connect_to(it, http2, expires_at));
         let error = match timeout(limit, race::first_ok(attempts, delay)).await {
             Ok(Ok(link)) => return Ok(link),
             Ok(Err(mut errors)) => errors.pop().expect("there is at least one address"),
@@ -154,7 +195,12 @@ impl Dialer {
         Err(error)
     }
 
-    async fn connect_to(&self, address: SocketAddr) -> io::Result<Link> {
+    async fn connect_to(
+        &self,
+        address: SocketAddr,
+        http2: bool,
+        expires_at: Instant,
+    ) -> io::Result<Link> {
         let started = Instant::now();
         let stream = self.connector.environment.connect(address).await?;
         let round_trip = started.elapsed();
@@ -166,16 +212,17 @@ impl Dialer {
             }
             Stream::Simulated(io) => (Box::new(GuardedIo::new(io)), None),
         };
-        Ok(Link { io: self.secure(io).await?, socket, round_trip })
+        let (io, is_http2) = self.secure(io, http2).await?;
+        Ok(Link { io, socket, round_trip, is_http2, expires_at })
     }
 
-    async fn secure(&self, io: Box<dyn Io>) -> io::Result<Box<dyn Io>> {
+    async fn secure(&self, io: Box<dyn Io>, http2: bool) -> io::Result<(Box<dyn Io>, bool)> {
         #[cfg(feature = "tls")]
         if self.endpoint.transport() == Scheme::Https {
-            return Ok(Box::new(
-                self.tls.handshake(&self.connector.tls, &self.endpoint, io).await?,
-            ));
+            let io = self.tls.handshake(&self.connector.tls, &self.endpoint, io, http2).await?;
+            let is_http2 = io.get_ref().1.alpn_protocol() == Some(b"h2");
+            return Ok((Box::new(io), is_http2));
         }
-        Ok(io)
+        Ok((io, http2))
     }
 }

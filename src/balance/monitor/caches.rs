@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, quantile};
-use super::offload::{Excess, Saturation};
+use super::offload::{Excess, LARGE_STEP};
 use super::record::{Record, Tick, in_rotation};
 use super::state::Symptom;
 use crate::balance::clock::Nanos;
@@ -17,13 +17,17 @@ pub(super) fn allow_for_misses(records: &mut [Record], tick: &Tick<'_>) {
         let has_full_share = record.in_rotation && record.is_settled();
         let (symptom, misses) = (record.ejection.state().symptom(), &mut record.metrics.misses);
         if record.ejection.is_ejected()
-            && matches!(symptom, Some(Symptom::Unreachable | Symptom::FailedCheck))
+            && matches!(
+                symptom,
+                Some(Symptom::Unreachable | Symptom::Failing | Symptom::FailedCheck)
+            )
         {
             misses.start_warming();
         }
         misses.advance(fleet_time, has_full_share, tick.elapsed);
-        // Probes find a node that is really hung, so known caches can be given longer.
-        let is_lenient = tick.is_cache_aware && tick.probes;
+        // Known caches can be given longer if probes would find a real hang, or a queue is known.
+        let is_lenient =
+            tick.is_cache_aware && (tick.probes || record.offload.saturation.moved > 0.0);
         let allowance = if is_lenient { misses.allowance_if_empty() } else { misses.allowance };
         if record.node().miss_allowance.load(Relaxed) != allowance {
             record.node().miss_allowance.store(allowance, Relaxed);
@@ -45,12 +49,18 @@ pub(super) fn offload(
     let turnover = Excess::turnover(mean, tick.elapsed);
     for record in records {
         let (activity, takes_part) = (record.metrics.activity, record.is_settled());
-        if record.ejection.state().symptom() == Some(Symptom::Slow) {
+        let is_slow = record.ejection.state().symptom() == Some(Symptom::Slow);
+        if is_slow && !record.offload.saturation.is_exhausted() {
+            // It was taken for hung, but has answered, so its queue is long.
+            record.offload.saturation.step(LARGE_STEP);
+            record.ejection.restore(&record.member.node, tick.now);
+        } else if is_slow {
             // It returns by passing its trial, and is then judged afresh.
-            record.offload.saturation = Saturation::default();
+            record.offload.saturation.is_suspended = true;
         } else if takes_part && record.in_rotation {
             let fair = mean * record.member.fair_load(gauges);
-            record.offload.excess.update(activity.started, fair, turnover);
+            let demand = f64::from(activity.started) / (1.0 - record.offload.share());
+            record.offload.excess.update(demand, fair, turnover);
             let peers_rate = baseline.slow_rate_beside(record.as_peer());
             let peers_keep_up = tick.settings.is_enabled && peers_rate.is_some_and(|it| it < 0.5);
             record.offload.saturation.update(activity, peers_keep_up, tick.elapsed);

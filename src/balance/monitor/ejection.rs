@@ -40,8 +40,8 @@ pub(super) struct Review<'a> {
     pub(super) probe: Finding,
     pub(super) baseline: &'a mut Baseline,
     pub(super) settings: &'a Health,
-    /// Whether slowness is still being met by moving some of the node's keys.
-    pub(super) offloads_first: bool,
+    /// Set while slowness is met by moving some of the node's keys, and for a node without peers.
+    pub(super) may_be_slow: bool,
     pub(super) now: Nanos,
 }
 
@@ -127,7 +127,9 @@ impl Ejection {
     fn review_ejected(&mut self, review: &Review<'_>, symptom: Symptom, until: Nanos) {
         let Review { node, peer, probe, now, .. } = *review;
         match (symptom, probe) {
-            (Symptom::FailedCheck, _) if !node.fails_checks.load(Relaxed) => self.restore(node, now),
+            (Symptom::FailedCheck, _) if !node.fails_checks.load(Relaxed) => {
+                self.restore(node, now)
+            }
             (_, Finding::Passed) if now >= until && node.fails_checks.load(Relaxed) => {
                 self.keep_out(node, Symptom::FailedCheck, Nanos::MAX);
             }
@@ -153,7 +155,7 @@ impl Ejection {
     }
 
     fn diagnose(&mut self, review: &mut Review<'_>) -> Option<Symptom> {
-        let Review { node, peer, probe, settings, offloads_first, .. } = *review;
+        let Review { node, peer, probe, settings, may_be_slow, .. } = *review;
         let (metrics, baseline) = (peer.metrics, &mut *review.baseline);
         let (activity, threshold) = (metrics.activity, f64::from(settings.consecutive_failures));
         let add = |score: &mut f64, evidence: f64| {
@@ -165,7 +167,7 @@ impl Ejection {
         let is_failing = add(&mut self.failing, faults);
         // A newcomer's cache is cold, so it is expected to be slow.
         let is_new = peer.state == NodeState::FadingIn;
-        let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new && !offloads_first);
+        let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new && !may_be_slow);
         let delays = slow_rate.map(|rate| Test::SLOW.evidence(activity.slow, activity.timed, rate));
         // One pause makes every answer of a tick slow, so a tick counts for one answer at most.
         let is_slow = add(&mut self.slow, delays.unwrap_or(0.0).min(1.0));
@@ -233,7 +235,7 @@ impl Ejection {
         node.set_gate(Gate::OneRead);
     }
 
-    fn restore(&mut self, node: &Node, now: Nanos) {
+    pub(super) fn restore(&mut self, node: &Node, now: Nanos) {
         *self = Self { count: self.count, healthy_since: now, ..Self::default() };
         node.set_gate(Gate::Open);
     }

@@ -19,10 +19,12 @@ const MARGIN: Nanos = 5 * MILLISECOND;
 /// Slowness follows about this many answers, and is forgotten in about this time without any.
 const SLOWNESS_SAMPLES: f64 = 16.0;
 const SLOWNESS_MEMORY: f64 = 4.0 * SECOND as f64;
-/// What an answer takes beyond this many times its node's median is a wait, as for an origin.
+/// An answer that takes over this many times its node's median has waited, as for an origin.
 const MAX_WORK: f64 = 4.0;
 /// The factor by which each answer moves the estimate of that median.
 const MEDIAN_STEP: f64 = 1.125;
+/// A node that has no quick answer among this many has become slower.
+const MAX_WAITS_IN_A_ROW: u32 = 16;
 
 /// What measuring a node needs from the rest of the fleet.
 pub(super) struct Context<'a> {
@@ -45,7 +47,8 @@ pub(super) struct NodeMetrics {
     pub(super) misses: Misses,
     /// The mean of its answers' `work_sum`.
     pub(super) work: Mean<8>,
-    median_latency: Option<f64>,
+    median_work: Option<f64>,
+    waits_in_a_row: u32,
     /// The mean binary logarithm of its latency over the usual, or zero where it is quicker.
     pub(super) slowness: f64,
     /// How long the node has had requests without replying to any.
@@ -65,7 +68,7 @@ impl NodeMetrics {
             let goes_on = activity.replies == 0 && count(before).min(count(activity)) >= least;
             *age = if goes_on { *age + context.elapsed } else { 0 };
         };
-        age(&mut self.silence, 1, |activity| activity.in_flight);
+        age(&mut self.silence, 1, |activity| activity.in_flight.saturating_sub(activity.streams));
         age(&mut self.backlog_age, 1, Activity::backlog);
         age(&mut self.full_backlog_age, context.settings.consecutive_failures, Activity::backlog);
         self.activity = activity;
@@ -109,6 +112,10 @@ impl NodeMetrics {
             } else {
                 self.misses.add_hit();
             }
+            if is_miss || (ratio > slow_factor && service <= self.misses.allowance) {
+                self.activity.misses += 1;
+                self.activity.miss_latency_sum += latency;
+            }
             if is_miss {
                 self.activity.known_misses += 1;
                 continue;
@@ -124,9 +131,16 @@ impl NodeMetrics {
 
     fn work_in(&mut self, latency: Nanos) -> Nanos {
         let latency = latency as f64;
-        let median = self.median_latency.get_or_insert(latency);
-        *median = latency.clamp(*median / MEDIAN_STEP, *median * MEDIAN_STEP).max(1.0);
-        latency.min(MAX_WORK * *median) as Nanos
+        let median = self.median_work.get_or_insert(latency);
+        let has_waited = latency > MAX_WORK * *median;
+        self.waits_in_a_row = if has_waited { self.waits_in_a_row.saturating_add(1) } else { 0 };
+        // Misses leave the median alone even where they are most of the answers.
+        if has_waited && self.waits_in_a_row <= MAX_WAITS_IN_A_ROW {
+            return *median as Nanos;
+        }
+        let stepped = latency.clamp(*median / MEDIAN_STEP, *median * MEDIAN_STEP);
+        *median = if has_waited { latency } else { stepped }.max(1.0);
+        latency as Nanos
     }
 
     /// Requests of the last tick that count for or against the node.

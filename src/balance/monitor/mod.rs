@@ -66,6 +66,8 @@ pub(super) struct Monitor {
     ejection_history: HashMap<u64, (Ejection, Nanos)>,
     /// Nodes that have left with requests on them, which could still hang.
     draining: Vec<Record>,
+    /// A rollout's old load balancer.
+    unlisted: Option<Record>,
     histograms: [(Histogram, bool); Class::TIMED],
     settings: Health,
     last_tick: Nanos,
@@ -88,6 +90,7 @@ impl Monitor {
             records: Vec::new(),
             ejection_history: HashMap::new(),
             draining: Vec::new(),
+            unlisted: None,
             histograms: Default::default(),
             settings,
             last_tick: gauges.clock.now(),
@@ -135,6 +138,14 @@ impl Monitor {
         leavers.into_iter().chain(old).for_each(|record| self.dismiss(record, now));
         self.publish_rotation(now, 0);
         self.records.iter().map(|record| record.member.clone()).collect()
+    }
+
+    pub(super) fn add_unlisted(&mut self, endpoint: &Endpoint) -> Arc<Node> {
+        let mut record = self.admit(endpoint, false, self.gauges.clock.now());
+        record.member.rank.tier = Rank::OUT_OF_SCOPE;
+        // It adds a hop and waits for nodes of its own, so the members' latency is no measure of it.
+        record.node().miss_allowance.store(record.metrics.misses.allowance_if_empty(), Relaxed);
+        Arc::clone(self.unlisted.insert(record).node())
     }
 
     fn admit(&mut self, member: &Endpoint, joins_later: bool, now: Nanos) -> Record {
@@ -207,7 +218,7 @@ impl Monitor {
             self.aging.advance(shares, requests, self.records.len(), now);
             caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);
         }
-        for record in self.records.iter_mut().chain(&mut self.draining) {
+        for record in self.records.iter_mut().chain(&mut self.draining).chain(&mut self.unlisted) {
             record.review(&mut baseline, &tick, &mut actions);
         }
         self.publish_rotation(now, elapsed);
@@ -227,7 +238,7 @@ impl Monitor {
             samples: Vec::new(),
         };
         let mut actions = Actions::default();
-        for record in self.records.iter_mut().chain(&mut self.draining) {
+        for record in self.records.iter_mut().chain(&mut self.draining).chain(&mut self.unlisted) {
             record.metrics.update(&record.member.node, record.in_rotation, &mut context);
             let activity = record.metrics.activity;
             actions.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
@@ -272,7 +283,7 @@ impl Monitor {
         self.publish_rotation(self.gauges.clock.now(), 0);
     }
 
-    pub(super) fn reports(&self) -> Vec<NodeReport> {
+    pub(super) fn reports(&self) -> (Vec<NodeReport>, Option<NodeReport>) {
         let report = |record: &Record| NodeReport {
             node: Arc::clone(record.node()),
             state: match record.ejection.state() {
@@ -283,6 +294,6 @@ impl Monitor {
             failures: record.node().failures.load(Relaxed),
             latency: record.metrics.latency.get().map(|nanos| Duration::from_nanos(nanos as u64)),
         };
-        self.records.iter().map(report).collect()
+        (self.records.iter().map(report).collect(), self.unlisted.as_ref().map(report))
     }
 }

@@ -35,9 +35,7 @@ pub(super) fn publish(
     clock.bucket = bucket;
     let usual_latency = baseline.work.unwrap_or(0) as f64;
     for Record { window, metrics, .. } in records.iter_mut() {
-        for old in expired.clone() {
-            window.0[old as usize % BUCKETS] = Bucket::default();
-        }
+        expired.clone().for_each(|number| window.start_bucket(number));
         let activity = metrics.activity;
         let latency = match activity.timed {
             0 => metrics.work.get().unwrap_or(usual_latency),
@@ -45,14 +43,19 @@ pub(super) fn publish(
         };
         // A failure is booked as an ordinary request, so that failing fast frees no capacity.
         let failures = f64::from(activity.replies - activity.successes);
-        let current = &mut window.0[bucket as usize % BUCKETS];
-        current.busy += f64::from(activity.successes) * latency + failures * usual_latency;
-        current.requests += f64::from(activity.replies);
+        let wait = activity.latency_sum.saturating_sub(activity.work_sum) as f64;
+        let ended = Bucket {
+            busy: f64::from(activity.successes) * latency + failures * usual_latency,
+            waited: f64::from(activity.successes) * wait / f64::from(activity.timed.max(1)),
+            requests: activity.replies.into(),
+        };
+        window.book(bucket, ended);
     }
 
     let span = ((BUCKETS as Nanos - 1) * BUCKET_TIME + (now - bucket * BUCKET_TIME)).min(now).max(1)
         as f64;
     let fleet = add(in_rotation(records).map(|record| record.window.sum()));
+    let lasting_busy: f64 = in_rotation(records).map(|record| record.window.lasting_busy).sum();
     let capacity = gauges.capacity.get().max(1.0);
     let mean_in_flight = gauges.in_flight.get() / capacity;
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
@@ -62,12 +65,14 @@ pub(super) fn publish(
             && record.metrics.backlog_age >= record.metrics.misses.allowance;
         let ratio = match (own.latency(), fleet.latency()) {
             _ if is_stuck => MAX_LATENCY_RATIO,
-            (Some(own), Some(fleet)) => latency_ratio(own / fleet),
+            (Some(latency), Some(usual)) => latency_ratio(own.less_errors(latency, 2.0) / usual),
             _ => 1.0,
         };
         let node = record.node();
-        node.occupancy.set(own.occupancy(span));
+        let usual_share = record.window.lasting_busy / lasting_busy.max(1.0);
+        node.occupancy.set(own.occupancy(span, usual_share * fleet.busy / span));
         node.latency_ratio.set(ratio);
+        node.waiting.set(own.waited / span);
         // The penalty lapses without replies. A node that gets no requests could never lower it.
         let failure_rate = record
             .metrics

@@ -15,14 +15,17 @@ const LOW_LOAD: f64 = 1.15;
 /// Load is a mean over this many requests a node, or over this time if that holds more.
 const LOAD_REQUESTS: f64 = 256.0;
 const LOAD_TIME: f64 = SECOND as f64;
-/// The part of an excess that moves in that time. More would overshoot, as the mean lags behind.
-const GAIN: f64 = 0.5;
+/// A node starts out as if it had had exactly its share of this many requests.
+const PRESUMED_REQUESTS: f64 = 24.0;
 
 /// A queue stands if every answer is slow for this long, and for this many answers.
 const SHORTEST_INTERVAL: Nanos = 250 * MILLISECOND;
 const LEAST_ANSWERS: u32 = 8;
 /// The share of its keys that a saturated node loses at a time.
 const STEP: f64 = 0.125;
+pub(super) const LARGE_STEP: f64 = 0.25;
+/// A queue of this length is close to costing callers their deadlines.
+const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
 const FIRST_HOLD: Nanos = 60 * SECOND;
 const LONGEST_HOLD: Nanos = 16 * FIRST_HOLD;
@@ -36,16 +39,26 @@ pub(super) struct Offload {
 
 impl Offload {
     pub(super) fn share(&self) -> f64 {
-        self.excess.moved.max(self.saturation.moved)
+        self.excess.moved.max(if self.saturation.is_suspended {
+            0.0
+        } else {
+            self.saturation.moved
+        })
     }
 }
 
 /// Holds a node's requests to [`HIGH_LOAD`] times its fair share.
-#[derive(Default)]
 pub(super) struct Excess {
-    requests: f64,
+    /// The requests that the node would have had if it had kept all of its keys.
+    demand: f64,
     fair_requests: f64,
     moved: f64,
+}
+
+impl Default for Excess {
+    fn default() -> Self {
+        Self { demand: PRESUMED_REQUESTS, fair_requests: PRESUMED_REQUESTS, moved: 0.0 }
+    }
 }
 
 impl Excess {
@@ -54,13 +67,13 @@ impl Excess {
         (requests / LOAD_REQUESTS).min(elapsed as f64 / LOAD_TIME).min(1.0)
     }
 
-    pub(super) fn update(&mut self, requests: u32, fair_requests: f64, turnover: f64) {
-        self.requests += f64::from(requests) - turnover * self.requests;
+    pub(super) fn update(&mut self, demand: f64, fair_requests: f64, turnover: f64) {
+        self.demand += demand - turnover * self.demand;
         self.fair_requests += fair_requests - turnover * self.fair_requests;
         // A node with a small weight has few requests, and a count is uncertain by its square root.
-        let load = (self.requests - self.requests.sqrt() / 2.0) / self.fair_requests.max(1.0);
-        let excess = (load - load.clamp(LOW_LOAD, HIGH_LOAD)) / load.max(1.0);
-        let kept = (1.0 - self.moved) * (1.0 - GAIN * turnover * excess);
+        let load =
+            ((self.demand - self.demand.sqrt() / 2.0) / self.fair_requests.max(1.0)).max(1.0);
+        let kept = (1.0 - self.moved).clamp(LOW_LOAD / load, HIGH_LOAD / load);
         self.moved = 1.0 - kept.clamp(LEAST_KEPT, 1.0);
     }
 }
@@ -70,6 +83,8 @@ impl Excess {
 #[derive(Default)]
 pub(super) struct Saturation {
     pub(super) moved: f64,
+    /// Set while the node is ejected as slow, because moving its keys did not help.
+    pub(super) is_suspended: bool,
     queue: Queue,
     hold: Nanos,
     held_for: Nanos,
@@ -97,18 +112,25 @@ impl Saturation {
         self.moved >= 1.0 - LEAST_KEPT
     }
 
+    pub(super) fn step(&mut self, share: f64) {
+        self.hold = match self.moved {
+            0.0 => FIRST_HOLD,
+            _ if self.held_for > self.hold => LONGEST_HOLD.min(2 * self.hold),
+            _ => self.hold,
+        };
+        self.moved = 1.0 - ((1.0 - self.moved) * (1.0 - share)).max(LEAST_KEPT);
+        self.held_for = 0;
+    }
+
     pub(super) fn update(&mut self, activity: Activity, peers_keep_up: bool, elapsed: Nanos) {
+        if self.is_suspended {
+            *self = Self::default();
+        }
         self.held_for += elapsed;
         if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
             self.queue = Queue::default();
         } else if let Some(step) = self.queue.add(activity, elapsed) {
-            self.hold = match self.moved {
-                0.0 => FIRST_HOLD,
-                _ if self.held_for > self.hold => LONGEST_HOLD.min(2 * self.hold),
-                _ => self.hold,
-            };
-            self.moved = 1.0 - ((1.0 - self.moved) * (1.0 - step)).max(LEAST_KEPT);
-            self.held_for = 0;
+            self.step(step);
         }
         if self.held_for > self.hold {
             self.moved = (self.moved - elapsed as f64 / RETURN_TIME).max(0.0);
@@ -133,13 +155,14 @@ impl Queue {
             return None;
         }
         self.interval = Interval::default();
-        let growth = latency - self.last_latency.replace(latency)?;
+        let before = self.last_latency.replace(latency);
+        let growth = latency - before.or((latency > LONG_QUEUE).then_some(0.0))?;
         if growth < -latency / 10.0 {
             return None;
         }
         self.steps += 1;
         // A queue grows by the share of the requests that the node cannot serve.
         let is_far_behind = if self.steps == 1 { growth / length > STEP } else { self.steps > 3 };
-        Some(if is_far_behind { 2.0 * STEP } else { STEP })
+        Some(if is_far_behind || latency > LONG_QUEUE { LARGE_STEP } else { STEP })
     }
 }

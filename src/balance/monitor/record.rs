@@ -76,7 +76,8 @@ impl Record {
         let peer = Peer { metrics: &self.metrics, state, in_scope, in_rotation: self.in_rotation };
         let offloads_first =
             tick.is_cache_aware && self.in_rotation && !self.offload.saturation.is_exhausted();
-        self.ejection.review(Review { node, peer, probe, baseline, settings, offloads_first, now });
+        let may_be_slow = offloads_first || !in_scope;
+        self.ejection.review(Review { node, peer, probe, baseline, settings, may_be_slow, now });
         let symptom = self.ejection.state().symptom();
         if symptom.is_some() != state.symptom().is_some() {
             actions.changes.push((node.labelled_endpoint(), symptom));

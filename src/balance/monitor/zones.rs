@@ -145,8 +145,10 @@ impl ZoneRamp {
         // A node that fades in is slow for its cold cache, not for its zone.
         for record in in_rotation(records).filter(|record| record.is_settled()) {
             let side = if record.member.is_local { &mut self.local } else { &mut self.remote };
-            side.sum += record.metrics.activity.latency_sum as f64;
-            side.count += f64::from(record.metrics.activity.timed);
+            // The ramp itself causes misses in the zone, so those are left out.
+            let activity = record.metrics.activity;
+            side.sum += (activity.latency_sum - activity.miss_latency_sum) as f64;
+            side.count += f64::from(activity.timed - activity.misses);
         }
     }
 

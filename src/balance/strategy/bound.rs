@@ -39,7 +39,10 @@ pub(super) fn occupancy_pressure(context: &PickContext<'_>, node: usize, factor:
     let (state, mean) = (&context.member(node).node, context.gauges().mean_occupancy.get());
     let ratio = state.latency_ratio.get();
     // A count at one instant is noisy, and every false alarm costs a cache miss.
-    let by_count = |limit: f64| ratio * context.load(node) / (limit + CHANCE * limit.sqrt());
+    let by_count = |limit: f64| {
+        let expected = limit + state.waiting.get();
+        ratio * context.load(node) / (expected + CHANCE * expected.sqrt())
+    };
     let mut in_flight = by_count(limit(mean));
     if in_flight > 1.0 {
         // A batch, or misses that wait for the origin, raise every node's count at once.

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, Request, Response};
+use http::{HeaderMap, Request, Response, Version};
 use http_body::{Body, Frame};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
@@ -48,13 +48,14 @@ impl Transport for Fake {
     type RequestBody = u32;
     type Exchange = FakeExchange;
 
-    fn try_open(&self, _: &Endpoint, _: Instant) -> Option<FakeExchange> {
+    fn try_open(&self, _: &Endpoint, _: Option<Version>, _: Instant) -> Option<FakeExchange> {
         None
     }
 
     async fn open(
         &self,
         node: &Endpoint,
+        _: Option<Version>,
         _: Duration,
         _: Option<Instant>,
     ) -> Result<FakeExchange, TransportError> {

@@ -33,6 +33,10 @@ impl RequestSource for Numbered {
         Request::new(self.made.fetch_add(1, Relaxed))
     }
 
+    fn size(&self) -> usize {
+        0
+    }
+
     fn is_replayable(&self) -> bool {
         self.is_replayable || self.made.load(Relaxed) == 0
     }
@@ -61,7 +65,7 @@ impl Classifier for Protocol {
     }
 
     fn trailer_classifier(&self) -> TrailerClassifier {
-        |trailers| (trailers["outcome"] == "failed").then_some(Verdict::FAILED)
+        |trailers| (trailers.get("outcome")? == "failed").then_some(Verdict::FAILED)
     }
 }
 

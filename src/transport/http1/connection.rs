@@ -15,27 +15,27 @@ use http::header::HOST;
 use http::response::Parts;
 use http::{HeaderValue, Request, Response};
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
 use crate::call::TransportError;
-use crate::environment::Io;
 use crate::sync::Signal;
 use crate::transport::connector::{Dialer, Link};
 use crate::transport::liveness::LivenessCheck;
+use crate::transport::request_body::{RequestBody, broken};
 use crate::transport::socket::SharedSocket;
 
-type Driver = http1::Connection<TokioIo<Box<dyn Io>>, Full<Bytes>>;
-type Sent = Result<Response<Incoming>, TrySendError<Request<Full<Bytes>>>>;
+/// hyper does not name the type of a connection that can be upgraded.
+type Driver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send + Sync>>;
+type Sent = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>;
 
 /// As a `Body`, it is the body of its latest response.
 pub(crate) struct Connection {
-    sender: http1::SendRequest<Full<Bytes>>,
+    sender: http1::SendRequest<RequestBody>,
     /// hyper's half, which does the I/O when it is polled. `None` once the connection has ended.
-    driver: Option<Box<Driver>>,
+    driver: Option<Driver>,
     /// The driver's waker. A connection passes from task to task, and this wakes only the one
     /// that waits on it now.
     needs_poll: (Arc<Signal>, Waker),
@@ -58,13 +58,13 @@ enum State {
 
 impl Connection {
     pub(crate) async fn open(dialer: &Dialer, limit: Duration) -> io::Result<Self> {
-        let Link { io, socket, round_trip } = dialer.connect(limit).await?;
+        let Link { io, socket, round_trip, .. } = dialer.connect(limit, false).await?;
         let (sender, driver) =
             http1::handshake(TokioIo::new(io)).await.map_err(io::Error::other)?;
         let signal = Arc::new(Signal::default());
         let mut connection = Self {
             sender,
-            driver: Some(Box::new(driver)),
+            driver: Some(Box::pin(driver.with_upgrades())),
             needs_poll: (Arc::clone(&signal), signal.into()),
             socket,
             host: dialer.host().clone(),
@@ -98,13 +98,13 @@ impl Connection {
 
     /// Sends a request outside any pool, as probes and discovery do.
     pub(crate) async fn fetch(&mut self, request: Request<()>) -> Result<Parts, TransportError> {
-        self.send(request.map(|()| Full::default()), false);
+        self.send(request.map(|()| RequestBody::default()), false);
         poll_fn(|context| self.poll_head(context)).await
     }
 
     /// With `check_liveness`, the request is not written if a close arrived before this call.
     #[inline]
-    pub(super) fn send(&mut self, mut request: Request<Full<Bytes>>, check_liveness: bool) {
+    pub(super) fn send(&mut self, mut request: Request<RequestBody>, check_liveness: bool) {
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
         let socket = self.socket.as_ref().filter(|_| check_liveness && self.is_reused);
         self.state = State::Sending {
@@ -145,9 +145,7 @@ impl Connection {
                 Ok(head)
             }
             Err(error) if error.message().is_some() => Err(TransportError::Unsent { was_idle }),
-            Err(error) => {
-                Err(TransportError::Broken { source: error.into_error().into(), was_idle })
-            }
+            Err(error) => Err(broken(error.into_error().into(), was_idle)),
         })
     }
 
@@ -156,7 +154,7 @@ impl Connection {
         let (signal, waker) = &self.needs_poll;
         signal.lower();
         let context = &mut Context::from_waker(waker);
-        self.driver.take_if(|driver| Pin::new(&mut **driver).poll(context).is_ready());
+        self.driver.take_if(|driver| driver.as_mut().poll(context).is_ready());
     }
 
     #[inline]
@@ -190,8 +188,7 @@ impl Body for Connection {
             self.drive();
             polled = self.arrived_frame();
         }
-        self.wait_if_pending(polled, context)
-            .map_err(|error| TransportError::Broken { source: error.into(), was_idle: false })
+        self.wait_if_pending(polled, context).map_err(|error| broken(error.into(), false))
     }
 
     fn is_end_stream(&self) -> bool {

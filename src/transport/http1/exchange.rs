@@ -8,11 +8,11 @@ use bytes::Bytes;
 use http::Request;
 use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::Full;
 
 use super::kept::server_timeout;
 use super::pool::Checkout;
 use crate::call::{Exchange, TransportError};
+use crate::transport::request_body::RequestBody;
 
 /// How many pieces of an unwanted body are read, if they are there already, to save its connection.
 const PIECES_DRAINED: usize = 8;
@@ -32,10 +32,10 @@ impl PooledExchange {
 }
 
 impl Exchange for PooledExchange {
-    type RequestBody = Full<Bytes>;
+    type RequestBody = RequestBody;
 
     #[inline]
-    fn send(&mut self, request: Request<Full<Bytes>>, check_liveness: bool) {
+    fn send(&mut self, request: Request<RequestBody>, check_liveness: bool) {
         self.0.kept_mut().connection.send(request, check_liveness);
     }
 

@@ -1,7 +1,6 @@
 //! HTTP/1.1, where a connection carries one request at a time.
 
 mod connection;
-mod dial_error;
 mod exchange;
 mod kept;
 mod pool;

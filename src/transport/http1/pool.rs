@@ -11,11 +11,11 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
-use super::dial_error::{copies, dial_error, is_local};
 use super::kept::Kept;
 use crate::call::TransportError;
 use crate::environment::Random;
 use crate::transport::connector::Dialer;
+use crate::transport::dial_error::{copies, dial_error, is_local};
 
 /// Dials under way at once, so that a node that slows down is not met with a flood of them.
 const MAX_DIALS: usize = 32;

@@ -25,12 +25,6 @@ pub(super) fn build(tls: &Tls) -> Result<Arc<ClientConfig>, Error> {
             "tls",
             "only `server_name` can be added to a ready-made configuration",
         )?;
-        let offers_h2 = config.alpn_protocols.iter().any(|protocol| protocol == b"h2");
-        require(
-            !offers_h2,
-            "tls",
-            "the configuration offers HTTP/2, and this client speaks HTTP/1.1",
-        )?;
         return Ok(Arc::clone(config));
     }
 

@@ -17,7 +17,7 @@ use tokio_rustls::client::TlsStream;
 
 use crate::endpoint::Endpoint;
 use crate::environment::Io;
-use crate::error::Error;
+use crate::error::{Error, require};
 
 /// rustls divides this by eight to size its cache, and keeps nothing in a cache of one.
 const SESSIONS_PER_NODE: usize = 32;
@@ -35,7 +35,12 @@ pub(super) struct SharedTls {
 }
 
 impl SharedTls {
-    pub(super) fn new(settings: &Tls) -> Result<Self, Error> {
+    pub(super) fn new(settings: &Tls, allows_http2: bool) -> Result<Self, Error> {
+        require(
+            allows_http2 || !settings.ready_made.as_deref().is_some_and(offers_http2),
+            "tls",
+            "the configuration offers HTTP/2, and this client speaks HTTP/1.1",
+        )?;
         let name = settings.server_name.clone().map(ServerName::try_from).transpose();
         Ok(Self {
             server_name: name.map_err(|problem| Error::config("tls.server_name", problem))?,
@@ -46,8 +51,23 @@ impl SharedTls {
         })
     }
 
+    pub(super) fn or_server_name(mut self, host: Option<&str>) -> Result<Self, Error> {
+        if let (None, Some(host)) = (&self.server_name, host) {
+            let name = ServerName::try_from(host.to_owned());
+            self.server_name = Some(name.map_err(|problem| Error::config("host", problem))?);
+        }
+        Ok(self)
+    }
+
     pub(super) fn was_configured(&self) -> bool {
         self.was_configured
+    }
+
+    pub(super) fn dns_name(&self) -> Option<&str> {
+        match &self.server_name {
+            Some(ServerName::DnsName(name)) => Some(name.as_ref()),
+            _ => None,
+        }
     }
 
     /// rustls caches sessions by server name. Nodes may share a name but not their tickets.
@@ -63,6 +83,10 @@ impl SharedTls {
     }
 }
 
+fn offers_http2(config: &ClientConfig) -> bool {
+    config.alpn_protocols.iter().any(|protocol| protocol == b"h2")
+}
+
 #[derive(Default)]
 pub(super) struct NodeTls(OnceLock<Result<Arc<ClientConfig>, Error>>);
 
@@ -72,6 +96,7 @@ impl NodeTls {
         shared: &SharedTls,
         node: &Endpoint,
         io: Box<dyn Io>,
+        http2: bool,
     ) -> io::Result<TlsStream<Box<dyn Io>>> {
         let config = self
             .0
@@ -88,6 +113,11 @@ impl NodeTls {
         let explain = |error: io::Error| {
             io::Error::new(error.kind(), format!("TLS handshake failed: {error}"))
         };
-        TlsConnector::from(config).connect(name, io).await.map_err(explain)
+        let protocols = match (http2, offers_http2(&config)) {
+            (true, _) => vec![b"h2".into(), b"http/1.1".into()],
+            (false, true) => vec![b"http/1.1".into()],
+            (false, false) => config.alpn_protocols.clone(),
+        };
+        TlsConnector::from(config).with_alpn(protocols).connect(name, io).await.map_err(explain)
     }
 }

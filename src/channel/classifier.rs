@@ -1,0 +1,71 @@
+//! What a channel knows about one request and its replies.
+
+use std::time::Duration;
+
+use http::HeaderMap;
+use http::response::Parts;
+
+use super::grpc::{self, status};
+use super::methods::Declared;
+use crate::balance::Class;
+use crate::call::{ByMethod, Classifier, TrailerClassifier, Trailers, Verdict};
+
+pub(super) struct ChannelClassifier {
+    pub(super) by_method: &'static ByMethod,
+    pub(super) declared: Declared,
+    pub(super) is_grpc: bool,
+    /// Whether the caller is still producing the body, and so sets the pace.
+    pub(super) is_upload: bool,
+}
+
+/// A reply that has no message carries its trailers in its head.
+fn trailers(head: &Parts) -> &HeaderMap {
+    head.extensions.get().map_or(&head.headers, Trailers::headers)
+}
+
+impl Classifier for ChannelClassifier {
+    fn is_read(&self) -> bool {
+        self.declared.is_read || self.by_method.is_read()
+    }
+
+    fn is_idempotent(&self) -> bool {
+        self.declared.is_idempotent || self.by_method.is_idempotent()
+    }
+
+    fn class(&self) -> Class {
+        match (self.is_upload, self.is_read()) {
+            (true, _) => Class::LongRunning,
+            (false, true) => Class::Read,
+            (false, false) => Class::Write,
+        }
+    }
+
+    fn classify(&self, head: &Parts, _body: &[u8]) -> Verdict {
+        self.trailer_classifier()(&head.headers).unwrap_or_else(|| Verdict::by_status(head))
+    }
+
+    fn trailer_classifier(&self) -> TrailerClassifier {
+        if self.is_grpc { status::verdict } else { |_| None }
+    }
+
+    fn awaits_trailers(&self) -> bool {
+        self.is_grpc
+    }
+
+    fn is_usable(&self, body: &[u8]) -> bool {
+        grpc::has_whole_message(body)
+    }
+
+    fn is_open_ended(&self, head: &Parts) -> bool {
+        self.is_grpc || self.is_upload || self.by_method.is_open_ended(head)
+    }
+
+    fn pushback(&self, head: &Parts) -> Option<Duration> {
+        status::pushback(trailers(head))
+    }
+
+    fn describe(&self, head: &Parts, _body: &[u8]) -> String {
+        let code = status::code(trailers(head));
+        code.map_or_else(|| head.status.to_string(), |code| format!("grpc-status {code}"))
+    }
+}

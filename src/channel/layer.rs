@@ -1,0 +1,162 @@
+//! Balancing over a tower service of the user's.
+
+use std::error::Error as StdError;
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::{fmt, io};
+
+use http::{Request, Response};
+use http_body::Body;
+use parking_lot::Mutex;
+use tower_service::Service;
+
+use super::body::ChannelBody;
+use super::handle::{Channel, ChannelFuture};
+use crate::balancer::{Membership, Stats};
+use crate::body::boxed;
+use crate::error::{BoxError, Error};
+use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError, causes};
+
+type ErrorTest = Arc<dyn Fn(&(dyn StdError + 'static)) -> bool + Send + Sync>;
+
+/// A `tower::Layer` that balances any HTTP service, with a [`Channel`]'s retries and health. Made
+/// by [`ChannelBuilder::connect_layer`](crate::ChannelBuilder::connect_layer).
+///
+/// The inner service is cloned for each attempt, and is given a request whose URI names the node.
+/// It must not retry or follow redirects itself, since its errors tell what may have run.
+///
+/// ```no_run
+/// use alternator_lb::{Channel, Endpoint};
+/// use hyper_util::client::legacy::Client;
+/// use hyper_util::rt::TokioExecutor;
+/// use tower_layer::Layer;
+/// use tower_service::Service;
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let nodes = Endpoint::parse_list("10.0.0.1:8080, 10.0.0.2:8080")?;
+/// let layer = Channel::builder(nodes).connect_layer().await?;
+/// let mut service = layer.layer(Client::builder(TokioExecutor::new()).build_http());
+/// let response = service.call(http::Request::get("/products/42").body(String::new())?).await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct BalanceLayer {
+    pub(super) channel: Channel,
+    is_connect_error: ErrorTest,
+}
+
+impl BalanceLayer {
+    pub(super) fn new(channel: Channel) -> Self {
+        let is_refusal = |error: &(dyn StdError + 'static)| {
+            error.downcast_ref().map(io::Error::kind) == Some(io::ErrorKind::ConnectionRefused)
+        };
+        Self { channel, is_connect_error: Arc::new(is_refusal) }
+    }
+
+    /// Tells which of the inner service's errors mean that no connection was made, so that even a
+    /// write may go to another node. It is asked of an error and of each of its sources. By
+    /// default only an `io::Error` for a refused connection does.
+    #[must_use]
+    pub fn connect_errors(
+        mut self,
+        test: impl Fn(&(dyn StdError + 'static)) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_connect_error = Arc::new(test);
+        self
+    }
+
+    /// The nodes as they are now, and their changes from here on.
+    pub fn membership(&self) -> Membership {
+        self.channel.membership()
+    }
+
+    /// A snapshot of each node's health and traffic, and of retries, hedges and shed requests.
+    pub fn stats(&self) -> Stats {
+        self.channel.stats()
+    }
+
+    /// Refuses new requests, for every service made from this, and ends the background tasks.
+    pub async fn shutdown(&self) {
+        self.channel.shutdown().await;
+    }
+}
+
+impl<S> tower_layer::Layer<S> for BalanceLayer {
+    type Service = Balanced<S>;
+
+    fn layer(&self, inner: S) -> Balanced<S> {
+        Balanced { layer: self.clone(), inner: Arc::new(Mutex::new(inner)) }
+    }
+}
+
+/// A service inside a [`BalanceLayer`]. It is always ready, and answers as a [`Channel`] does.
+pub struct Balanced<S> {
+    layer: BalanceLayer,
+    /// The lock lets attempts clone a service that is not `Sync`.
+    inner: Arc<Mutex<S>>,
+}
+
+impl<S, B, R> Service<Request<B>> for Balanced<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<R>> + Clone + Send + 'static,
+    S::Error: Into<BoxError>,
+    S::Future: Send,
+    B: Body<Error: Into<BoxError>> + Send + 'static,
+    R: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    type Response = Response<ChannelBody>;
+    type Error = Error;
+    type Future = ChannelFuture;
+
+    fn poll_ready(&mut self, _context: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> ChannelFuture {
+        let Self { layer, inner } = self.clone();
+        let delegate = Delegate(Arc::new(move |request| {
+            Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&layer.is_connect_error)))
+        }));
+        self.layer.channel.send_through(request, Some(delegate))
+    }
+}
+
+async fn attempt<S, R>(
+    mut service: S,
+    request: Request<RequestBody>,
+    is_connect_error: ErrorTest,
+) -> DelegatedReply
+where
+    S: Service<Request<RequestBody>, Response = Response<R>, Error: Into<BoxError>>,
+    R: Body<Error: Into<BoxError>> + Send + 'static,
+{
+    poll_fn(|context| service.poll_ready(context))
+        .await
+        .map_err(|error| StackError { source: error.into(), is_connect: true })?;
+    let response = service.call(request).await.map_err(|error| {
+        let source = error.into();
+        let is_connect = causes(&*source).any(&*is_connect_error);
+        StackError { source, is_connect }
+    })?;
+    Ok(response.map(boxed))
+}
+
+impl<S> Clone for Balanced<S> {
+    fn clone(&self) -> Self {
+        Self { layer: self.layer.clone(), inner: Arc::clone(&self.inner) }
+    }
+}
+
+impl fmt::Debug for BalanceLayer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BalanceLayer").field(&self.channel.0.owner).finish()
+    }
+}
+
+impl<S> fmt::Debug for Balanced<S> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Balanced").field("layer", &self.layer).finish_non_exhaustive()
+    }
+}

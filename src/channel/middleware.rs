@@ -1,0 +1,138 @@
+//! Balancing over a reqwest client of the user's.
+
+use std::future::pending;
+use std::sync::Arc;
+
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use http::Extensions;
+use reqwest::{Body, ResponseBuilderExt, Url};
+use reqwest_middleware::{Middleware, Next};
+use tokio::sync::{mpsc, oneshot};
+
+use super::layer::BalanceLayer;
+use crate::body::boxed;
+use crate::call::RequestOptions;
+use crate::error::Error;
+use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError};
+
+/// A `reqwest-middleware` that balances the requests for one host name, with a
+/// [`Channel`](crate::Channel)'s retries and health. Requests for other hosts pass through.
+///
+/// The middlewares after it run for each attempt. Give [`RequestOptions`] to `with_extension`.
+/// reqwest's `timeout` applies to each attempt. When no attempt gets a response, the
+/// `Error::Middleware` holds an [`Error`].
+///
+/// Turn off the client's redirects. If one leads to a host that is down, reqwest reports that no
+/// connection was made, and a write that has run would be sent again.
+///
+/// Needs the feature `reqwest-middleware`.
+///
+/// ```no_run
+/// use alternator_lb::{BalanceMiddleware, Channel, Endpoint};
+///
+/// # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+/// let nodes = Endpoint::parse_list("10.0.0.1:8080, 10.0.0.2:8080")?;
+/// let layer = Channel::builder(nodes).connect_layer().await?;
+/// let inner = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
+/// let client = reqwest_middleware::ClientBuilder::new(inner)
+///     .with(BalanceMiddleware::new("catalog", layer)?)
+///     .build();
+/// let product = client.get("http://catalog/products/42").send().await?.bytes().await?;
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+pub struct BalanceMiddleware {
+    host: String,
+    layer: BalanceLayer,
+}
+
+type Attempt = (http::Request<RequestBody>, oneshot::Sender<DelegatedReply>);
+
+impl BalanceMiddleware {
+    /// Sends the requests whose URL has `host` to the nodes of `layer`, with the nodes' scheme and port.
+    ///
+    /// # Errors
+    ///
+    /// If `host` is anything but a host name.
+    pub fn new(host: &str, layer: BalanceLayer) -> Result<Self, Error> {
+        let url = Url::parse(&format!("http://{}:1", host.trim())).ok();
+        let is_bare = |url: &Url| url.port() == Some(1) && url.username().is_empty();
+        let name = url.filter(is_bare).and_then(|url| url.host_str().map(str::to_owned));
+        let problem = || format!("{host:?} must be a name alone, with no scheme, port or path");
+        Ok(Self { host: name.ok_or_else(|| Error::config("host", problem()))?, layer })
+    }
+}
+
+#[async_trait::async_trait]
+impl Middleware for BalanceMiddleware {
+    async fn handle(
+        &self,
+        request: reqwest::Request,
+        extensions: &mut Extensions,
+        next: Next<'_>,
+    ) -> reqwest_middleware::Result<reqwest::Response> {
+        if request.url().host_str() != Some(&self.host) {
+            return next.run(request, extensions).await;
+        }
+        let url = request.url().clone();
+        let mut request = http::Request::<Body>::try_from(request)?;
+        if let Some(&options) = extensions.get::<RequestOptions>() {
+            request.extensions_mut().insert(options);
+        }
+        // `next` is borrowed, so the attempts run here and not inside the call.
+        let (sender, mut requested) = mpsc::unbounded_channel();
+        let mut call = self.layer.channel.send_through(request, Some(delegate(sender)));
+        let mut attempts = FuturesUnordered::new();
+        let response = loop {
+            tokio::select! {
+                biased;
+                response = &mut call => break response,
+                Some(attempt) = requested.recv() => {
+                    attempts.push(run(attempt, next.clone(), extensions.clone()));
+                }
+                Some(changed) = attempts.next() => extensions.extend(changed),
+            }
+        };
+        let (mut head, body) =
+            response.map_err(reqwest_middleware::Error::middleware)?.into_parts();
+        let with_url = http::Response::builder().url(url).body(()).unwrap_or_default();
+        head.extensions.extend(with_url.into_parts().0.extensions);
+        Ok(http::Response::from_parts(head, Body::wrap(body)).into())
+    }
+}
+
+fn delegate(attempts: mpsc::UnboundedSender<Attempt>) -> Delegate {
+    Delegate(Arc::new(move |request| {
+        let (sender, reply) = oneshot::channel();
+        attempts.send((request, sender)).ok();
+        Box::pin(async {
+            match reply.await {
+                Ok(reply) => reply,
+                // The call has ended, and this copy was given up unanswered.
+                Err(_) => pending().await,
+            }
+        })
+    }))
+}
+
+/// Returns the extensions as the later middlewares have left them.
+async fn run(attempt: Attempt, next: Next<'_>, mut extensions: Extensions) -> Extensions {
+    let (request, mut sender) = attempt;
+    let request = request.map(|body| match body.as_whole() {
+        Some(bytes) => Body::from(bytes.clone()),
+        None => Body::wrap(body),
+    });
+    let send = async { next.run(request.try_into()?, &mut extensions).await };
+    let result = tokio::select! {
+        biased;
+        () = sender.closed() => return Extensions::new(),
+        result = send => result,
+    };
+    let reply = match result {
+        Ok(response) => Ok(http::Response::<Body>::from(response).map(boxed)),
+        Err(error) => Err(StackError { is_connect: error.is_connect(), source: error.into() }),
+    };
+    sender.send(reply).ok();
+    extensions
+}

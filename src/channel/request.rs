@@ -1,0 +1,115 @@
+//! A request with any body, ready to be sent to any node.
+
+use std::future::poll_fn;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CONTENT_LENGTH;
+use http::request::Parts;
+use http::{Request, Version};
+use tokio::task::yield_now;
+use tokio::time::{Instant, timeout};
+
+use super::grpc;
+use super::replay::{Recording, Replay};
+use crate::body::BoxBody;
+use crate::call::RequestSource;
+use crate::client::frame_by_length;
+use crate::error::{Error, ErrorKind, describe};
+use crate::transport::RequestBody;
+
+/// How long a body that is expected to be short is waited for, before it is sent as a stream.
+const SHORT_BODY_WAIT: Duration = Duration::from_millis(50);
+
+pub(super) enum Payload {
+    Whole(Bytes),
+    Streamed(Replay),
+}
+
+impl Payload {
+    /// Takes what the body has ready. Only a whole one can be timed, and sent twice at once.
+    pub(super) async fn gather(
+        head: &mut Parts,
+        body: BoxBody,
+        limit: usize,
+        expects_short: bool,
+    ) -> Result<Self, Error> {
+        let invalid = |message| Error::new(ErrorKind::InvalidRequest, message);
+        let length = head.headers.get(CONTENT_LENGTH).map(|value| {
+            let length = value.to_str().ok().and_then(|text| text.parse().ok());
+            length.ok_or_else(|| invalid("Content-Length is not a number".to_owned()))
+        });
+        let mut recording = Recording::new(body, length.transpose()?, limit);
+        let is_awaited = expects_short || recording.is_short();
+        let mut fill = poll_fn(|context| recording.poll_fill(context));
+        let filled = if is_awaited {
+            timeout(SHORT_BODY_WAIT, fill).await.unwrap_or(Ok(()))
+        } else {
+            tokio::select! {
+                biased;
+                filled = &mut fill => filled,
+                () = yield_now() => Ok(()),
+            }
+        };
+        filled.map_err(|error| {
+            invalid(format!("cannot read the request body: {}", describe(&*error)))
+                .with_source(error)
+        })?;
+        Ok(match recording.whole() {
+            Some(bytes) => {
+                frame_by_length(head, bytes.len())?;
+                Self::Whole(bytes)
+            }
+            None => Self::Streamed(Replay::new(recording)),
+        })
+    }
+}
+
+pub(super) struct ChannelRequest {
+    pub(super) head: Parts,
+    pub(super) payload: Payload,
+    pub(super) version: Option<Version>,
+    /// Each attempt tells the server what is left until then.
+    pub(super) grpc_deadline: Option<Instant>,
+    pub(super) is_upgrade: bool,
+}
+
+impl RequestSource for ChannelRequest {
+    type Body = RequestBody;
+
+    fn for_attempt(&self) -> Request<RequestBody> {
+        let mut head = self.head.clone();
+        if let Some(deadline) = self.grpc_deadline {
+            let left = grpc::timeout::format(deadline - Instant::now());
+            // A map that is full goes without, and the deadline is still enforced here.
+            head.headers.try_insert(grpc::timeout::HEADER, left).ok();
+        }
+        let body = match &self.payload {
+            Payload::Whole(bytes) => RequestBody::whole(bytes.clone()),
+            Payload::Streamed(replay) => RequestBody::streamed(replay.reader()),
+        };
+        Request::from_parts(head, body)
+    }
+
+    fn size(&self) -> usize {
+        match &self.payload {
+            Payload::Whole(bytes) => bytes.len(),
+            Payload::Streamed(replay) => replay.size(),
+        }
+    }
+
+    fn is_replayable(&self) -> bool {
+        match &self.payload {
+            Payload::Whole(_) => true,
+            Payload::Streamed(replay) => replay.is_possible(),
+        }
+    }
+
+    fn is_shareable(&self) -> bool {
+        matches!(self.payload, Payload::Whole(_)) && !self.is_upgrade
+    }
+
+    fn version(&self) -> Option<Version> {
+        self.version
+    }
+}

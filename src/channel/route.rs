@@ -1,0 +1,116 @@
+//! One request's way through a channel: from what the caller gave to a job, and back.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::header::UPGRADE;
+use http::request::Parts;
+use http::{Request, Response, Version};
+use tokio::time::Instant;
+
+use super::body::ChannelBody;
+use super::classifier::ChannelClassifier;
+use super::grpc;
+use super::methods::Methods;
+use super::request::{ChannelRequest, Payload};
+use crate::body::BoxBody;
+use crate::call::{ByMethod, Job, RequestOptions};
+use crate::client::{Owner, normalize_head};
+use crate::error::{Error, ErrorKind, LONGEST_PERIOD};
+use crate::transport::Delegate;
+
+/// Gives the hash of a request's key.
+pub(super) type KeyOf = Box<dyn Fn(&Parts) -> Option<u64> + Send + Sync>;
+
+/// What a channel adds to a client's settings.
+pub(super) struct Rules {
+    pub(super) key_of: Option<KeyOf>,
+    pub(super) methods: Methods,
+    pub(super) replay_buffer: usize,
+    pub(super) carries_grpc: bool,
+}
+
+pub(super) struct Router {
+    pub(super) owner: Arc<Owner>,
+    pub(super) rules: Rules,
+}
+
+impl Router {
+    /// With a `delegate`, the user's own stack carries the attempts.
+    pub(super) async fn send(
+        &self,
+        request: Request<BoxBody>,
+        delegate: Option<Delegate>,
+    ) -> Result<Response<ChannelBody>, Error> {
+        let is_grpc = grpc::is_grpc(request.headers());
+        match self.run(request, delegate, is_grpc).await {
+            Err(error) if is_grpc => Ok(ChannelBody::grpc_error(error)),
+            result => result,
+        }
+    }
+
+    async fn run(
+        &self,
+        request: Request<BoxBody>,
+        delegate: Option<Delegate>,
+        is_grpc: bool,
+    ) -> Result<Response<ChannelBody>, Error> {
+        let (core, rules, (mut head, body)) =
+            (self.owner.core(), &self.rules, request.into_parts());
+        if is_grpc && !rules.carries_grpc {
+            let message = "gRPC needs HTTP/2, and this channel speaks HTTP/1.1";
+            return Err(Error::new(ErrorKind::InvalidRequest, message));
+        }
+        let declared = rules.methods.of(head.uri.path());
+        let mut options: RequestOptions = head.extensions.get().copied().unwrap_or_default();
+        options.key = options.key.or_else(|| rules.key_of.as_ref()?(&head));
+        options.is_long_running |= declared.is_long_running;
+        let deadline = self.time_allowed(&head, &options, is_grpc)?.map(|it| Instant::now() + it);
+
+        normalize_head(&mut head)?;
+        core.defaults().apply(&mut head)?;
+        match delegate {
+            Some(delegate) => drop(head.extensions.insert(delegate)),
+            None => (head.version, head.extensions) = (Version::HTTP_11, Default::default()),
+        }
+        let expects_short = declared.is_read && !options.is_long_running;
+        let payload = Payload::gather(&mut head, body, rules.replay_buffer, expects_short).await?;
+        let classifier = ChannelClassifier {
+            by_method: ByMethod::of(&head.method),
+            declared,
+            is_grpc,
+            is_upload: matches!(payload, Payload::Streamed(_)),
+        };
+        let is_upgrade = head.headers.contains_key(UPGRADE);
+        let version = is_grpc.then_some(Version::HTTP_2).or(is_upgrade.then_some(Version::HTTP_11));
+        let grpc_deadline = deadline.filter(|_| is_grpc);
+        let request = ChannelRequest { head, payload, version, grpc_deadline, is_upgrade };
+
+        options.deadline = Some(deadline.map_or(LONGEST_PERIOD, |it| it - Instant::now()));
+        let mut job = Job::new(request, options, &classifier);
+        job.is_streamed = true;
+        let reply = *core.run(&job, core.admit(&job).await?).await?;
+        Ok(match is_grpc {
+            true => ChannelBody::grpc_response(reply, deadline),
+            false => ChannelBody::response(reply),
+        })
+    }
+
+    /// The shorter of the caller's `grpc-timeout`, and its own deadline or else the channel's.
+    fn time_allowed(
+        &self,
+        head: &Parts,
+        options: &RequestOptions,
+        is_grpc: bool,
+    ) -> Result<Option<Duration>, Error> {
+        let malformed = || {
+            let message = "`grpc-timeout` must be up to 8 digits and one of H, M, S, m, u or n";
+            Error::new(ErrorKind::InvalidRequest, message)
+        };
+        let header = head.headers.get(grpc::timeout::HEADER).filter(|_| is_grpc);
+        let asked = header.map(|it| grpc::timeout::parse(it).ok_or_else(malformed)).transpose()?;
+        let usual = (!options.is_long_running).then(|| self.owner.core().settings().deadline);
+        let shorter = options.deadline.or(usual).into_iter().chain(asked).min();
+        Ok(shorter.filter(|&time| time < LONGEST_PERIOD))
+    }
+}

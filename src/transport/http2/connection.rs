@@ -1,0 +1,131 @@
+//! One HTTP/2 connection, as its requests and its pool see it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::task::{Context, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use h2::client::{ResponseFuture, SendRequest};
+use http::uri::{Authority, Scheme};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::cancellations::Cancellations;
+use super::watched_io::Traffic;
+
+/// How much of a response arrives ahead of its reader.
+pub(super) const STREAM_WINDOW: u32 = 1 << 20;
+/// The protocol's largest. With [`MAX_STREAMS`], paused readers can never use it up.
+pub(super) const CONNECTION_WINDOW: u32 = i32::MAX as u32;
+const MAX_STREAMS: usize = 1024;
+
+/// What a connection tells its pool.
+pub(super) trait Listener: Send + Sync {
+    /// A stream has ended, the limit on streams has changed, or the connection has closed.
+    fn room_changed(self: Arc<Self>);
+    fn note_too_many_pings(&self);
+}
+
+pub(super) struct Connection {
+    /// `None` once it takes no new streams. `h2` then closes it when its last stream has ended.
+    sender: Mutex<Option<SendRequest<Bytes>>>,
+    pub(super) retired: Notify,
+    pub(super) scheme: Scheme,
+    /// For requests that name no host.
+    pub(super) authority: Authority,
+    pub(super) round_trip: Duration,
+    pub(super) traffic: Arc<Traffic>,
+    /// The streams that are open or promised to a request.
+    streams: AtomicUsize,
+    server_limit: AtomicUsize,
+    pub(super) cancellations: Mutex<Cancellations<ResponseFuture>>,
+    /// Set before the connection is closed for not answering a ping.
+    pub(super) is_dead: AtomicBool,
+    pub(super) has_answered: AtomicBool,
+    pub(super) listener: std::sync::Weak<dyn Listener>,
+}
+
+impl Connection {
+    pub(super) fn new(
+        sender: SendRequest<Bytes>,
+        (scheme, authority): (Scheme, Authority),
+        round_trip: Duration,
+        traffic: Arc<Traffic>,
+        listener: std::sync::Weak<dyn Listener>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            server_limit: sender.current_max_send_streams().into(),
+            sender: Mutex::new(Some(sender)),
+            retired: Notify::new(),
+            scheme,
+            authority,
+            round_trip,
+            traffic,
+            streams: AtomicUsize::new(0),
+            cancellations: Mutex::new(Cancellations::new()),
+            is_dead: AtomicBool::new(false),
+            has_answered: AtomicBool::new(false),
+            listener,
+        })
+    }
+
+    /// `None` once it is retired, or the server has sent GOAWAY, or it has closed.
+    pub(super) fn sender(&self) -> Option<SendRequest<Bytes>> {
+        let mut sender = self.sender.lock().clone()?;
+        // A clone has no stream waiting to open, so this is never pending.
+        let ready = sender.poll_ready(&mut Context::from_waker(Waker::noop()));
+        matches!(ready, std::task::Poll::Ready(Ok(()))).then_some(sender)
+    }
+
+    /// The handle of a connection that has just been opened, whatever has become of it since.
+    pub(super) fn first_sender(&self) -> Option<SendRequest<Bytes>> {
+        self.sender.lock().clone()
+    }
+
+    pub(super) fn retire(&self) {
+        self.sender.lock().take();
+        self.retired.notify_one();
+    }
+
+    pub(super) fn is_retired(&self) -> bool {
+        self.sender.lock().is_none()
+    }
+
+    pub(super) fn limit(&self) -> usize {
+        self.server_limit.load(Relaxed).min(MAX_STREAMS)
+    }
+
+    pub(super) fn set_server_limit(&self, limit: usize) {
+        if self.server_limit.swap(limit, Relaxed) != limit {
+            self.tell_pool();
+        }
+    }
+
+    pub(super) fn streams(&self) -> usize {
+        self.streams.load(SeqCst)
+    }
+
+    pub(super) fn begin_stream(&self) {
+        self.streams.fetch_add(1, SeqCst);
+    }
+
+    pub(super) fn end_streams(&self, count: usize) {
+        if count > 0 {
+            self.streams.fetch_sub(count, SeqCst);
+            self.tell_pool();
+        }
+    }
+
+    /// Resets streams whose cancellation was held back.
+    pub(super) fn reset(&self, streams: Vec<ResponseFuture>) {
+        let count = streams.len();
+        drop(streams);
+        self.end_streams(count);
+    }
+
+    pub(super) fn tell_pool(&self) {
+        self.listener.upgrade().into_iter().for_each(Listener::room_changed);
+    }
+}

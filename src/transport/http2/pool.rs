@@ -1,0 +1,305 @@
+//! One node's HTTP/2 connections, and the requests that wait for a stream on one.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+use tokio::runtime::Handle;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, timeout};
+
+use super::connection::{Connection, Listener};
+use super::driver;
+use super::exchange::StreamExchange;
+use super::slot::Slot;
+use crate::call::TransportError;
+use crate::transport::connector::Dialer;
+use crate::transport::dial_error::{copies, dial_error, is_local};
+use crate::transport::http1::PoolSettings;
+
+const MAX_DIALS: usize = 8;
+
+/// `None` if the node chose HTTP/1.1.
+pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
+
+pub(super) struct Pool {
+    dialer: Dialer,
+    settings: PoolSettings,
+    ping_complaints: AtomicU32,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// Those that take new streams. The first with room is used, so that the others become idle.
+    connections: Vec<Member>,
+    dials: usize,
+    waiters: VecDeque<Waiter>,
+    /// The latest connection's limit on streams.
+    usual_limit: Option<usize>,
+    /// A node that chose HTTP/1.1 is not asked again until then.
+    http1_until: Option<Instant>,
+    has_dialed: bool,
+    is_closed: bool,
+}
+
+struct Member {
+    connection: Arc<Connection>,
+    retires_at: Instant,
+    idle_sweeps: u32,
+}
+
+struct Waiter {
+    since: Instant,
+    connect_timeout: Duration,
+    proven_since: Option<Instant>,
+    sender: oneshot::Sender<Opened>,
+}
+
+/// Answers for waiters. One that is not wanted frees its slot, so they are sent outside the lock.
+type Answers = Vec<(oneshot::Sender<Opened>, Opened)>;
+
+impl Pool {
+    pub(super) fn new(dialer: Dialer, settings: PoolSettings) -> Arc<Self> {
+        Arc::new(Self { dialer, settings, ping_complaints: 0.into(), state: Mutex::default() })
+    }
+
+    pub(super) fn chose_http1(&self, now: Instant) -> bool {
+        self.state.lock().http1_until.is_some_and(|until| now < until)
+    }
+
+    pub(super) fn has_dialed(&self) -> bool {
+        self.state.lock().has_dialed
+    }
+
+    pub(super) fn try_open(&self, now: Instant) -> Option<StreamExchange> {
+        self.take_stream(&mut self.state.lock(), now, None)
+    }
+
+    /// Waits for `limit` unless a dial is under way, which has a limit of its own.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        limit: Duration,
+        proven_since: Option<Instant>,
+    ) -> Opened {
+        let (sender, mut receiver) = oneshot::channel();
+        {
+            let (mut state, since) = (self.state.lock(), Instant::now());
+            if let Some(exchange) = self.take_stream(&mut state, since, proven_since) {
+                return Ok(Some(exchange));
+            }
+            state.waiters.push_back(Waiter { since, connect_timeout: limit, proven_since, sender });
+            self.serve(state, Answers::new());
+        }
+        loop {
+            match timeout(limit, &mut receiver).await {
+                Ok(opened) => return opened.unwrap_or(Err(TransportError::Busy)),
+                Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
+                Err(_) => {}
+            }
+        }
+    }
+
+    /// A stream on a connection of its own, which closes with it.
+    pub(super) async fn connect(self: &Arc<Self>, limit: Duration) -> Opened {
+        let Some(connection) = self.dial(limit).await.map_err(dial_error)? else { return Ok(None) };
+        let exchange = new_stream(&connection, true);
+        connection.retire();
+        exchange.ok_or(TransportError::Refused).map(Some)
+    }
+
+    async fn dial(self: &Arc<Self>, limit: Duration) -> io::Result<Option<Arc<Connection>>> {
+        let listener = Arc::downgrade(self);
+        driver::open(&self.dialer, limit, self.ping_complaints.load(Relaxed), listener).await
+    }
+
+    /// A connection in doubt is used only when no other may be opened.
+    fn take_stream(
+        &self,
+        state: &mut State,
+        now: Instant,
+        proven_since: Option<Instant>,
+    ) -> Option<StreamExchange> {
+        let is_trusted = |member: &Member| {
+            let liveness = member.connection.traffic.liveness.lock();
+            !liveness.is_in_doubt(now) && proven_since.is_none_or(|it| liveness.has_read_since(it))
+        };
+        loop {
+            let members = &state.connections;
+            let with_room = || members.iter().enumerate().filter(|(_, it)| it.has_room());
+            let is_full = members.len() >= self.settings.max_connections;
+            let trusted = with_room().find(|(_, member)| is_trusted(member));
+            let (index, member) = trusted.or_else(|| with_room().next().filter(|_| is_full))?;
+            let is_dispensable = trusted.is_none() && member.connection.streams() == 0;
+            if let Some(sender) = member.connection.sender()
+                && now < member.retires_at
+                && !is_dispensable
+            {
+                let slot = Slot::take(&member.connection);
+                state.connections[index].idle_sweeps = 0;
+                return Some(StreamExchange::new(slot, sender, false));
+            }
+            state.connections.remove(index);
+        }
+    }
+
+    /// Gives streams to the waiters in order, and starts dials for the rest.
+    fn serve(self: &Arc<Self>, mut state: MutexGuard<'_, State>, mut answers: Answers) {
+        let now = Instant::now();
+        while let Some(waiter) = state.waiters.pop_front() {
+            if waiter.sender.is_closed() {
+                continue;
+            }
+            let Some(exchange) = self.take_stream(&mut state, now, waiter.proven_since) else {
+                state.waiters.push_front(waiter);
+                break;
+            };
+            answers.push((waiter.sender, Ok(Some(exchange))));
+        }
+        let runtime = Handle::try_current();
+        let limit = state.waiters.back().map(|waiter| waiter.connect_timeout);
+        let dials =
+            if limit.is_some() && runtime.is_ok() { self.dials_needed(&mut state) } else { 0 };
+        state.dials += dials;
+        state.has_dialed |= dials > 0;
+        if state.is_closed && state.waiters.is_empty() {
+            state.connections.clear();
+        }
+        drop(state);
+        if let (Ok(runtime), Some(limit)) = (runtime, limit) {
+            (0..dials).for_each(|_| drop(runtime.spawn(Dial(Some(Arc::clone(self))).run(limit))));
+        }
+        answers.into_iter().for_each(|(sender, opened)| drop(sender.send(opened)));
+    }
+
+    fn dials_needed(&self, state: &mut State) -> usize {
+        state.connections.retain(|member| member.connection.sender().is_some());
+        // A server that allows no stream at all would say the same on another connection.
+        if state.connections.iter().any(|member| member.connection.limit() == 0) {
+            return 0;
+        }
+        let wanted =
+            state.usual_limit.map_or(1, |limit| state.waiters.len().div_ceil(limit.max(1)));
+        let room = self.settings.max_connections.saturating_sub(state.connections.len());
+        wanted.min(MAX_DIALS).min(room).saturating_sub(state.dials)
+    }
+
+    /// Closes what has expired, and what has been idle for more than `max_sweeps` or is in doubt.
+    pub(super) fn sweep(&self, max_sweeps: u32) {
+        let now = Instant::now();
+        self.state.lock().connections.retain_mut(|member| {
+            let connection = &member.connection;
+            let is_idle = connection.streams() == 0;
+            member.idle_sweeps = if is_idle { member.idle_sweeps + 1 } else { 0 };
+            let is_unwanted = member.idle_sweeps > max_sweeps
+                || (is_idle && connection.traffic.liveness.lock().is_in_doubt(now));
+            !is_unwanted && now < member.retires_at && connection.sender().is_some()
+        });
+    }
+
+    /// Closes each connection when its streams have ended.
+    pub(super) fn close(&self) {
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        state.connections.clear();
+    }
+
+    pub(super) fn connections(&self) -> usize {
+        let state = self.state.lock();
+        state.connections.len() + state.dials
+    }
+}
+
+impl Listener for Pool {
+    fn room_changed(self: Arc<Self>) {
+        let state = self.state.lock();
+        if !state.waiters.is_empty() {
+            self.serve(state, Answers::new());
+        }
+    }
+
+    fn note_too_many_pings(&self) {
+        self.ping_complaints.fetch_add(1, Relaxed);
+    }
+}
+
+impl Member {
+    fn has_room(&self) -> bool {
+        self.connection.streams() < self.connection.limit()
+    }
+}
+
+impl Drop for Member {
+    fn drop(&mut self) {
+        self.connection.retire();
+    }
+}
+
+fn new_stream(connection: &Arc<Connection>, is_first: bool) -> Option<StreamExchange> {
+    let sender = connection.first_sender()?;
+    Some(StreamExchange::new(Slot::take(connection), sender, is_first))
+}
+
+/// A dial is a task of its own, so it finishes into the pool even if its request has left.
+struct Dial(Option<Arc<Pool>>);
+
+impl Dial {
+    async fn run(mut self, limit: Duration) {
+        let Some(pool) = self.0.clone() else { return };
+        let started = Instant::now();
+        let opened = pool.dial(limit).await;
+        self.0 = None;
+        let (mut state, now, mut answers) = (pool.state.lock(), Instant::now(), Answers::new());
+        state.dials -= 1;
+        let PoolSettings { max_age, random, .. } = &pool.settings;
+        match opened {
+            Ok(Some(connection)) => {
+                (state.usual_limit, state.http1_until) = (Some(connection.limit()), None);
+                state.waiters.retain(|waiter| !waiter.sender.is_closed());
+                // Waiters get a new connection whatever its state, or dials might never end.
+                let count = state.waiters.len().min(connection.limit());
+                for (number, waiter) in state.waiters.drain(..count).enumerate() {
+                    let exchange = new_stream(&connection, number == 0);
+                    answers
+                        .push((waiter.sender, exchange.ok_or(TransportError::Refused).map(Some)));
+                }
+                if count == 0 && connection.sender().is_none() {
+                    let refuse = |waiter: Waiter| (waiter.sender, Err(TransportError::Refused));
+                    answers.extend(state.waiters.drain(..).map(refuse));
+                }
+                let retires_at = now + random.jitter(*max_age, 0.75, 1.0);
+                state.connections.push(Member { connection, retires_at, idle_sweeps: 0 });
+            }
+            Ok(None) => {
+                state.http1_until = Some(now + *max_age);
+                answers.extend(state.waiters.drain(..).map(|waiter| (waiter.sender, Ok(None))));
+            }
+            // The waiters' best chance is then a stream that is in use now.
+            Err(error) if is_local(&error) && !state.connections.is_empty() => return,
+            Err(error) => {
+                // A refusal speaks only for those that came before its dial, but a later waiter
+                // would wait out another timeout.
+                let is_timeout = error.kind() == io::ErrorKind::TimedOut;
+                let count = state.waiters.partition_point(|it| is_timeout || it.since <= started);
+                let failed = state.waiters.drain(..count).zip(copies(error));
+                answers.extend(failed.map(|(it, error)| (it.sender, Err(dial_error(error)))));
+            }
+        }
+        pool.serve(state, answers);
+    }
+}
+
+/// The dial's runtime has ended. The waiters, which may be on other runtimes, try again.
+impl Drop for Dial {
+    fn drop(&mut self) {
+        if let Some(pool) = &self.0 {
+            let mut state = pool.state.lock();
+            state.dials -= 1;
+            state.waiters.clear();
+        }
+    }
+}

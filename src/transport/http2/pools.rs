@@ -1,0 +1,103 @@
+//! The HTTP/2 transport: a pool for each node, and which requests belong in it.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::Version;
+use tokio::time::Instant;
+
+use super::exchange::StreamExchange;
+use super::pool::{Opened, Pool};
+use crate::call::TransportError;
+use crate::endpoint::{Endpoint, Scheme};
+use crate::transport::connector::Connector;
+use crate::transport::http1::PoolSettings;
+use crate::transport::protocol::Protocol;
+use crate::transport::table::NodeTable;
+
+pub(crate) struct Pools {
+    connector: Connector,
+    settings: PoolSettings,
+    table: NodeTable<Pool>,
+}
+
+impl Pools {
+    pub(crate) fn new(connector: Connector, settings: PoolSettings) -> Self {
+        Self { connector, settings, table: NodeTable::new() }
+    }
+
+    pub(crate) fn set_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Endpoint>) {
+        self.table.set_nodes(nodes, |node| self.new_pool(node), Pool::close);
+    }
+
+    /// Whether a request that insists on `version` is for HTTP/2, as far as is known now.
+    pub(crate) fn carries(&self, node: &Endpoint, version: Option<Version>, now: Instant) -> bool {
+        match (version, node.transport()) {
+            (Some(version), _) => version == Version::HTTP_2,
+            _ if self.connector.protocol == Protocol::Http2 => true,
+            (None, Scheme::Https) => self.table.with(node, |it| it.chose_http1(now)) != Some(true),
+            (None, scheme) => scheme == Scheme::H2c,
+        }
+    }
+
+    pub(crate) fn try_open(&self, node: &Endpoint, now: Instant) -> Option<StreamExchange> {
+        self.table.with(node, |pool| pool.try_open(now))?
+    }
+
+    /// `None` if the request is for HTTP/1.
+    pub(crate) async fn open(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+        limit: Duration,
+        proven_since: Option<Instant>,
+    ) -> Opened {
+        if !self.carries(node, version, Instant::now()) {
+            return Ok(None);
+        }
+        self.unless_required(self.pool(node).open(limit, proven_since).await, version)
+    }
+
+    /// Like [`open`](Self::open), on a connection outside the pool. A node that has been sent
+    /// gRPC calls may speak nothing else, so it gets HTTP/2 whatever its scheme.
+    pub(crate) async fn connect(&self, node: &Endpoint, version: Option<Version>) -> Opened {
+        let pool = self.pool(node);
+        let has_had_grpc = node.transport() == Scheme::Http && pool.has_dialed();
+        if !has_had_grpc && !self.carries(node, version, Instant::now()) {
+            return Ok(None);
+        }
+        self.unless_required(pool.connect(self.connector.timeout).await, version)
+    }
+
+    fn unless_required(&self, opened: Opened, version: Option<Version>) -> Opened {
+        let is_required = version.is_some() || self.connector.protocol == Protocol::Http2;
+        match opened {
+            Ok(None) if is_required => {
+                Err(TransportError::Connect(io::Error::other("the server does not offer HTTP/2")))
+            }
+            opened => opened,
+        }
+    }
+
+    pub(crate) fn sweep(&self, max_sweeps: u32) {
+        self.table.for_each(|pool| pool.sweep(max_sweeps));
+    }
+
+    pub(crate) fn close_idle(&self, node: &Endpoint) {
+        self.table.with(node, |pool| pool.sweep(0));
+    }
+
+    pub(crate) fn connections(&self, node: &Endpoint) -> usize {
+        self.table.with(node, |pool| pool.connections()).unwrap_or(0)
+    }
+
+    /// A request that picked a node just before it left gets a pool for itself alone.
+    fn pool(&self, node: &Endpoint) -> Arc<Pool> {
+        self.table.with(node, Arc::clone).unwrap_or_else(|| self.new_pool(node))
+    }
+
+    fn new_pool(&self, node: &Endpoint) -> Arc<Pool> {
+        Pool::new(self.connector.dialer(node), self.settings.clone())
+    }
+}

@@ -1,0 +1,127 @@
+//! A client's transports, and which of them carries a request.
+
+use std::time::Duration;
+
+use http::Version;
+use tokio::time::Instant;
+
+use super::connector::Connector;
+use super::delegated::DelegatedExchange;
+use super::exchange::AnyExchange;
+use super::http1::{self, Connection, PoolSettings};
+#[cfg(feature = "http2")]
+use super::http2::{self, StreamExchange};
+#[cfg(feature = "http2")]
+use super::protocol::Protocol;
+use super::request_body::RequestBody;
+use crate::call::{Transport, TransportError};
+use crate::endpoint::Endpoint;
+
+pub(crate) struct Transports {
+    http1: http1::Pools,
+    /// `None` unless HTTP/2 is allowed.
+    #[cfg(feature = "http2")]
+    http2: Option<http2::Pools>,
+    /// Whether the user's own stack carries every request.
+    is_delegated: bool,
+}
+
+impl Transports {
+    pub(crate) fn new(connector: Connector, settings: PoolSettings, is_delegated: bool) -> Self {
+        Self {
+            #[cfg(feature = "http2")]
+            http2: (connector.protocol != Protocol::Http1)
+                .then(|| http2::Pools::new(connector.clone(), settings.clone())),
+            http1: http1::Pools::new(connector, settings),
+            is_delegated,
+        }
+    }
+
+    /// Keeps the pools of `nodes`, and closes the others. Only one caller at a time may do this.
+    pub(crate) fn set_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Endpoint> + Clone) {
+        #[cfg(feature = "http2")]
+        self.http2.iter().for_each(|pools| pools.set_nodes(nodes.clone()));
+        self.http1.set_nodes(nodes);
+    }
+
+    /// An HTTP/1 connection outside the pool, so that a full pool cannot hold up a probe.
+    pub(crate) async fn connect(&self, node: &Endpoint) -> Result<Connection, TransportError> {
+        self.http1.connect(node).await
+    }
+
+    /// Like [`connect`](Self::connect), for HTTP/2. `None` if the node is reached by HTTP/1.
+    #[cfg(feature = "http2")]
+    pub(crate) async fn connect_http2(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+    ) -> Result<Option<StreamExchange>, TransportError> {
+        match &self.http2 {
+            Some(pools) => pools.connect(node, version).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Closes the connections that have been idle for more than `max_sweeps`, and HTTP/1's
+    /// surplus after `surplus_sweeps`.
+    pub(crate) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
+        self.http1.sweep(max_sweeps, surplus_sweeps);
+        #[cfg(feature = "http2")]
+        self.http2.iter().for_each(|pools| pools.sweep(max_sweeps));
+    }
+
+    pub(crate) fn close_idle(&self, node: &Endpoint) {
+        self.http1.close_idle(node);
+        #[cfg(feature = "http2")]
+        self.http2.iter().for_each(|pools| pools.close_idle(node));
+    }
+
+    pub(crate) fn connections(&self, node: &Endpoint) -> usize {
+        let count = self.http1.connections(node);
+        #[cfg(feature = "http2")]
+        let count = count + self.http2.as_ref().map_or(0, |pools| pools.connections(node));
+        count
+    }
+}
+
+#[cfg_attr(not(feature = "http2"), expect(unused_variables, reason = "there is one version"))]
+impl Transport for Transports {
+    type RequestBody = RequestBody;
+    type Exchange = AnyExchange;
+
+    #[inline]
+    fn try_open(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+        now: Instant,
+    ) -> Option<AnyExchange> {
+        if self.is_delegated {
+            return Some(AnyExchange::Delegated(Box::new(DelegatedExchange::new(node))));
+        }
+        #[cfg(feature = "http2")]
+        if let Some(pools) = self.http2.as_ref().filter(|it| it.carries(node, version, now)) {
+            return pools.try_open(node, now).map(|it| AnyExchange::Http2(Box::new(it)));
+        }
+        self.http1.try_open(node, now).map(AnyExchange::Http1)
+    }
+
+    async fn open(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+        limit: Duration,
+        proven_since: Option<Instant>,
+    ) -> Result<AnyExchange, TransportError> {
+        if self.is_delegated {
+            return Ok(AnyExchange::Delegated(Box::new(DelegatedExchange::new(node))));
+        }
+        #[cfg(feature = "http2")]
+        if let Some(pools) = &self.http2
+            && let Some(exchange) = pools.open(node, version, limit, proven_since).await?
+        {
+            return Ok(AnyExchange::Http2(Box::new(exchange)));
+        }
+        self.http1.open(node, limit, proven_since).await.map(AnyExchange::Http1)
+    }
+}
