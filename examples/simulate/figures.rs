@@ -21,16 +21,16 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
         column.expect("the scenario has this contender")
     };
     let misses = |run: &Trace| run.after_event().miss_percent();
-    let misses_within = |points: f64| {
-        let plain = misses(&runs[column(Contender::PlainRing)]);
-        let row = row("misses, %", 1, misses).target(0, Target::AtMost(plain + points));
-        row.target(column(Contender::Occupancy), Target::AtMost(plain + 3.0))
-    };
+    let above_plain =
+        |points: f64| Target::AtMost(misses(&runs[column(Contender::PlainRing)]) + points);
+    let misses_within = |points| row("misses, %", 1, misses).target(0, above_plain(points));
     let busiest = || {
-        row("busiest pod, × mean", 2, |run| run.after_event().busiest()).target(0, Target::AtMost(1.35))
+        row("busiest pod, × mean", 2, |run| run.after_event().busiest())
+            .target(0, Target::AtMost(1.35))
     };
     let ejections = || {
-        row("times seen ejected", 0, |run| run.after_event().ejections as f64).target(0, Target::AtMost(0.0))
+        row("times seen ejected", 0, |run| run.after_event().ejections as f64)
+            .target(0, Target::AtMost(0.0))
     };
     let failures = || row("failed reads", 0, |run| run.after_event().failures as f64);
     let rise = || row("Peak rise in misses, points", 2, peak_rise_in_misses);
@@ -41,7 +41,7 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
     };
     match scenario {
         Scenario::EvenLoad => vec![
-            misses_within(1.0),
+            misses_within(1.0).target(column(Contender::Occupancy), above_plain(3.0)),
             row("at their owner, %", 1, |run| percent(run, |all| all.at_owner))
                 .target(0, Target::AtLeast(95.0))
                 .target(column(Contender::Occupancy), Target::AtLeast(95.0)),
@@ -56,7 +56,7 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
                 run.last(STRETCH).percent(run.last(STRETCH).second_copies)
             }),
             row("misses, %", 1, misses),
-            failures(),
+            row("attempts that timed out", 0, |run| run.after_event().failures as f64),
         ],
         Scenario::ColdJoin | Scenario::ColdRestart => vec![
             ejections().target(1, Target::AtMost(0.0)),
@@ -66,7 +66,9 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
         ],
         Scenario::RollingRestart => vec![
             failures().target(0, Target::AtMost(0.0)),
-            row("origin's load before, a second", 0, |run| run.during(0..run.event).misses as f64 / f64::from(run.event)),
+            row("origin's load before, a second", 0, |run| {
+                run.during(0..run.event).misses as f64 / f64::from(run.event)
+            }),
             row("origin's peak load, a second", 0, |run| run.peak(|second| second.misses as f64)),
         ],
         Scenario::ScaleUp => {
@@ -88,7 +90,9 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
                 .target(0, Target::AtMost(1.0)),
             row("Misses at the end, %", 1, |run| run.last(1).miss_percent()),
         ],
-        Scenario::FadeDraw => vec![rise(), row("Misses over the whole run, %", 2, misses), strays()],
+        Scenario::FadeDraw => {
+            vec![rise(), row("Misses over the whole run, %", 2, misses), strays()]
+        }
     }
 }
 

@@ -73,8 +73,10 @@ fn simulate(options: &Options) -> Result<(), String> {
     }
     let (mut comparisons, mut missed) = (Vec::new(), 0);
     for scenario in scenarios {
-        let comparison = comparison::compare(scenario, options.clients.map(usize::from), options.seed);
-        let rows = comparison.cases.iter().flat_map(|(case, runs)| figures::rows(scenario, case, runs));
+        let comparison =
+            comparison::compare(scenario, options.clients.map(usize::from), options.seed);
+        let rows =
+            comparison.cases.iter().flat_map(|(case, runs)| figures::rows(scenario, case, runs));
         let report = Report { scenario, rows: rows.collect() };
         println!("{report}");
         missed += report.missed_targets();

@@ -54,6 +54,16 @@ impl Plan {
         self.case.fleet.pods + if let Event::ScaleUp(added) = self.case.event { added } else { 0 }
     }
 
+    /// When `pod` restarts, if it does.
+    pub fn restart_of(&self, pod: usize) -> Option<Micros> {
+        let since_event = match self.case.event {
+            Event::Restart if pod == AFFECTED_POD => 0,
+            Event::RollingRestart => pod as u32 % RESTART_GROUPS * SECONDS_PER_GROUP,
+            _ => return None,
+        };
+        Some((self.seconds_before + since_event) * SECOND)
+    }
+
     /// The pod to which the event happens.
     pub fn watched_pod(&self) -> usize {
         if matches!(self.case.event, Event::ScaleUp(_)) { self.pods() - 1 } else { AFFECTED_POD }

@@ -38,7 +38,8 @@ pub fn draw(comparisons: &[Comparison], directory: &Path) -> Result<(), Box<dyn 
 
 /// A dot for each ring in each case with uneven keys.
 fn rings(comparisons: &[Comparison]) -> Option<Chart> {
-    let uneven = comparisons.iter().filter(|it| matches!(it.scenario, Scenario::Zipf | Scenario::HotKey));
+    let uneven =
+        comparisons.iter().filter(|it| matches!(it.scenario, Scenario::Zipf | Scenario::HotKey));
     let contenders = uneven.clone().next()?.scenario.contenders();
     let dots = |column: usize| {
         let dot = |(_, runs): &(_, Vec<Trace>)| {

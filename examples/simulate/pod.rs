@@ -12,8 +12,7 @@ pub struct Pod {
     pub cache: Cache,
     /// The mean time for which a request holds a worker.
     pub work: Micros,
-    /// When it last stopped, and when it takes connections again.
-    pub stopped_at: Micros,
+    /// When it takes connections again after a restart.
     pub starts_at: Micros,
     /// When each worker is next free.
     workers: BinaryHeap<Reverse<Micros>>,
@@ -27,7 +26,7 @@ pub struct Service {
 
 impl Pod {
     pub fn new(cache: Cache, workers: usize, work: Micros) -> Self {
-        Self { cache, work, stopped_at: 0, starts_at: 0, workers: vec![Reverse(0); workers].into() }
+        Self { cache, work, starts_at: 0, workers: vec![Reverse(0); workers].into() }
     }
 
     /// `None` if the request times out in the queue. A miss does not cache the key, since the
@@ -47,8 +46,8 @@ impl Pod {
         self.workers = vec![Reverse(time); self.workers.len()].into();
     }
 
-    pub fn restart(&mut self, cache: Cache, now: Micros, downtime: Micros) {
-        (self.cache, self.stopped_at, self.starts_at) = (cache, now, now + downtime);
+    pub fn restart(&mut self, cache: Cache, starts_at: Micros) {
+        (self.cache, self.starts_at) = (cache, starts_at);
         self.freeze_until(self.starts_at);
     }
 }

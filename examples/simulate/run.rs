@@ -10,10 +10,7 @@ use crate::model::{
     BATCH, Key, LOCAL_ROUND_TRIP, Layout, MILLISECOND, Micros, REMOTE_ROUND_TRIP, SECOND, TIMEOUT,
     WORK, pod_of, warm_caches, zone_of,
 };
-use crate::plan::{
-    AFFECTED_POD, DOWNTIME, Event, FREEZE_SECONDS, Plan, RESTART_GROUPS, SECONDS_PER_GROUP,
-    UTILIZATION,
-};
+use crate::plan::{AFFECTED_POD, DOWNTIME, Event, FREEZE_SECONDS, Plan, UTILIZATION};
 use crate::pod::Pod;
 use crate::trace::{SAMPLES_PER_SECOND, Sample, Trace};
 
@@ -44,9 +41,24 @@ struct Read {
 
 /// What falls due at a later step.
 enum Due {
-    Answer { read: Read, lease: Lease, sent_at: Micros, outcome: Outcome, is_miss: bool },
+    Answer {
+        read: Read,
+        lease: Lease,
+
+        outcome: Outcome,
+        is_miss: bool,
+    },
+    /// The pod has stopped under the attempt.
+    Broken {
+        read: Read,
+        lease: Lease,
+        tried: Vec<Endpoint>,
+    },
     /// The attempt on `pod` is late.
-    SecondCopy { read: Read, pod: usize },
+    SecondCopy {
+        read: Read,
+        pod: usize,
+    },
 }
 
 struct Run<'a> {
@@ -91,18 +103,17 @@ impl<'a> Run<'a> {
     }
 
     fn apply_event(&mut self, second: u32) {
-        let (now, group) = (self.now, second / SECONDS_PER_GROUP);
-        let empty = || Cache::new(self.plan.case.fleet.cache_entries);
-        match (self.plan.case.event, second) {
-            (Event::Freeze, 0) => self.pods[AFFECTED_POD].freeze_until(now + FREEZE_SECONDS * SECOND),
-            (Event::Weakening, 0) => self.pods[AFFECTED_POD].work *= 2,
-            (Event::Restart, 0) => self.pods[AFFECTED_POD].restart(empty(), now, DOWNTIME),
-            (Event::RollingRestart, _)
-                if second.is_multiple_of(SECONDS_PER_GROUP) && group < RESTART_GROUPS =>
-            {
-                let pods = self.pods.iter_mut().skip(group as usize);
-                pods.step_by(RESTART_GROUPS as usize).for_each(|it| it.restart(empty(), now, DOWNTIME));
+        let now = self.now;
+        for (index, pod) in self.pods.iter_mut().enumerate() {
+            if self.plan.restart_of(index) == Some(now) {
+                pod.restart(Cache::new(self.plan.case.fleet.cache_entries), now + DOWNTIME);
             }
+        }
+        match (self.plan.case.event, second) {
+            (Event::Freeze, 0) => {
+                self.pods[AFFECTED_POD].freeze_until(now + FREEZE_SECONDS * SECOND)
+            }
+            (Event::Weakening, 0) => self.pods[AFFECTED_POD].work *= 2,
             (Event::ScaleUp(_), 0) => {
                 self.layout = Layout::new(self.plan.pods(), self.seed);
                 for client in &mut self.clients {
@@ -173,12 +184,17 @@ impl<'a> Run<'a> {
             self.sample.work[pod] += u64::from(service.work);
             latency = latency.min(round_trip + service.wait + service.work + fetch);
         }
+        if let Some(stop) =
+            self.plan.restart_of(pod).filter(|stop| (now..now + latency).contains(stop))
+        {
+            return self.agenda.add(stop / STEP + 1, Due::Broken { read, lease, tried });
+        }
         let delay = lease.hedge_delay().map_or(TIMEOUT, |delay| delay.as_micros() as Micros);
         if delay < latency && tried.is_empty() && self.plan.contender.sends_second_copies() {
             self.agenda.add((now + delay).div_ceil(STEP), Due::SecondCopy { read, pod });
         }
         let outcome = if latency < TIMEOUT { Outcome::Success } else { Outcome::Failure };
-        let answer = Due::Answer { read, lease, sent_at: now, outcome, is_miss };
+        let answer = Due::Answer { read, lease, outcome, is_miss };
         self.agenda.add((now + latency).div_ceil(STEP), answer);
     }
 
@@ -195,6 +211,10 @@ impl<'a> Run<'a> {
 
     fn carry_out(&mut self, due: Due) {
         match due {
+            Due::Broken { read, lease, tried } => {
+                self.clients[usize::from(read.client)].at(self.now);
+                self.retry(read, lease, Outcome::Failure, tried);
+            }
             Due::SecondCopy { read, pod } => {
                 let tried = vec![self.layout.endpoints[pod].clone()];
                 let client = self.clients[usize::from(read.client)].at(self.now);
@@ -203,12 +223,9 @@ impl<'a> Run<'a> {
                     self.attempt(read, lease, tried);
                 }
             }
-            Due::Answer { read, lease, sent_at, outcome, is_miss } => {
+            Due::Answer { read, lease, outcome, is_miss } => {
                 self.clients[usize::from(read.client)].at(self.now);
                 let pod = &mut self.pods[pod_of(lease.endpoint())];
-                if sent_at < pod.stopped_at {
-                    return self.retry(read, lease, Outcome::Failure, Vec::new());
-                }
                 if is_miss {
                     pod.cache.touch(read.key);
                 }
@@ -221,9 +238,13 @@ impl<'a> Run<'a> {
     /// Counts the clients that have the watched pod out of rotation, other than for being down.
     fn watch(&mut self) {
         let Some(endpoint) = self.layout.endpoints.get(self.plan.watched_pod()) else { return };
+        if self.now < self.pods[self.plan.watched_pod()].starts_at {
+            return;
+        }
         for client in &mut self.clients {
             let symptom = client.at(self.now).state(endpoint).and_then(NodeState::symptom);
-            self.sample.ejections += u64::from(symptom.is_some_and(|it| it != Symptom::Unreachable));
+            self.sample.ejections +=
+                u64::from(symptom.is_some_and(|it| it != Symptom::Unreachable));
         }
     }
 }

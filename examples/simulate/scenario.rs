@@ -64,7 +64,8 @@ impl Scenario {
         };
         let fleets = [Fleet::SMALL, Fleet::MEDIUM].into_iter();
         let by_clients = |fleet| [1, 10, 100].map(|clients| case(fleet, clients, ORIGIN_TIME));
-        let by_origin = |fleet| [10 * MILLISECOND, 100 * MILLISECOND, SECOND].map(|it| case(fleet, 10, it));
+        let by_origin =
+            |fleet| [10 * MILLISECOND, 100 * MILLISECOND, SECOND].map(|it| case(fleet, 10, it));
         let large = case(Fleet::LARGE, 12, ORIGIN_TIME);
         let mut cases: Vec<_> = match self {
             Self::EvenLoad | Self::Zipf | Self::HotKey => {
@@ -83,7 +84,9 @@ impl Scenario {
     pub fn contenders(self) -> &'static [Contender] {
         use Contender::*;
         match self {
-            Self::EvenLoad | Self::Zipf | Self::HotKey => &[Ours, PlainRing, Occupancy, InFlightBound],
+            Self::EvenLoad | Self::Zipf | Self::HotKey => {
+                &[Ours, PlainRing, Occupancy, InFlightBound]
+            }
             Self::Saturation | Self::RollingRestart => &[Ours, PlainRing],
             Self::ColdJoin | Self::ColdRestart => &[Ours, FadeByKey],
             Self::ScaleUp => &[Ours, OursWithoutFadeIn, PlainRing, InFlightBound, RoundRobin],
