@@ -6,10 +6,10 @@ use std::time::UNIX_EPOCH;
 
 use alternator_lb::testing::Environment;
 use alternator_lb::{
-    Affinity, Alternator, Attempt, Client, Endpoint, Error, ErrorKind, LeastLoaded, RequestOptions,
-    Retry, Ring, Scope, Stats,
+    Affinity, Alternator, Attempt, Channel, Client, Delivery, Endpoint, Error, ErrorKind,
+    LeastLoaded, RequestOptions, Retry, Ring, Scope, Stats,
 };
-use http::{Method, Request};
+use http::{Method, Request, StatusCode};
 use http_body_util::BodyExt;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
@@ -24,9 +24,10 @@ use crate::world::{Area, Call, Kind, Protocol, Strategy, World, address, node_at
 pub enum Library {
     Alternator(Alternator),
     Http(Client),
+    Http2(Channel),
 }
 
-/// The two builders have the same setters, but no trait in common.
+/// The builders have the same setters, but no trait in common.
 macro_rules! configure {
     ($builder:expr, $settings:expr, $environment:expr) => {{
         let mut builder = $builder
@@ -40,6 +41,7 @@ macro_rules! configure {
             Strategy::RoundRobin => builder,
             Strategy::LeastLoaded => builder.strategy(LeastLoaded::new()),
             Strategy::Ring => builder.strategy(Ring::new()),
+            Strategy::CacheAware => builder.strategy(Ring::cache_aware()),
             Strategy::BoundedRing => builder.strategy(Ring::new().balance_factor(1.25)),
         }
     }};
@@ -50,11 +52,16 @@ impl Subject for Library {
         let settings = &world.settings;
         let environment = environment(world, network, client);
         let url = |node: usize| format!("http://{}:8000", address(node));
+        let nodes: Vec<Endpoint> =
+            (0..world.nodes.len()).map(|node| url(node).parse().unwrap()).collect();
         let started = match world.protocol {
-            Protocol::Http => {
-                let nodes = (0..world.nodes.len()).map(|node| url(node).parse().unwrap());
-                let builder = Client::builder(nodes.collect::<Vec<Endpoint>>());
-                configure!(builder, settings, environment).connect().await.map(Self::Http)
+            Protocol::Http => configure!(Client::builder(nodes), settings, environment)
+                .connect()
+                .await
+                .map(Self::Http),
+            Protocol::Http2 => {
+                let builder = Channel::builder(nodes).protocol(alternator_lb::Protocol::Http2);
+                configure!(builder, settings, environment).connect().await.map(Self::Http2)
             }
             Protocol::Alternator => {
                 let mut builder = Alternator::builder()
@@ -76,7 +83,23 @@ impl Subject for Library {
         }
         let result = match self {
             Self::Alternator(cluster) => call_alternator(cluster, id, call, options).await,
-            Self::Http(client) => call_http(client, id, call, options).await,
+            Self::Http(client) => {
+                async {
+                    let (head, body) =
+                        client.send(http_request(id, call, options)).await?.into_parts();
+                    read(head.status, body.delivery().clone(), body, call).await
+                }
+                .await
+            }
+            Self::Http2(channel) => {
+                async {
+                    let mut request = http_request(id, call, options.deadline(call.deadline()));
+                    request.body_mut().insert_str(0, &id.to_string());
+                    let (mut head, body) = channel.send(request).await?.into_parts();
+                    read(head.status, head.extensions.remove().unwrap(), body, call).await
+                }
+                .await
+            }
         };
         result.unwrap_or_else(|error| Outcome::Failed {
             kind: error.kind(),
@@ -88,6 +111,7 @@ impl Subject for Library {
         Some(match self {
             Self::Alternator(cluster) => cluster.stats(),
             Self::Http(client) => client.stats(),
+            Self::Http2(channel) => channel.stats(),
         })
     }
 }
@@ -136,12 +160,7 @@ async fn call_alternator(
     Ok(Outcome::Ok)
 }
 
-async fn call_http(
-    client: &Client,
-    id: usize,
-    call: &Call,
-    options: RequestOptions,
-) -> Result<Outcome, Error> {
+fn http_request(id: usize, call: &Call, options: RequestOptions) -> Request<String> {
     let (method, options) = match call.kind {
         Kind::Read => (Method::GET, options),
         Kind::Put => (Method::PUT, options),
@@ -150,10 +169,17 @@ async fn call_http(
         Kind::Batch => (Method::PUT, options.long_running()),
     };
     let request = Request::builder().method(method).uri(format!("{CALL_PATH}{id}"));
-    let request = request.extension(options).body(vec![b' '; call.manner.padding]).unwrap();
-    let (head, mut body) = client.send(request).await?.into_parts();
-    if !head.status.is_success() {
-        let may_have_run = body.delivery().failures().iter().any(Attempt::may_have_run);
+    request.extension(options).body(" ".repeat(call.manner.padding)).unwrap()
+}
+
+async fn read(
+    status: StatusCode,
+    delivery: Delivery,
+    mut body: impl http_body::Body<Error = Error> + Unpin,
+    call: &Call,
+) -> Result<Outcome, Error> {
+    if !status.is_success() {
+        let may_have_run = delivery.failures().iter().any(Attempt::may_have_run);
         return Ok(Outcome::Failed { kind: ErrorKind::Service, may_have_run });
     }
     while body.frame().await.transpose()?.is_some() {

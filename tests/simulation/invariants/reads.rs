@@ -52,7 +52,7 @@ pub fn reads_survive_known_faults(run: &Run) -> Verdict {
 
 /// `Client` hands a reply over at its head, and cannot retry once the body breaks off.
 fn is_failed_buffered_read(run: &Run, id: usize) -> bool {
-    let was_streaming = run.world.protocol == Protocol::Http
+    let was_streaming = run.world.protocol != Protocol::Alternator
         && run.trace.attempts_of(id).any(|it| it.fate == Fate::Stalled && it.answered.is_some());
     run.calls[id].kind == Kind::Read
         && run.calls[id].manner.deadline.is_none()

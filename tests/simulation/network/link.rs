@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
+use super::http2::{PREFACE, Sent, Session};
 use super::wire::{self, Request};
 use super::{Event, State};
 use crate::trace::{Attempt, Connection, Fate, Inquiry};
@@ -23,6 +24,8 @@ pub(super) struct Link {
     pub(super) ending: Option<Ending>,
     pub(super) reader: Option<Waker>,
     pub(super) writer: Option<Waker>,
+    /// Set once the client has begun to speak HTTP/2.
+    pub(super) session: Option<Session>,
     far_end: FarEnd,
     is_busy: bool,
 }
@@ -53,6 +56,8 @@ enum FarEnd {
 pub(super) enum Message {
     Probe(usize),
     Poll(usize, String),
+    /// An HTTP/2 frame, with its answer.
+    Control(Vec<u8>),
     /// The first window of a large attempt.
     Head(usize),
     Attempt(usize),
@@ -92,7 +97,14 @@ impl State {
 
     /// Sends what the client has written, if it is a whole request or fills the window.
     pub(super) fn transmit(&mut self, link: usize) {
-        let Link { outbox, upload, .. } = &mut self.links[link];
+        let Link { outbox, upload, session, .. } = &mut self.links[link];
+        if outbox.starts_with(PREFACE) {
+            outbox.drain(..PREFACE.len());
+            *session = Some(Session::default());
+        }
+        if session.is_some() {
+            return self.transmit_frames(link);
+        }
         let Some((request, length)) = wire::parse_request(outbox) else { return };
         let is_whole = outbox.len() >= length;
         if !is_whole && (outbox.len() < WINDOW || upload.is_some()) {
@@ -118,6 +130,22 @@ impl State {
         };
         self.links[link].is_busy = true;
         self.schedule(self.now + self.world.round_trip(node) / 2, Event::Arrive { link, message });
+    }
+
+    fn transmit_frames(&mut self, link: usize) {
+        let arrival = self.now + self.world.round_trip(self.trace.connections[link].node) / 2;
+        while let Link { outbox, session: Some(session), .. } = &mut self.links[link]
+            && let Some(sent) = session.next(outbox)
+        {
+            let message = match sent {
+                Sent::Control(answer) => Message::Control(answer),
+                Sent::Call { call, stream } => {
+                    session.open.insert(self.trace.attempts.len(), stream);
+                    Message::Attempt(self.begin_attempt(call, link))
+                }
+            };
+            self.schedule(arrival, Event::Arrive { link, message });
+        }
     }
 
     fn begin_attempt(&mut self, call: usize, connection: usize) -> usize {
@@ -168,11 +196,17 @@ impl State {
                 socket.inbox.extend(&bytes);
                 socket.is_busy = false;
                 match to {
+                    Message::Control(_) => {}
                     Message::Probe(probe) => trace.probes[probe].answered = now,
                     Message::Poll(poll, _) => trace.polls[poll].answered = now,
                     Message::Head(attempt) | Message::Attempt(attempt) => {
                         trace.attempts[attempt].answered = now;
-                        socket.is_busy = trace.attempts[attempt].fate == Fate::Stalled;
+                        let has_stalled = trace.attempts[attempt].fate == Fate::Stalled;
+                        match &mut socket.session {
+                            None => socket.is_busy = has_stalled,
+                            Some(_) if has_stalled => {}
+                            Some(session) => _ = session.open.remove(&attempt),
+                        }
                     }
                 }
             }
@@ -185,7 +219,8 @@ impl State {
             self.queues[node].waiting.clear();
         }
         for link in 0..self.links.len() {
-            let Link { far_end, is_busy, .. } = self.links[link];
+            let Link { far_end, is_busy, ref session, .. } = self.links[link];
+            let is_busy = is_busy || session.as_ref().is_some_and(|it| !it.open.is_empty());
             let record = &self.trace.connections[link];
             if record.node != node || record.closed.is_some() || far_end != FarEnd::Node {
                 continue;

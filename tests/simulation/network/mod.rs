@@ -3,6 +3,7 @@
 //! Events keep exact times of their own. Tokio's clock moves in whole milliseconds, so a client
 //! sees each at the next one.
 
+mod http2;
 mod link;
 mod membership;
 mod node;

@@ -29,6 +29,10 @@ impl State {
     pub(super) fn receive(&mut self, link: usize, message: Message) {
         match message {
             Message::Probe(_) => self.reply(link, message, wire::ok(b"healthy")),
+            Message::Control(ref answer) => {
+                let answer = answer.clone();
+                self.reply(link, message, answer);
+            }
             Message::Poll(_, ref query) => {
                 let listing = self.listing(self.trace.connections[link].node, query);
                 self.reply(link, message, wire::ok(listing.as_bytes()));
@@ -115,7 +119,11 @@ impl State {
 
     fn answer(&mut self, attempt: usize) {
         let record = &self.trace.attempts[attempt];
-        if let Some(bytes) = wire::reply(record.fate, self.world.reply_bytes) {
+        let bytes = match &self.links[record.connection].session {
+            Some(session) => session.reply(attempt, record.fate, self.world.reply_bytes),
+            None => wire::reply(record.fate, self.world.reply_bytes),
+        };
+        if let Some(bytes) = bytes {
             self.reply(record.connection, Message::Attempt(attempt), bytes);
         }
     }

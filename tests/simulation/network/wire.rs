@@ -63,7 +63,7 @@ fn content_length(headers: &[Header<'_>]) -> usize {
     header.map_or(0, |header| leading_number(header.value))
 }
 
-fn leading_number(text: &[u8]) -> usize {
+pub(super) fn leading_number(text: &[u8]) -> usize {
     let digits = text.iter().take_while(|byte| byte.is_ascii_digit());
     digits.fold(0, |number, digit| number * 10 + usize::from(digit - b'0'))
 }

@@ -46,7 +46,9 @@ fn near_and_far(protocol: Protocol, nodes: usize) -> impl Iterator<Item = World>
 
 /// [`near_and_far`], for each protocol.
 fn everywhere(nodes: usize) -> impl Iterator<Item = World> {
-    near_and_far(Protocol::Alternator, nodes).chain(near_and_far(Protocol::Http, nodes))
+    [Protocol::Alternator, Protocol::Http, Protocol::Http2]
+        .into_iter()
+        .flat_map(move |protocol| near_and_far(protocol, nodes))
 }
 
 fn failures(run: &Run) -> impl Iterator<Item = usize> {

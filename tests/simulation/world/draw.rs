@@ -29,7 +29,8 @@ const CLOSING: Duration = secs(4);
 pub fn draw(seed: u64) -> World {
     // Inverted, so that this sequence is not the one that the calls are drawn from.
     let dice = &mut Dice(Rng::with_seed(!seed));
-    let protocol = if dice.chance(0.65) { Protocol::Alternator } else { Protocol::Http };
+    let plain = if seed.is_multiple_of(2) { Protocol::Http } else { Protocol::Http2 };
+    let protocol = if dice.chance(0.65) { Protocol::Alternator } else { plain };
     let mut world = World::new(seed, protocol, 0, Duration::ZERO);
     draw_nodes(&mut world, dice);
     draw_settings(&mut world, dice);
@@ -73,12 +74,13 @@ fn draw_settings(world: &mut World, dice: &mut Dice) {
         Strategy::LeastLoaded,
         Strategy::Ring,
         Strategy::BoundedRing,
+        Strategy::CacheAware,
     ]);
     if dice.chance(0.15) {
         settings.replay = dice.pick(&[Replay::Reads, Replay::Never]);
     }
     settings.idle_timeout = secs(dice.pick(&[5, 60]));
-    if world.protocol == Protocol::Http {
+    if world.protocol != Protocol::Alternator {
         return;
     }
     let home = Area::Datacenter(0);
@@ -159,7 +161,7 @@ fn add_fault(world: World, dice: &mut Dice, busy: &Range<Time>) -> World {
         dice.pick(&[FaultKind::CloseIdle, FaultKind::ResetAll, FaultKind::SlowDial(secs(1))]),
     ];
     match world.protocol {
-        Protocol::Http => kinds.push(FaultKind::Busy { share, runs }),
+        Protocol::Http | Protocol::Http2 => kinds.push(FaultKind::Busy { share, runs }),
         Protocol::Alternator => kinds.extend([FaultKind::Shed { share }, FaultKind::SplitView]),
     }
     // With two addresses lost, the other cluster could outvote ours.

@@ -15,6 +15,8 @@ pub enum Protocol {
     Alternator,
     /// `Client`, which has a fixed list of all nodes and streams replies.
     Http,
+    /// `Channel`, which does the same over HTTP/2.
+    Http2,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,6 +25,7 @@ pub enum Strategy {
     LeastLoaded,
     Ring,
     BoundedRing,
+    CacheAware,
 }
 
 /// One link of a scope. The clients are in the first rack of the first datacenter.
