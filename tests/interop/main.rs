@@ -1,9 +1,17 @@
 //! Tests against servers that we did not write. `tests/interop/run` installs those and runs these.
 
+#[path = "../wire/authority.rs"]
+mod authority;
 mod boto3;
+mod caches;
 mod dynamodb;
+mod etcd;
+mod http2;
 mod kubernetes;
+mod nginx;
+mod process;
 mod real_cluster;
+mod srv;
 mod ways;
 mod workload;
 

@@ -1,0 +1,144 @@
+//! Clients that share nothing, and send ten batches of 100 reads a second between them.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use alternator_lb::{Client, ClientBuilder, Ring, Stats};
+use fastrand::Rng;
+use tokio::task::JoinSet;
+
+use super::fleet::{Fleet, HOST, Members, Origin};
+
+const KEYS: u64 = 3_000;
+const NEW_KEY_SHARE: f64 = 0.05;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Keys {
+    Even,
+    Zipf,
+    /// One key has a quarter of the requests.
+    Hot,
+}
+
+pub struct Callers {
+    clients: Vec<Client>,
+    origin: Arc<Origin>,
+    keys: Keys,
+    rng: Rng,
+}
+
+/// What one stretch of traffic came to.
+#[derive(Debug)]
+pub struct Tally {
+    /// Fetches from the origin for every 100 of the callers' reads.
+    pub miss_percent: f64,
+    pub peak_fetches_per_second: u64,
+    pub failures: usize,
+    /// Each node's attempts, as a multiple of the mean.
+    pub loads: Vec<f64>,
+    /// How often a node was seen out of rotation, other than for being down.
+    pub ejections: usize,
+}
+
+impl Tally {
+    pub fn busiest(&self) -> f64 {
+        self.loads.iter().copied().fold(0.0, f64::max)
+    }
+}
+
+pub fn builder(fleet: &Fleet, ring: Ring) -> ClientBuilder<Members> {
+    Client::builder(fleet.members()).strategy(ring).host(HOST)
+}
+
+fn read(key: u64) -> (String, http::Request<&'static str>) {
+    (key.to_string(), http::Request::get(format!("/{key}")).body("").unwrap())
+}
+
+/// Puts each key in its owner's cache, and then sets the time that a miss takes.
+pub async fn warm(fleet: &Fleet, miss_ms: u64) {
+    let client = builder(fleet, Ring::new()).connect().await.unwrap();
+    fleet.origin.delay_ms.store(0, Relaxed);
+    assert!(client.fan_out((0..KEYS).map(read)).await.iter().all(Result::is_ok));
+    fleet.origin.delay_ms.store(miss_ms, Relaxed);
+}
+
+impl Callers {
+    /// Each `seed` asks for other new keys.
+    pub async fn new(
+        fleet: &Fleet,
+        builders: impl Iterator<Item = ClientBuilder<Members>>,
+        keys: Keys,
+        seed: u64,
+    ) -> Self {
+        let mut clients = Vec::new();
+        for builder in builders {
+            clients.push(builder.connect().await.unwrap());
+        }
+        Self { clients, origin: Arc::clone(&fleet.origin), keys, rng: Rng::with_seed(seed) }
+    }
+
+    fn draw(&mut self) -> u64 {
+        match (self.keys, self.rng.f64()) {
+            (_, draw) if draw < NEW_KEY_SHARE => self.rng.u64(KEYS..),
+            (Keys::Hot, draw) if draw > 0.75 => 0,
+            (Keys::Zipf, _) => (self.rng.f64().powi(5) * KEYS as f64) as u64,
+            _ => self.rng.u64(..KEYS),
+        }
+    }
+
+    fn requests(&self) -> Vec<u64> {
+        let all: Vec<_> = self.clients.iter().map(Client::stats).collect();
+        let of = |node: usize| {
+            all.iter().filter_map(|it| it.nodes.get(node)).map(|it| it.requests).sum()
+        };
+        (0..all[0].nodes.len()).map(of).collect()
+    }
+
+    pub async fn run(&mut self, seconds: usize) -> Tally {
+        let (before, mut fetches) = (self.requests(), vec![self.origin.fetches.load(Relaxed)]);
+        let (mut pace, mut batches) =
+            (tokio::time::interval(Duration::from_millis(100)), JoinSet::new());
+        pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut ejections = 0;
+        for number in 1..=10 * seconds {
+            let batch: Vec<_> = (0..100).map(|_| read(self.draw())).collect();
+            self.clients.rotate_left(1);
+            // A fan-out would ask only once for a repeated key, and so hide a hot one.
+            for (key, request) in batch {
+                batches.spawn(self.clients[0].send(request).key(key).buffered());
+            }
+            pace.tick().await;
+            ejections += count_ejections(&self.clients[0].stats());
+            fetches.extend((number % 10 == 0).then(|| self.origin.fetches.load(Relaxed)));
+        }
+        let results = batches.join_all().await;
+        let since = |(node, now): (usize, u64)| (now - before.get(node).unwrap_or(&0)) as f64;
+        let requests: Vec<_> = self.requests().into_iter().enumerate().map(since).collect();
+        let mean = requests.iter().sum::<f64>() / requests.len() as f64;
+        Tally {
+            miss_percent: 100.0 * (self.origin.fetches.load(Relaxed) - fetches[0]) as f64
+                / results.len() as f64,
+            peak_fetches_per_second: fetches
+                .windows(2)
+                .map(|pair| pair[1] - pair[0])
+                .max()
+                .unwrap(),
+            failures: results
+                .iter()
+                .filter(|it| !it.as_ref().is_ok_and(|it| it.status() == 200))
+                .count(),
+            loads: requests.iter().map(|count| count / mean).collect(),
+            ejections,
+        }
+    }
+
+    pub fn stats(&self) -> Stats {
+        self.clients[0].stats()
+    }
+}
+
+fn count_ejections(stats: &Stats) -> usize {
+    use alternator_lb::Symptom::{Hung, Slow};
+    stats.nodes.iter().filter(|node| matches!(node.state.symptom(), Some(Hung | Slow))).count()
+}

@@ -1,0 +1,64 @@
+//! A server that a test runs on loopback. Dropping it stops the server.
+
+use std::fs::{self, File};
+use std::net::{TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use crate::setting;
+
+pub struct Process(Child);
+
+impl Process {
+    /// Runs `command` in `directory`, with its output in a log there.
+    pub fn spawn(command: &mut Command, directory: &Path) -> Self {
+        let log =
+            File::options().create(true).append(true).open(directory.join("output.log")).unwrap();
+        let command = command.current_dir(directory).stdout(log.try_clone().unwrap()).stderr(log);
+        Self(command.spawn().unwrap())
+    }
+
+    /// `name` is as `kill` takes it, such as `STOP`.
+    pub fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.0.id());
+        assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
+    }
+
+    pub async fn wait_for_port(&mut self, port: u16) {
+        let end = Instant::now() + Duration::from_secs(60);
+        while TcpStream::connect(("127.0.0.1", port)).is_err() {
+            let is_running = self.0.try_wait().unwrap().is_none();
+            assert!(is_running && Instant::now() < end, "nothing listens on port {port}");
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        // A server with workers of its own must be allowed to stop them.
+        if self.0.try_wait().is_ok_and(|status| status.is_none()) {
+            self.signal("CONT");
+            self.signal("TERM");
+            self.0.wait().ok();
+        }
+    }
+}
+
+/// A port below the range that outgoing connections use, so that it stays free through a restart.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU16 = AtomicU16::new(21_000);
+    let mut ports = std::iter::repeat_with(|| NEXT.fetch_add(1, Relaxed));
+    ports.find(|&port| TcpListener::bind(("127.0.0.1", port)).is_ok()).unwrap()
+}
+
+/// A new, empty directory.
+pub fn scratch(name: &str) -> PathBuf {
+    static NEXT: AtomicU16 = AtomicU16::new(0);
+    let name = format!("{name}-{}-{}", std::process::id(), NEXT.fetch_add(1, Relaxed));
+    let directory = PathBuf::from(setting("INTEROP_SCRATCH")).join(name);
+    fs::create_dir(&directory).unwrap();
+    directory
+}
