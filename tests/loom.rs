@@ -36,10 +36,17 @@ mod primitives {
     }
 }
 
+/// With no bound on preemptions, each model takes minutes.
+fn check(run: impl Fn() + Send + Sync + 'static) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(3);
+    model.check(run);
+}
+
 /// A lost wake-up would leave the waiter blocked, which loom reports as a deadlock.
 #[test]
 fn a_waiter_sees_all_work_that_was_signalled() {
-    loom::model(|| {
+    check(|| {
         let (signal, work) = (Arc::new(Signal::default()), Arc::new(primitives::AtomicU64::new(0)));
         let (waker, produced) = (Waker::from(Arc::clone(&signal)), Arc::clone(&work));
         let producer = spawn(move || {
@@ -60,10 +67,7 @@ fn a_waiter_sees_all_work_that_was_signalled() {
 #[test]
 fn the_total_is_exact_however_requests_race_with_an_exclusion() {
     for ends_excluded in [false, true] {
-        let mut model = loom::model::Builder::new();
-        // Three threads with no bound take minutes.
-        model.preemption_bound = Some(3);
-        model.check(move || {
+        check(move || {
             let shared = Arc::new((NodeRequests::excluded(), TotalRequests::default()));
             let (node, total) = &*shared;
             node.set_excluded(total, ends_excluded);

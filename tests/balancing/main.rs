@@ -1,6 +1,7 @@
 //! Choosing nodes: strategies, bounded load, fade-in and zones, mostly on a virtual clock.
 
 mod allocations;
+mod cache_aware;
 mod custom_picker;
 mod fade_in;
 mod occupancy;

@@ -96,9 +96,11 @@ fn a_stuck_node_is_at_the_cap_before_it_is_ejected() {
 #[test]
 fn the_walk_is_capped_and_then_takes_the_least_loaded_node_seen() {
     for (ring, cap) in [(by_occupancy(), 10), (by_occupancy().max_hops(3), 3)] {
-        let sandbox = fleet_of(30, ring).sandbox(1).unwrap();
+        let mut sandbox = fleet_of(30, ring).sandbox(1).unwrap();
         let busy = |index| hold(&sandbox, &node(index), 50 + index);
         let _busy: Vec<_> = (0..30).map(busy).collect();
+        // No node answers, so this is no mere batch, and all are over the limit.
+        sandbox.advance(20 * MILLISECOND);
         for (number, owner) in owners(&nodes(0..30), 100).into_iter().enumerate() {
             let lease = sandbox.pick(key(number)).unwrap();
             assert_eq!(lease.hops(), cap);

@@ -39,13 +39,14 @@ pub fn by_occupancy() -> Ring {
 }
 
 /// A builder for each built-in strategy, with its name.
-pub fn every_strategy(nodes: &[Endpoint]) -> [(&'static str, Builder); 5] {
+pub fn every_strategy(nodes: &[Endpoint]) -> [(&'static str, Builder); 6] {
     let builder = || Balancer::builder(nodes.to_vec());
     let in_flight = Ring::new().balance_factor(1.25);
     [
         ("round-robin", builder().strategy(RoundRobin::new())),
         ("least loaded", builder().strategy(LeastLoaded::new())),
         ("ring", builder().strategy(Ring::new())),
+        ("cache-aware ring", builder().strategy(Ring::cache_aware())),
         ("in-flight bound", builder().strategy(in_flight)),
         ("occupancy bound", builder().strategy(by_occupancy())),
     ]

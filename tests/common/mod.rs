@@ -4,6 +4,7 @@
 
 mod dynamo;
 mod logs;
+mod network;
 mod raw_server;
 #[cfg(feature = "aws-sdk")]
 mod sdk;
@@ -16,6 +17,7 @@ use alternator_lb::{Endpoint, NodeState, Stats};
 
 pub use dynamo::*;
 pub use logs::Logs;
+pub use network::{Backlog, listen};
 pub use raw_server::{RawReply, RawRequest, RawServer};
 pub use tables::indexed_table;
 

@@ -158,7 +158,8 @@ async fn a_read_is_rescued_from_a_silent_node_that_refuses_new_connections() {
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let vanishing = listener.local_addr().unwrap().to_string().parse().unwrap();
     let nodes = vec![vanishing, service.endpoints[0].clone()];
-    let client = alternator_lb::Client::builder(nodes).connect().await.unwrap();
+    let builder = alternator_lb::Client::builder(nodes).hedge(alternator_lb::Hedge::disabled());
+    let client = builder.connect().await.unwrap();
     // The finished task keeps the one connection open, and the listener is gone.
     let _held = tokio::spawn(async move { listener.accept().await });
     for _ in 0..2 {
@@ -176,4 +177,26 @@ async fn a_request_of_any_version_goes_out_as_http_1_1() {
         *request.version_mut() = version;
         assert_eq!(client.send(request).await.unwrap().version(), Version::HTTP_11);
     }
+}
+
+struct Listed(tokio::sync::watch::Receiver<Vec<alternator_lb::Endpoint>>);
+
+impl alternator_lb::Discover for Listed {
+    async fn discover(&mut self) -> Result<Vec<alternator_lb::Endpoint>, alternator_lb::BoxError> {
+        Ok(self.0.borrow().clone())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_weight_or_label_keeps_the_node_and_its_pool() {
+    let service = Service::simulated(1, |_| async { status(200) });
+    let (list, listed) = tokio::sync::watch::channel(service.endpoints.clone());
+    let builder = alternator_lb::Client::builder(Listed(listed));
+    let client = builder.environment(service.environment.clone()).connect().await.unwrap();
+    client.send(get()).buffered().await.unwrap();
+
+    list.send_replace(vec![service.endpoints[0].clone().with_weight(3).with_zone("b")]);
+    client.membership().changed().await.unwrap();
+    let node = &client.stats().nodes[0];
+    assert_eq!((node.endpoint.weight(), node.requests, node.connections), (3, 1, 1));
 }

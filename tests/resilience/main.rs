@@ -1,10 +1,14 @@
 //! Nodes that die, hang and crawl; retries, budgets, hedges and overload.
 
+mod classifier;
 #[path = "../common/mod.rs"]
 mod common;
 mod connections;
+mod defaults;
+mod fan_out;
 mod faults;
 mod health;
+mod health_checks;
 mod hedging;
 mod http_retries;
 mod late_requests;

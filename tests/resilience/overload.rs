@@ -116,8 +116,8 @@ async fn a_batch_keeps_its_order_and_its_bound_and_one_deadline() {
     })
     .await;
     let client = service.client().await;
-    let batch = [200, 0, 404, 0, 201]
-        .map(|code| (code.to_string(), request(Method::GET, &format!("/{code}"))));
+    let batch = [("a", 200), ("b", 0), ("c", 404), ("d", 0), ("e", 201)]
+        .map(|(key, code)| (key, request(Method::GET, &format!("/{code}"))));
     let limit = Duration::from_secs(100);
     let calls = client.fan_out(batch).concurrency(2).deadline(limit);
     let (results, ()) = tokio::join!(calls.into_future(), async {

@@ -3,8 +3,9 @@
 use std::collections::BTreeSet;
 
 use alternator_lb::testing::TestCluster;
-use alternator_lb::{Client, Endpoint, Rollout};
+use alternator_lb::{Client, Endpoint, Rollout, Symptom};
 
+use crate::common::eventually;
 use crate::service::*;
 
 #[tokio::test]
@@ -43,4 +44,23 @@ async fn what_cannot_be_routed_goes_to_the_old_balancer() {
         let response = client.send(request(http::Method::POST, "/")).await.unwrap();
         assert_eq!(response.body().delivery().endpoint(), &old.endpoints[0]);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_nodes_stand_in_for_an_old_balancer_that_is_down_and_statistics_show_it() {
+    let mut service = Service::simulated(3, |_| async { status(200) });
+    let builder =
+        Client::builder(service.endpoints[1..].to_vec()).environment(service.environment.clone());
+    let client =
+        builder.rollout(Rollout::new(service.endpoints[0].clone())).connect().await.unwrap();
+    client.send(get()).await.unwrap();
+    assert_eq!(client.stats().old_balancer.unwrap().requests, 1);
+
+    service.crash(0).await;
+    eventually(async || {
+        assert_eq!(client.send(get()).await.unwrap().status(), 200);
+        client.stats().old_balancer.unwrap().state.symptom() == Some(Symptom::Unreachable)
+    })
+    .await;
+    assert!(client.send(request(http::Method::POST, "/")).await.is_ok());
 }

@@ -1,8 +1,6 @@
 //! Plain HTTP servers whose answers a test scripts.
 
-use std::collections::HashMap;
 use std::convert::Infallible;
-use std::io::ErrorKind::ConnectionRefused;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::task::{Poll, ready};
@@ -20,11 +18,11 @@ use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-use crate::common::wall_clock;
+use crate::common::{Backlog, listen};
 
 pub type Reply = Response<BoxBody<Bytes, std::io::Error>>;
 
@@ -35,6 +33,7 @@ pub struct Seen {
     pub node: usize,
     pub path: String,
     pub host: String,
+    pub headers: http::HeaderMap,
     /// The DynamoDB operation, if it names one.
     pub operation: Option<String>,
     pub at: Instant,
@@ -68,25 +67,16 @@ impl Service {
     }
 
     /// Nodes with in-memory connections, for a test whose clock is paused. The wall clock follows
-    /// Tokio's, as [`wall_clock`] does.
+    /// Tokio's.
     pub fn simulated<F>(nodes: u8, script: impl Fn(Seen) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Reply> + Send + 'static,
     {
-        let (mut listeners, mut backlogs) = (Vec::new(), HashMap::new());
-        for node in 1..=nodes {
-            let address = SocketAddr::from(([127, 0, 0, node], 8000));
-            let (backlog, mut accepted) = mpsc::unbounded_channel();
-            backlogs.insert(address, backlog);
-            listeners.push((address, stream::poll_fn(move |cx| accepted.poll_recv(cx))));
-        }
-        let connect = move |address| {
-            let (near, far) = tokio::io::duplex(1 << 16);
-            let accepted = backlogs.get(&address).and_then(|backlog| backlog.send(far).ok());
-            std::future::ready(accepted.map(|()| near).ok_or(ConnectionRefused.into()))
+        let (environment, listeners) = listen(nodes);
+        let as_stream = |(address, mut backlog): (_, Backlog)| {
+            (address, stream::poll_fn(move |cx| backlog.poll_recv(cx)))
         };
-        let environment = Environment::new().connector(connect).wall_clock(wall_clock()).seed(1);
-        Self::serve(listeners, environment, script)
+        Self::serve(listeners.into_iter().map(as_stream).collect(), environment, script)
     }
 
     fn serve<S, F>(
@@ -113,6 +103,7 @@ impl Service {
                         node,
                         path: request.uri().to_string(),
                         host: header("host").unwrap().to_owned(),
+                        headers: request.headers().clone(),
                         operation: target.map(|(_, operation)| operation.to_owned()),
                         at: Instant::now(),
                     };

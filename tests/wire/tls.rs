@@ -228,3 +228,19 @@ fn invalid_and_contradictory_settings_are_refused_by_name() {
     assert_refused(plain.clone(), "tls");
     assert_refused(plain.without_discovery(), "tls");
 }
+
+#[tokio::test]
+async fn the_host_is_the_server_name_and_an_old_balancer_may_be_plain() {
+    let authority = Authority::named("ours");
+    let pods = named_nodes(&authority).start().await.unwrap();
+    let old = TestCluster::start(1).await.unwrap();
+    let rollout = alternator_lb::Rollout::new(endpoint(old.seed()));
+    let builder = Client::builder(endpoints(&pods)).tls(Tls::new().ca_pem(authority.pem()));
+    let client = builder.host(NAME).rollout(rollout.clone()).connect().await.unwrap();
+    for (percent, scheme) in [(0, "http"), (100, "https")] {
+        rollout.set_percent(percent).unwrap();
+        let response = client.send(http::Request::get("/").body("").unwrap()).await.unwrap();
+        let delivery = response.body().delivery();
+        assert_eq!((delivery.endpoint().scheme(), delivery.attempts()), (scheme, 1));
+    }
+}

@@ -1,0 +1,156 @@
+//! HTTP/2 connections: limits on streams, GOAWAY, resets, flow control and pings.
+
+use alternator_lb::{
+    Channel, ChannelBuilder, Client, Endpoint, Health, NodeState, Protocol, Trailers,
+};
+use futures_util::{StreamExt, stream};
+use http::Request;
+use tokio::time::{sleep, timeout};
+
+use crate::common::{assert_mentions, eventually};
+use crate::nodes::*;
+
+async fn answer(call: Call) {
+    match call.path() {
+        "/test.Service/Watch" => call.stay_open().await,
+        _ => {
+            sleep(5 * MILLISECOND).await;
+            call.finish(0);
+        }
+    }
+}
+
+/// Probes open connections of their own.
+fn without_probes(nodes: &Nodes) -> ChannelBuilder<Vec<Endpoint>> {
+    nodes.builder().health(Health::disabled())
+}
+
+async fn assert_writes_succeed(channel: &Channel, count: usize, at_once: usize) {
+    let codes =
+        stream::iter(0..count).map(|_| code_of(channel, grpc("Write"))).buffer_unordered(at_once);
+    assert_eq!(codes.collect::<Vec<_>>().await, vec![0; count]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_client_never_pings_and_a_quiet_stream_does_so_as_seldom_as_grpc_allows() {
+    let nodes = Nodes::new(2, answer);
+    let channel = nodes.builder().idle_timeout(3600 * SECOND).connect().await.unwrap();
+    assert_writes_succeed(&channel, 2, 1).await;
+    sleep(500 * SECOND).await;
+    assert_eq!(nodes.record().pings, []);
+
+    let mut watch = channel.send(grpc("Watch")).await.unwrap().into_body();
+    assert!(timeout(3600 * SECOND, http_body_util::BodyExt::collect(&mut watch)).await.is_err());
+    let pings = nodes.record().pings.clone();
+    assert!(pings.len() > 10 && pings.windows(2).all(|pair| pair[1] - pair[0] > 300 * SECOND));
+    assert_eq!(nodes.record().connections, 2);
+    let stats = channel.stats();
+    assert!(stats.nodes.iter().all(|node| node.state == NodeState::Healthy));
+    assert_eq!(stats.nodes.iter().map(|node| node.in_flight).sum::<u32>(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn goaway_fails_no_write_and_blames_no_node() {
+    for requests in [1, 100] {
+        let nodes =
+            Nodes::limited(2, Limits { requests: Some(requests), ..Limits::default() }, answer);
+        let channel = nodes.channel().await;
+        assert_writes_succeed(&channel, 2_000, 50).await;
+        assert!(nodes.record().connections > 10);
+        assert_eq!((nodes.record().requests, failures(&channel)), (2_000, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn calls_that_start_before_the_settings_keep_to_the_limit_and_to_the_cap() {
+    let limits = Limits { streams: Some(10), greeting_delay: 100 * MILLISECOND, requests: None };
+    let nodes = Nodes::limited(1, limits, answer);
+    let channel = without_probes(&nodes).max_connections_per_node(3).connect().await.unwrap();
+    assert_writes_succeed(&channel, 500, 500).await;
+    assert_eq!((nodes.record().connections, channel.stats().retries), (3, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_opens_another_connection_when_streams_fill_the_limit() {
+    let nodes = Nodes::limited(1, Limits { streams: Some(4), ..Limits::default() }, answer);
+    let (channel, mut watches) = (nodes.channel().await, Vec::new());
+    for _ in 0..4 {
+        watches.push(channel.send(grpc("Watch")).await.unwrap());
+    }
+    assert_eq!(nodes.record().connections, 1);
+    assert_writes_succeed(&channel, 1, 1).await;
+    assert_eq!(nodes.record().connections, 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn thousands_of_cancellations_leave_the_connection_open() {
+    let nodes = Nodes::new(1, answer);
+    let channel = without_probes(&nodes).connect().await.unwrap();
+    let mut watch = channel.send(grpc("Watch")).await.unwrap().into_body();
+    for _ in 0..100 {
+        let cancelled = (0..50).map(|_| timeout(MILLISECOND, channel.send(grpc("Write"))));
+        assert!(futures_util::future::join_all(cancelled).await.iter().all(Result::is_err));
+    }
+    assert_writes_succeed(&channel, 10, 1).await;
+    assert!(timeout(SECOND, http_body_util::BodyExt::collect(&mut watch)).await.is_err());
+    assert_eq!(nodes.record().connections, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn readers_that_stop_do_not_hold_up_the_others() {
+    let nodes = Nodes::new(1, |mut call| async move {
+        if call.path() != "/test.Service/Watch" {
+            return call.finish(0);
+        }
+        call.begin().unwrap().send_data(vec![0; 3 << 20].into(), false).unwrap();
+        std::future::pending().await
+    });
+    let (channel, mut unread) = (nodes.channel().await, Vec::new());
+    for _ in 0..8 {
+        unread.push(channel.send(grpc("Watch")).await.unwrap());
+    }
+    sleep(SECOND).await;
+    timeout(SECOND, assert_writes_succeed(&channel, 20, 5)).await.unwrap();
+    assert_eq!(nodes.record().connections, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silently_dropped_connection_is_replaced_and_its_streams_end() {
+    let nodes = Nodes::new(1, answer);
+    let channel = nodes.channel().await;
+    let watch = channel.send(grpc("Watch")).await.unwrap();
+    nodes.record().dropped_below = 1;
+    assert_eq!(timeout(2 * SECOND, code_of(&channel, grpc("Read"))).await, Ok(0));
+    timeout(SECOND, assert_writes_succeed(&channel, 5, 1)).await.unwrap();
+    assert_eq!(timeout(30 * SECOND, trailers_of(watch)).await.unwrap()["grpc-status"], "14");
+    eventually(async || channel.stats().nodes[0].connections == 1).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_stream_never_ran_and_any_other_reset_may_have() {
+    for (reason, code, requests) in
+        [(h2::Reason::REFUSED_STREAM, 0, 2), (h2::Reason::INTERNAL_ERROR, 13, 1)]
+    {
+        let nodes = Nodes::new(2, move |mut call| async move {
+            if call.number == 0 { call.respond.send_reset(reason) } else { call.finish(0) }
+        });
+        let found = code_of(&nodes.channel().await, grpc("Write")).await;
+        assert_eq!((found, nodes.record().requests), (code, requests));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_speaks_http2_only_when_asked_and_keeps_trailers() {
+    let nodes = Nodes::new(1, |call| async move {
+        let is_named = call.request.uri().authority().unwrap() == "shop.example";
+        call.finish(is_named.into());
+    });
+    let builder = Client::builder(nodes.endpoints.clone()).environment(nodes.environment.clone());
+    let client = builder.protocol(Protocol::Http2).host("shop.example").connect().await.unwrap();
+    let request = Request::get("/").header("connection", "keep-alive").body("").unwrap();
+    let response = client.send(request).buffered().await.unwrap();
+    assert_eq!(response.extensions().get::<Trailers>().unwrap().headers(), &status(1));
+
+    let refused = Client::builder(vec!["h2c://127.0.0.1:1".parse().unwrap()]).connect().await;
+    assert_mentions(refused.unwrap_err(), &["needs HTTP/2"]);
+}

@@ -1,0 +1,114 @@
+//! Streams over HTTP/1.1: server-sent events, uploads and WebSockets.
+
+use std::convert::Infallible;
+
+use alternator_lb::{Channel, NodeState, Upgraded};
+use bytes::Bytes;
+use futures_util::{SinkExt, StreamExt, stream};
+use http::{Request, Response};
+use http_body::Frame;
+use http_body_util::combinators::BoxBody;
+use http_body_util::{BodyExt, Full, StreamBody};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::time::sleep;
+use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::protocol::Role;
+
+use crate::common::{eventually, listen};
+use crate::nodes::SECOND;
+
+fn every_ten_minutes(count: usize) -> BoxBody<Bytes, Infallible> {
+    let event = |_| async {
+        sleep(600 * SECOND).await;
+        Ok(Frame::data(Bytes::from("data: 1\n\n")))
+    };
+    BodyExt::boxed(StreamBody::new(stream::iter(0..count).then(event)))
+}
+
+async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Bytes, Infallible>>> {
+    match request.uri().path() {
+        "/events" => Response::builder()
+            .header("content-type", "text/event-stream")
+            .body(every_ten_minutes(18)),
+        "/socket" => {
+            tokio::spawn(async {
+                let io = TokioIo::new(hyper::upgrade::on(request).await.unwrap());
+                let (sink, messages) =
+                    WebSocketStream::from_raw_socket(io, Role::Server, None).await.split();
+                messages.forward(sink).await.ok();
+            });
+            Response::builder().status(101).header("upgrade", "websocket").body(BoxBody::default())
+        }
+        _ => {
+            let length = request.collect().await.unwrap().to_bytes().len();
+            Ok(Response::new(BodyExt::boxed(Full::from(length.to_string()))))
+        }
+    }
+}
+
+async fn channel() -> Channel {
+    let ((environment, listeners), mut nodes) = (listen(2), Vec::new());
+    for (address, mut backlog) in listeners {
+        nodes.push(address.to_string().parse().unwrap());
+        tokio::spawn(async move {
+            while let Some(io) = backlog.recv().await {
+                let service = hyper::service::service_fn(answer);
+                tokio::spawn(
+                    http1::Builder::new()
+                        .serve_connection(TokioIo::new(io), service)
+                        .with_upgrades(),
+                );
+            }
+        });
+    }
+    Channel::builder(nodes).environment(environment).connect().await.unwrap()
+}
+
+fn load(channel: &Channel) -> u32 {
+    let nodes = channel.stats().nodes;
+    assert!(nodes.iter().all(|node| node.state == NodeState::Healthy), "{nodes:?}");
+    nodes.iter().map(|node| node.in_flight).sum()
+}
+
+#[tokio::test(start_paused = true)]
+async fn events_flow_for_hours_as_load_and_not_as_slowness() {
+    let channel = channel().await;
+    let request = Request::get("/events").body(String::new()).unwrap();
+    let mut events = channel.send(request).await.unwrap().into_body();
+    for _ in 0..17 {
+        assert!(events.frame().await.unwrap().unwrap().is_data());
+        assert_eq!(load(&channel), 1);
+    }
+    drop(events);
+    assert_eq!(load(&channel), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_of_unknown_length_may_take_its_time() {
+    let channel = channel().await;
+    let response =
+        channel.send(Request::post("/").body(every_ten_minutes(2)).unwrap()).await.unwrap();
+    assert_eq!(response.into_body().bytes().await.unwrap(), "18");
+    assert_eq!(load(&channel), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_websocket_works_and_counts_as_load() {
+    let channel = channel().await;
+    let upgrade = |path| {
+        let request =
+            Request::get(path).header("connection", "upgrade").header("upgrade", "websocket");
+        channel.send(request.body(String::new()).unwrap())
+    };
+    let io = Upgraded::from_response(upgrade("/socket").await.unwrap()).await.unwrap();
+    let mut socket = WebSocketStream::from_raw_socket(io, Role::Client, None).await;
+    sleep(100 * SECOND).await;
+    socket.send("hello".into()).await.unwrap();
+    assert_eq!((socket.next().await.unwrap().unwrap(), load(&channel)), ("hello".into(), 1));
+    drop(socket);
+    eventually(async || load(&channel) == 0).await;
+
+    assert!(Upgraded::from_response(upgrade("/").await.unwrap()).await.is_err());
+}

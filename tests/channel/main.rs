@@ -1,0 +1,11 @@
+//! `Channel`: HTTP/2, gRPC, streams, and balancing over the user's own stack.
+
+#[path = "../common/mod.rs"]
+mod common;
+mod connections;
+mod grpc;
+mod http1;
+mod nodes;
+mod own_stack;
+mod tonic_client;
+mod uploads;

@@ -1,0 +1,75 @@
+//! Balancing over the user's own HTTP client.
+
+use alternator_lb::testing::{Fault, TestCluster};
+use alternator_lb::{BalanceLayer, Channel};
+use http::Request;
+use hyper_util::client::legacy::Client;
+use hyper_util::rt::TokioExecutor;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use crate::common::{endpoints, eventually};
+
+/// Three nodes, of which one is dead and one is hung.
+async fn troubled() -> (TestCluster, BalanceLayer) {
+    let cluster = TestCluster::start(3).await.unwrap();
+    let layer = Channel::builder(endpoints(&cluster)).connect_layer().await.unwrap();
+    cluster.node(0).kill().await;
+    cluster.node(1).set_fault(Fault::Hung);
+    (cluster, layer)
+}
+
+fn nodes_out(layer: &BalanceLayer) -> usize {
+    layer.stats().nodes.iter().filter(|node| node.state.symptom().is_some()).count()
+}
+
+#[tokio::test]
+async fn the_layer_hides_dead_and_hung_nodes_from_reads() {
+    let (_cluster, layer) = troubled().await;
+    let mut service = layer.layer(Client::builder(TokioExecutor::new()).build_http());
+    eventually(async || {
+        let response = service.call(Request::get("/").body(String::new()).unwrap()).await.unwrap();
+        assert!(response.into_body().bytes().await.unwrap().starts_with(b"healthy"));
+        nodes_out(&layer) == 2
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_write_moves_only_if_no_connection_was_made() {
+    let cluster = TestCluster::start(2).await.unwrap();
+    let layer = Channel::builder(endpoints(&cluster)).connect_layer().await.unwrap();
+    let mut service = layer.layer(Client::builder(TokioExecutor::new()).build_http());
+    let post = || {
+        Request::post("/")
+            .header("x-amz-target", "DynamoDB_20120810.ListTables")
+            .body("{}".to_owned())
+            .unwrap()
+    };
+    cluster.node(0).kill().await;
+    for _ in 0..4 {
+        service.call(post()).await.unwrap();
+    }
+    cluster.on_request(|_| Some(Fault::ApplyThenDisconnect));
+    assert!(!service.call(post()).await.unwrap_err().is_safe_to_resend());
+    assert_eq!(cluster.requests(), [0, 5]);
+}
+
+#[cfg(feature = "reqwest-middleware")]
+#[tokio::test]
+async fn the_middleware_balances_one_host_and_passes_others_through() {
+    let (cluster, layer) = troubled().await;
+    let middleware =
+        alternator_lb::BalanceMiddleware::new("Catalog.invalid", layer.clone()).unwrap();
+    let inner = reqwest::Client::builder().no_proxy().build().unwrap();
+    let client = reqwest_middleware::ClientBuilder::new(inner).with(middleware).build();
+    eventually(async || {
+        let response = client.get("http://catalog.invalid/").send().await.unwrap();
+        assert_eq!(response.url().as_str(), "http://catalog.invalid/");
+        assert!(response.text().await.unwrap().starts_with("healthy"));
+        nodes_out(&layer) == 2
+    })
+    .await;
+    assert!(client.get(cluster.node(0).url()).send().await.unwrap_err().is_connect());
+    assert!(alternator_lb::BalanceMiddleware::new("http://catalog", layer).is_err());
+}
