@@ -26,11 +26,13 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
-    pub async fn wait_for_port(&mut self, port: u16) {
+    fn is_running(&mut self) -> bool { self.0.try_wait().is_ok_and(|status| status.is_none()) }
+
+pub async fn wait_for_port(&mut self, port: u16) {
         let end = Instant::now() + Duration::from_secs(60);
         while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            let is_running = self.0.try_wait().unwrap().is_none();
-            assert!(is_running && Instant::now() < end, "nothing listens on port {port}");
+            
+            assert!(self.is_running() && Instant::now() < end, "nothing listens on port {port}");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     }
@@ -38,12 +40,17 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        // A server with workers of its own must be allowed to stop them.
-        if self.0.try_wait().is_ok_and(|status| status.is_none()) {
-            self.signal("CONT");
+        // A server with workers of its own must be allowed to stop them. Others may never finish a
+        // graceful stop, since their peers' relays run on this thread.
+        let end = Instant::now() + Duration::from_secs(2);
+        if self.is_running() {
             self.signal("TERM");
-            self.0.wait().ok();
         }
+        while self.is_running() && Instant::now() < end {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        self.0.kill().ok();
+        self.0.wait().ok();
     }
 }
 
