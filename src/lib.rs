@@ -24,6 +24,7 @@ mod body;
 mod call;
 mod channel;
 mod client;
+mod config;
 mod discovery;
 mod endpoint;
 mod environment;
@@ -32,6 +33,8 @@ mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
 mod race;
+#[cfg(any(feature = "tls", feature = "sigv4", feature = "toml"))]
+mod small_file;
 mod sync;
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -43,7 +46,7 @@ pub use alternator::Compression;
 #[cfg(feature = "sigv4")]
 pub use alternator::Credentials;
 pub use alternator::{
-    Affinity, Alternator, AlternatorBuilder, HotPartition, Placement, Scope, TokenRouting,
+    Affinity, Alternator, AlternatorBuilder, Effect, HotPartition, Placement, Scope, TokenRouting,
 };
 pub use balance::{
     FadeIn, HashRing, Health, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext,
@@ -59,6 +62,7 @@ pub use channel::{
 pub use client::{
     Call, Client, ClientBuilder, FanOut, FanOutStream, HealthCheck, ResponseBody, ResponseFuture,
 };
+pub use config::{Config, FromSetting, Setting};
 #[cfg(feature = "kubernetes")]
 pub use discovery::Kubernetes;
 #[cfg(feature = "srv")]

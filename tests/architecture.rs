@@ -11,8 +11,8 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, UseTree};
 
 /// The top-level modules. Each may import only those before it.
-const LAYERS: &str = "endpoint environment error log_limit race unwind sync body balance discovery balancer \
-                      call transport client channel alternator testing";
+const LAYERS: &str = "endpoint environment error log_limit race small_file unwind sync body balance discovery balancer \
+                      call transport client channel alternator config testing";
 
 /// A path such as `crate::balance::Ring`, in segments.
 type Name = Vec<String>;

@@ -1,27 +1,35 @@
 //! A sidecar that lets the AWS CLI, boto3 or any other DynamoDB client use the balancer.
+//! `alternator-lb proxy` is the one to deploy.
 //!
 //! ```text
 //! cargo run --example proxy -- --listen 127.0.0.1:8000 --seed 10.0.0.1
 //! aws dynamodb list-tables --endpoint-url http://127.0.0.1:8000
 //! ```
 
+#[path = "../../src/bin/alternator-lb/proxy/callers.rs"]
+mod callers;
+#[path = "../../src/bin/alternator-lb/proxy/dynamodb.rs"]
+mod dynamodb;
+#[path = "../../src/bin/alternator-lb/proxy/failure.rs"]
+mod failure;
+#[path = "../../src/bin/alternator-lb/proxy/headers.rs"]
+mod headers;
 mod options;
-mod relay;
+#[path = "../../src/bin/alternator-lb/proxy/resends.rs"]
+mod resends;
 #[cfg(all(test, feature = "testing"))]
 mod tests;
 
+use std::future::{pending, ready};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::Arc;
 
 use alternator_lb::BoxError;
 use clap::Parser;
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
+use self::dynamodb::Relay;
 use self::options::Options;
-use self::relay::Relay;
 
 #[tokio::main]
 async fn main() -> ExitCode {
@@ -45,20 +53,7 @@ async fn run(options: Options) -> Result<(), BoxError> {
     Ok(())
 }
 
-async fn serve(listener: TcpListener, relay: Relay) {
-    loop {
-        let stream = match listener.accept().await {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                // Usually the limit on open files, which passes as connections close.
-                tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(Duration::from_millis(500)).await;
-                continue;
-            }
-        };
-        stream.set_nodelay(true).ok();
-        let relay = relay.clone();
-        let service = service_fn(move |request| relay.clone().answer(request));
-        tokio::spawn(http1::Builder::new().serve_connection(TokioIo::new(stream), service));
-    }
+async fn serve(listener: TcpListener, relay: Arc<Relay>) {
+    let answer = move |request| Arc::clone(&relay).answer(request);
+    callers::serve(listener, Default::default(), |it| ready(Ok(it)), answer, pending()).await;
 }

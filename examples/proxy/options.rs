@@ -1,11 +1,12 @@
 //! The command line, and the balancer that it describes.
 
 use std::env;
+use std::sync::Arc;
 
 use alternator_lb::{Affinity, Alternator, Credentials, Error, Placement, Scope};
 use clap::{Parser, ValueEnum};
 
-use crate::relay::Relay;
+use crate::dynamodb::{Policy, Relay};
 
 /// Balances DynamoDB requests over a ScyllaDB Alternator cluster.
 ///
@@ -56,7 +57,7 @@ enum PlacementFlag {
 }
 
 impl Options {
-    pub async fn connect(&self, own_key: Option<Credentials>) -> Result<Relay, Error> {
+    pub async fn connect(&self, own_key: Option<Credentials>) -> Result<Arc<Relay>, Error> {
         let mut builder = Alternator::builder()
             .seeds(&self.seeds)
             .scope(self.scope())
@@ -79,7 +80,7 @@ impl Options {
         if let Some(key) = own_key {
             builder = builder.credentials(key);
         }
-        Ok(Relay { cluster: builder.connect().await?, has_own_key })
+        Ok(Relay::new(builder.connect().await?, Policy { has_own_key, ..Policy::default() }))
     }
 
     fn scope(&self) -> Scope {

@@ -10,8 +10,8 @@ use http::{Request, StatusCode};
 use serde_json::{Value, json};
 use tokio::net::TcpListener;
 
+use crate::dynamodb::MAX_REQUEST_BYTES;
 use crate::options::Options;
-use crate::relay::MAX_REQUEST_BYTES;
 
 struct Scene {
     cluster: TestCluster,

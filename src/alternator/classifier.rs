@@ -7,7 +7,7 @@ use http::header::CONTENT_TYPE;
 use http::response::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
 
-use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, target_of};
+use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, known_name, target_of};
 use crate::balance::Class;
 use crate::call::{Classifier, RequestOptions, Verdict};
 use crate::client::{BufferedRequest, HttpJob, HttpReply};
@@ -84,6 +84,14 @@ impl Classifier for DynamoRequest {
 
     fn class(&self) -> Class {
         self.operation.class()
+    }
+
+    fn operation<'a>(&self, head: &'a http::request::Parts) -> &'a str {
+        known_name(&head.headers).unwrap_or("other")
+    }
+
+    fn rpc_system(&self) -> Option<&'static str> {
+        Some("aws-api")
     }
 
     fn classify(&self, head: &Parts, body: &[u8]) -> Verdict {

@@ -14,7 +14,7 @@ use super::pipeline::Pipeline;
 use super::routing::{HotPartition, Router, SharedIndex, TokenRouting};
 use super::wire::Operation;
 use crate::balancer::{Membership, Stats};
-use crate::call::{Classifier, RequestOptions};
+use crate::call::{Classifier, Delivery, RequestOptions};
 use crate::client::{BufferedRequest, HttpJob, HttpReply, Owner};
 use crate::error::{Error, ErrorKind};
 
@@ -81,19 +81,43 @@ impl Alternator {
         request: &(impl Serialize + ?Sized),
         options: RequestOptions,
     ) -> Result<R, Error> {
+        self.call_with_delivery(operation, request, options).await.map(|(reply, _)| reply)
+    }
+
+    /// Like [`call_with`](Self::call_with), and also says which node answered, and after how many attempts.
+    ///
+    /// # Errors
+    ///
+    /// As for [`call`](Self::call).
+    pub async fn call_with_delivery<R: DeserializeOwned>(
+        &self,
+        operation: &str,
+        request: &(impl Serialize + ?Sized),
+        options: RequestOptions,
+    ) -> Result<(R, Delivery), Error> {
         let body = serde_json::to_vec(request).map_err(|error| {
             Error::new(
                 ErrorKind::InvalidRequest,
                 format!("the request cannot be written as JSON: {error}"),
             )
         })?;
+        self.call_json(operation, body, options, parse_reply).await
+    }
+
+    pub(super) async fn call_json<R>(
+        &self,
+        operation: &str,
+        body: Vec<u8>,
+        options: RequestOptions,
+        parse: impl FnOnce(&[u8]) -> serde_json::Result<R>,
+    ) -> Result<(R, Delivery), Error> {
         let parsed = DynamoRequest::new(operation, body);
         let job = parsed.job(operation, options)?;
         let reply = self.0.run(job, &parsed).await?;
         if let Some(refusal) = refusal_in(&reply) {
             return Err(refusal);
         }
-        parse_reply(&reply.body).map_err(|error| {
+        let value = parse(&reply.body).map_err(|error| {
             // The parser's own words may quote users' data, so only the source has them.
             let problem =
                 if error.is_data() { "does not fit the type asked for" } else { "is not JSON" };
@@ -107,7 +131,8 @@ impl Alternator {
                 .with_source(error)
                 .after_running()
                 .repeatable(is_idempotent)
-        })
+        })?;
+        Ok((value, reply.delivery))
     }
 
     /// Sends a request that is already built, and returns the last response, whatever its status.
@@ -150,6 +175,12 @@ impl Alternator {
     /// report makes the next one cover only recent traffic.
     pub fn reset_hot_partitions(&self) {
         self.0.router.iter().for_each(Router::reset_hot_partitions);
+    }
+
+    /// Like [`shutdown`](Self::shutdown), but first waits up to `limit` for the requests under way,
+    /// and says whether all have ended. Discovery and health checks go on meanwhile.
+    pub async fn shutdown_within(&self, limit: std::time::Duration) -> bool {
+        self.0.client.shutdown_within(limit).await
     }
 
     /// Refuses new requests, for all clones, closes idle connections, and waits until the

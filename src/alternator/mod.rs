@@ -9,6 +9,7 @@ mod auth;
 mod background;
 mod builder;
 mod classifier;
+mod effect;
 mod encoding;
 #[cfg(test)]
 mod fixtures;
@@ -16,6 +17,7 @@ mod handle;
 mod local_nodes;
 mod origin;
 mod pipeline;
+mod refusals;
 mod routing;
 #[cfg(feature = "aws-sdk")]
 mod sdk;
@@ -24,6 +26,7 @@ mod wire;
 #[cfg(feature = "sigv4")]
 pub use auth::Credentials;
 pub use builder::AlternatorBuilder;
+pub use effect::Effect;
 #[cfg(feature = "compression")]
 pub use encoding::Compression;
 pub use handle::Alternator;

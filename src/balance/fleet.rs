@@ -144,6 +144,11 @@ impl Fleet {
         self.monitor.lock().reports()
     }
 
+    /// The widest tier that ordinary traffic uses now.
+    pub(crate) fn tier(&self) -> u8 {
+        self.gauges.tier.load(Relaxed).min(self.snapshot.load().widest_tier)
+    }
+
     pub(crate) fn hops(&self) -> u64 {
         self.gauges.hops.0.load(Relaxed)
     }

@@ -48,7 +48,7 @@ pub(crate) struct Engine {
     /// When the monitor is overdue, unless it ticks again first.
     overdue_at: AtomicU64,
     #[cfg(feature = "metrics")]
-    pub(super) metrics_label: String,
+    pub(crate) metrics_label: String,
 }
 
 impl Engine {
@@ -127,6 +127,8 @@ impl Engine {
     pub(crate) fn stats(&self, observer: &dyn Observer) -> Stats {
         let node = |report: NodeReport| NodeStats {
             endpoint: report.node.labelled_endpoint(),
+            datacenter: report.node.labelled_endpoint().datacenter().map(str::to_owned),
+            rack: report.node.labelled_endpoint().rack().map(str::to_owned),
             state: report.state,
             requests: report.requests,
             failures: report.failures,
@@ -143,6 +145,10 @@ impl Engine {
             old_balancer: unlisted.map(node),
             retries: 0,
             hedges: 0,
+            hedge_wins: 0,
+            queued: 0,
+            refused_signatures: 0,
+            scope: None,
             shed: 0,
             ring_hops: self.fleet.hops(),
             local_share: self.fleet.local_share(),
@@ -191,8 +197,13 @@ impl Engine {
         }
     }
 
-    pub(super) fn stop(&self) {
+    /// Refuses new requests, while the background work goes on.
+    pub(crate) fn close(&self) {
         self.is_closed.store(true, Relaxed);
+    }
+
+    pub(super) fn stop(&self) {
+        self.close();
         self.node_list.send_modify(|node_list| node_list.is_closed = true);
         self.tasks.stop();
     }

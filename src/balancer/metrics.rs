@@ -16,13 +16,20 @@ const OTHER_NODES: &str = "other";
 /// A metric's name, its help text, and its value.
 type Metric<T, V> = (&'static str, &'static str, fn(&T) -> V);
 
-const COUNTERS: [Metric<Stats, u64>; 4] = [
+const COUNTERS: [Metric<Stats, u64>; 6] = [
+    ("alternator_lb_hedge_wins_total", "Second attempts that answered first", |stats| {
+        stats.hedge_wins
+    }),
+    ("alternator_lb_refused_signatures_total", "Requests whose key was refused", |stats| {
+        stats.refused_signatures
+    }),
     ("alternator_lb_retries_total", "Attempts after a failed one", |stats| stats.retries),
     ("alternator_lb_hedges_total", "Second attempts at slow reads", |stats| stats.hedges),
     ("alternator_lb_shed_total", "Requests refused by a full queue", |stats| stats.shed),
     ("alternator_lb_ring_hops_total", "Nodes passed over as too busy", |stats| stats.ring_hops),
 ];
-const GAUGES: [Metric<Stats, Option<f64>>; 4] = [
+const GAUGES: [Metric<Stats, Option<f64>>; 5] = [
+    ("alternator_lb_queued", "Requests that wait their turn", |stats| Some(stats.queued as f64)),
     ("alternator_lb_local_share_ratio", "Traffic kept in the zone", |stats| {
         Some(stats.local_share)
     }),

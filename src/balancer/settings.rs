@@ -14,6 +14,8 @@ pub(crate) struct BalancerSettings {
     pub(crate) translation: Translation,
     pub(crate) refresh_interval: Duration,
     pub(crate) idle_refresh_interval: Duration,
+    /// Why a setter refused its value. Setters cannot fail, so this is returned at the start.
+    refusal: Option<Error>,
     #[cfg(feature = "metrics")]
     pub(crate) metrics_label: String,
 }
@@ -26,6 +28,7 @@ impl Default for BalancerSettings {
             translation: Translation::default(),
             refresh_interval: Duration::from_secs(1),
             idle_refresh_interval: Duration::from_secs(60),
+            refusal: None,
             #[cfg(feature = "metrics")]
             metrics_label: "default".to_owned(),
         }
@@ -33,7 +36,16 @@ impl Default for BalancerSettings {
 }
 
 impl BalancerSettings {
+    pub(crate) fn refuse_later(&mut self, result: Result<(), Error>) {
+        self.refusal = self.refusal.take().or(result.err());
+    }
+
+    pub(crate) fn check_refusal(&self) -> Result<(), Error> {
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
+
     pub(crate) fn validate(&self) -> Result<(), Error> {
+        self.check_refusal()?;
         require_period(self.refresh_interval, "refresh_interval")?;
         require_period(self.idle_refresh_interval, "idle_refresh_interval")?;
         self.policy.validate()
@@ -43,6 +55,10 @@ impl BalancerSettings {
 /// The setters of a builder that keeps [`BalancerSettings`] at the given field.
 macro_rules! balancer_options {
     ($($field:ident).+) => {
+        pub(crate) fn balancer_settings(&mut self) -> &mut $crate::balancer::BalancerSettings {
+            &mut self.$($field).+
+        }
+
         /// How nodes are chosen. The default is [`RoundRobin`](crate::RoundRobin).
         #[must_use]
         pub fn strategy(mut self, strategy: impl $crate::Strategy) -> Self {

@@ -22,12 +22,21 @@ pub struct Stats {
     pub retries: u64,
     /// Second attempts started because the first was slow.
     pub hedges: u64,
+    /// Those that answered before the first.
+    pub hedge_wins: u64,
+    /// Requests that wait their turn now.
+    pub queued: usize,
+    /// Requests whose key or signature an Alternator node refused.
+    pub refused_signatures: u64,
     /// Requests refused because the client's own queue was full.
     pub shed: u64,
     /// Times that bounded load made a key pass over a node.
     pub ring_hops: u64,
     /// The share of traffic that zone preference keeps local, from 0 to 1.
     pub local_share: f64,
+    /// The link of an [`Alternator`](crate::Alternator)'s [`Scope`](crate::Scope) that takes the traffic now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub scope: Option<String>,
     /// How fresh the node list is.
     pub discovery: DiscoveryStats,
 }
@@ -45,6 +54,12 @@ impl Stats {
 pub struct NodeStats {
     /// The node.
     pub endpoint: Endpoint,
+    /// Known for an Alternator node that was found by a scope that names it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub datacenter: Option<String>,
+    /// Likewise, or else the node's [zone](Endpoint::zone).
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub rack: Option<String>,
     /// Its health, with the reason.
     #[serde(flatten)]
     pub state: NodeState,
@@ -129,6 +144,22 @@ impl fmt::Display for Stats {
                 &node.connections,
                 &node.hit_ratio().map_or("-".to_owned(), |it| format!("{:.1}%", 100.0 * it)),
             ])?;
+        }
+        for node in
+            self.nodes.iter().filter(|node| node.datacenter.is_some() || node.rack.is_some())
+        {
+            let place: Vec<_> = [&node.datacenter, &node.rack]
+                .into_iter()
+                .flatten()
+                .map(|name| name.escape_debug().to_string())
+                .collect();
+            writeln!(f, "{} is in {}", node.endpoint, place.join("/"))?;
+        }
+        if let Some(scope) = &self.scope {
+            writeln!(f, "scope in use: {scope}")?;
+        }
+        if self.refused_signatures > 0 {
+            writeln!(f, "refused signatures: {}", self.refused_signatures)?;
         }
         if let Some(old) = &self.old_balancer {
             writeln!(f, "{} is the old load balancer", old.endpoint)?;

@@ -72,8 +72,13 @@ impl Admission {
         Arc::new(Self { max_in_flight, max_queued, max_queued_bytes, state })
     }
 
-    pub(super) fn shed(&self) -> u64 {
-        self.state.lock().shed
+    pub(super) fn shed_and_queued(&self) -> (u64, usize) {
+        let state = self.state.lock();
+        (state.shed, state.fresh.len() + state.stale.len())
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.state.lock().in_flight == 0
     }
 
     /// Whenever there is room the queue is empty, so this overtakes nobody.

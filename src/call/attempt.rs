@@ -18,6 +18,7 @@ use super::hold::hold;
 use super::job::{Job, RequestSource};
 use super::pending::{Pending, Stopwatch};
 use super::reply::{Reply, Trailers};
+use super::spans;
 use super::streaming::{STREAM_AFTER, StreamingBody};
 use super::transport::{Exchange, Transport, TransportError};
 use crate::balance::{Class, Lease, Outcome};
@@ -48,12 +49,15 @@ pub(super) struct Attempt<'a, T, R> {
     pub(super) deadline: Instant,
     /// Set if a kept connection may have failed this call, so that others are in doubt too.
     pub(super) proven_since: Option<Instant>,
-    pub(super) is_first: bool,
+    pub(super) call_span: &'a tracing::Span,
+    /// How many attempts the call has begun before this one.
+    pub(super) earlier: u32,
     pub(super) is_last: bool,
 }
 
 impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
     pub(super) async fn run(&self, lease: Lease) -> Attempted<T::Exchange> {
+        let span = spans::of_attempt(self.call_span, self.job, lease.endpoint(), self.earlier);
         let mut pending = Pending {
             stopwatch: Stopwatch::start(self.started, lease.usual_latency()),
             lease: Some(lease),
@@ -76,7 +80,13 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 received => break received,
             }
         };
-        self.finish(received, &mut pending)
+        let attempted = self.finish(received, &mut pending);
+        match &attempted {
+            _ if span.is_none() => {}
+            Ok(reply) => spans::record_end(&span, Some(reply.head.status), None),
+            Err(failure) => failure.record_in(&span, self.job.classifier),
+        }
+        attempted
     }
 
     async fn exchange(&self, pending: &mut Pending<'_, T::Exchange>) -> Received<T::Exchange> {
@@ -93,7 +103,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         });
         lease.node().note_round_trip(exchange.round_trip());
         // A first read can simply be retried if its connection turns out to be closed.
-        exchange.send(self.job.request.for_attempt(), !(self.is_first && self.job.is_read()));
+        exchange.send(self.job.request.for_attempt(), !(self.earlier == 0 && self.job.is_read()));
         tokio::select! {
             biased;
             received = self.receive(exchange, lease, has_head) => received,

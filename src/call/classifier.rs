@@ -80,6 +80,16 @@ pub(crate) trait Classifier: Sync {
         if self.is_read() { Class::Read } else { Class::Write }
     }
 
+    /// What spans and metrics call the request.
+    fn operation<'a>(&self, head: &'a http::request::Parts) -> &'a str {
+        method_name(&head.method)
+    }
+
+    /// OpenTelemetry's name for the protocol, unless it is plain HTTP.
+    fn rpc_system(&self) -> Option<&'static str> {
+        None
+    }
+
     /// `body` may be incomplete if the response is streamed.
     fn classify(&self, head: &Parts, _body: &[u8]) -> Verdict {
         Verdict::by_status(head)
@@ -114,6 +124,12 @@ pub(crate) trait Classifier: Sync {
     fn describe(&self, head: &Parts, _body: &[u8]) -> String {
         head.status.to_string()
     }
+}
+
+/// A method that is not standard has no name of its own, since callers can make up any number.
+pub(crate) fn method_name(method: &Method) -> &str {
+    let is_standard = method.is_idempotent() || matches!(*method, Method::POST | Method::PATCH);
+    if is_standard { method.as_str() } else { "_OTHER" }
 }
 
 /// Plain HTTP goes by the method.

@@ -9,10 +9,12 @@ use tokio::time::Instant;
 
 use super::admission::{Admission, Permit};
 use super::budget::Budget;
+use super::ending::Observation;
 use super::hedge::Hedger;
-use super::options::RequestOptions;
+use super::job::{Job, RequestSource};
 use super::rollout::Rollout;
 use super::settings::CallSettings;
+use super::spans;
 use crate::balance::Node;
 use crate::balancer::{Engine, Stats};
 use crate::environment::Environment;
@@ -32,11 +34,14 @@ pub(crate) struct Dispatcher<T> {
     /// With the node that stands for its old load balancer.
     pub(super) rollout: Option<(Rollout, Arc<Node>)>,
     log_limit: LogLimit,
+    #[cfg(feature = "metrics")]
+    metrics: super::metrics::CallMetrics,
 }
 
 /// A call that may go ahead.
 pub(crate) struct Admitted {
     pub(super) permit: Permit,
+    pub(super) observation: Observation,
     pub(super) at: Instant,
     pub(super) allowed: Duration,
     pub(crate) deadline: Instant,
@@ -58,6 +63,8 @@ impl<T> Dispatcher<T> {
             hedger: Hedger::new(&settings.hedge),
             rollout: settings.rollout.as_ref().map(|rollout| (rollout.clone(), node(rollout))),
             log_limit: LogLimit::new(10, Duration::from_secs(1)),
+            #[cfg(feature = "metrics")]
+            metrics: super::metrics::CallMetrics::new(&engine.metrics_label),
             engine,
             transport,
             settings,
@@ -65,30 +72,64 @@ impl<T> Dispatcher<T> {
         }
     }
 
-    /// Starts a call's deadline, and waits for its turn. `size` is the memory that it holds.
-    pub(crate) async fn admit(
+    /// Starts a call's deadline, and waits for its turn.
+    pub(crate) async fn admit<R: RequestSource>(
         &self,
-        options: &RequestOptions,
-        size: usize,
+        job: &Job<'_, R>,
     ) -> Result<Admitted, Error> {
+        let now = Instant::now();
+        let observation = Observation {
+            span: spans::of_call(job),
+            #[cfg(feature = "metrics")]
+            timer: self.metrics.start(job.operation(), now),
+        };
+        let allowed = job.options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
+        let deadline = now + allowed;
+        let entered = match self.try_enter(now, allowed) {
+            Ok(Some(permit)) => Ok((permit, now)),
+            Ok(None) => Box::pin(self.queue_up(job.request.size(), now, deadline)).await,
+            Err(error) => Err(error),
+        };
+        match entered {
+            Ok((permit, at)) => {
+                self.requests.fetch_add(1, Relaxed);
+                Ok(Admitted { permit, observation, at, allowed, deadline })
+            }
+            Err(error) => {
+                observation.failed(&error);
+                Err(error)
+            }
+        }
+    }
+
+    #[inline]
+    fn try_enter(&self, now: Instant, allowed: Duration) -> Result<Option<Permit>, Error> {
         self.engine.check_open()?;
-        let allowed = options.deadline.unwrap_or(self.settings.deadline).min(LONGEST_PERIOD);
         if allowed.is_zero() {
             let message = "the deadline passed before the request was sent";
             return Err(Error::new(ErrorKind::Timeout, message));
         }
-        let now = Instant::now();
         self.engine.check_tasks(now);
-        let deadline = now + allowed;
-        let (permit, at) = match self.admission.try_enter() {
-            Some(permit) => (permit, now),
-            None => {
-                let queued = self.admission.queue_up(size, now, deadline, &self.environment.random);
-                (Box::pin(queued).await?, Instant::now())
-            }
-        };
-        self.requests.fetch_add(1, Relaxed);
-        Ok(Admitted { permit, at, allowed, deadline })
+        Ok(self.admission.try_enter())
+    }
+
+    /// Also returns when the call's turn came.
+    async fn queue_up(
+        &self,
+        bytes: usize,
+        now: Instant,
+        deadline: Instant,
+    ) -> Result<(Permit, Instant), Error> {
+        let permit =
+            self.admission.queue_up(bytes, now, deadline, &self.environment.random).await?;
+        #[cfg(feature = "metrics")]
+        self.metrics.record_wait(now.elapsed());
+        Ok((permit, Instant::now()))
+    }
+
+    /// Whether no call is under way, or waits for its turn.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.admission.is_idle()
     }
 
     pub(crate) fn settings(&self) -> &CallSettings {
@@ -98,12 +139,15 @@ impl<T> Dispatcher<T> {
     pub(crate) fn add_stats(&self, stats: &mut Stats) {
         stats.retries = self.retries.load(Relaxed);
         stats.hedges = self.hedger.hedges.load(Relaxed);
-        stats.shed = self.admission.shed();
+        stats.hedge_wins = self.hedger.wins.load(Relaxed);
+        (stats.shed, stats.queued) = self.admission.shed_and_queued();
     }
 
     /// To be called every second or so, so that old traffic does not set the retry budget's cap.
     pub(crate) fn measure_traffic(&self) {
         self.retry_budget.measure(self.requests.load(Relaxed));
+        #[cfg(feature = "metrics")]
+        self.metrics.renew();
     }
 
     pub(super) fn pay_for_retry(&self) -> bool {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::admission::overloaded;
 use super::classifier::{Blame, Classifier, Next, Verdict};
 use super::reply::Reply;
+use super::spans;
 use super::transport::{Exchange, TransportError};
 use crate::balance::Node;
 use crate::environment::Random;
@@ -128,6 +129,15 @@ impl<E: Exchange> Failure<E> {
             _ => None,
         };
         Attempt::new(self.node.labelled_endpoint(), kind, text, may_have_run).with_source(source)
+    }
+
+    pub(super) fn record_in(&self, span: &tracing::Span, classifier: &dyn Classifier) {
+        match self.cause.describe(classifier).0 {
+            AttemptKind::Status(status) => {
+                spans::record_end(span, Some(status), Some(status.as_str()))
+            }
+            kind => spans::record_end(span, None, Some(&format!("{kind:?}"))),
+        }
     }
 
     /// Counts the failure in its node's statistics.

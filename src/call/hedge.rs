@@ -90,6 +90,7 @@ pub(super) struct Hedger {
     pub(super) trigger: Trigger,
     pub(super) budget: Budget,
     pub(super) hedges: AtomicU64,
+    pub(super) wins: AtomicU64,
     /// For a percentile: the reads' latencies, how many were seen, and the delay that they give.
     latencies: Mutex<(Histogram, u64, Option<Duration>)>,
 }
@@ -100,6 +101,7 @@ impl Hedger {
             trigger: settings.trigger,
             budget: Budget::new(settings.budget),
             hedges: AtomicU64::new(0),
+            wins: AtomicU64::new(0),
             latencies: Mutex::default(),
         }
     }

@@ -11,7 +11,7 @@ use super::failure::{Cause, Failure, unreachable};
 use super::job::Job;
 use super::reply::Reply;
 use super::retry::retry_after;
-use super::transport::{Exchange, TransportError};
+use super::transport::{Exchange, TLS_FAILURE, TransportError};
 use crate::balance::Node;
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, AttemptKind, Error, ErrorKind};
@@ -36,6 +36,8 @@ pub(super) struct History {
     pub(super) failed_in_rotation: bool,
     /// Whether a kept connection has broken, or been silent.
     pub(super) doubts_connections: bool,
+    /// Whether the call has ended with a reply that is no failure.
+    pub(super) is_answered: bool,
     /// What the last reply asked for.
     pub(super) retry_after: Option<Duration>,
     failures: Vec<Attempt>,
@@ -97,7 +99,7 @@ impl History {
         is_answer: bool,
         job: &Job<'_, R>,
     ) {
-        reply.delivery.attempts = self.begun;
+        (reply.delivery.attempts, self.is_answered) = (self.begun, is_answer);
         if !self.failures.is_empty() {
             if is_answer {
                 // Another node served this key, so the failure counts against the node, not the key.
@@ -116,6 +118,13 @@ impl History {
             && self.reached == 0
             && self.failures.iter().any(|attempt| attempt.kind() == AttemptKind::Connect);
         let error = if got_nowhere { unreachable() } else { error };
+        // The addresses are not at fault if the nodes were reached, and TLS failed.
+        let is_tls = |attempt: &Attempt| attempt.cause().contains(TLS_FAILURE);
+        let error = if error.kind() == ErrorKind::Unreachable && self.failures.iter().any(is_tls) {
+            Error::new(ErrorKind::Unreachable, "no node completes a TLS handshake")
+        } else {
+            error
+        };
         error.with_attempts(std::mem::take(&mut self.failures)).repeatable(job.is_idempotent())
     }
 }

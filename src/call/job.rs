@@ -15,6 +15,11 @@ pub(crate) trait RequestSource: Sync {
 
     fn for_attempt(&self) -> Request<Self::Body>;
 
+    /// What every attempt's head has in common.
+    fn head(&self) -> Option<&http::request::Parts> {
+        None
+    }
+
     /// The memory that the body holds.
     fn size(&self) -> usize;
 
@@ -78,5 +83,11 @@ impl<'a, R> Job<'a, R> {
         self.options
             .idempotent
             .unwrap_or_else(|| self.classifier.is_read() || self.classifier.is_idempotent())
+    }
+}
+
+impl<R: RequestSource> Job<'_, R> {
+    pub(super) fn operation(&self) -> &str {
+        self.request.head().map_or("", |head| self.classifier.operation(head))
     }
 }

@@ -10,12 +10,15 @@ mod budget;
 mod classification;
 mod classifier;
 mod dispatcher;
+mod ending;
 mod failure;
 mod hedge;
 mod history;
 mod hold;
 mod job;
 mod limiter;
+#[cfg(feature = "metrics")]
+mod metrics;
 mod options;
 mod pending;
 mod progress;
@@ -25,13 +28,16 @@ mod retry;
 mod retry_loop;
 mod rollout;
 mod settings;
+mod spans;
 mod streaming;
 #[cfg(test)]
 mod tests;
 mod transport;
 
 pub use classification::Classification;
-pub(crate) use classifier::{Blame, ByMethod, Classifier, Next, TrailerClassifier, Verdict};
+pub(crate) use classifier::{
+    Blame, ByMethod, Classifier, Next, TrailerClassifier, Verdict, method_name,
+};
 pub(crate) use dispatcher::{Admitted, Dispatcher};
 pub use hedge::Hedge;
 pub(crate) use job::{Job, RequestSource};
@@ -42,4 +48,6 @@ pub use retry::{Replay, Retry};
 pub use rollout::Rollout;
 pub(crate) use settings::CallSettings;
 pub(crate) use streaming::StreamingBody;
+#[cfg(feature = "tls")]
+pub(crate) use transport::TLS_FAILURE;
 pub(crate) use transport::{Exchange, Transport, TransportError};

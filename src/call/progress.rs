@@ -12,6 +12,7 @@ pub(super) struct Progress<'a, T, R> {
     pub(super) dispatcher: &'a Dispatcher<T>,
     pub(super) job: &'a Job<'a, R>,
     pub(super) signals: &'a Signals,
+    pub(super) span: &'a tracing::Span,
     pub(super) admitted: Instant,
     pub(super) deadline: Instant,
     /// Whether the adaptive limit was in force when the call was admitted.
@@ -65,7 +66,8 @@ impl<'a, T, R> Progress<'a, T, R> {
             started,
             deadline: self.deadline,
             proven_since: history.doubts_connections.then_some(self.admitted),
-            is_first: history.begun == 1,
+            call_span: self.span,
+            earlier: history.begun - 1,
             is_last: !has_another || self.job.only_on.is_some(),
         }
     }

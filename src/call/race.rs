@@ -111,6 +111,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             };
             match attempted {
                 Ok(reply) => {
+                    hedger.wins.fetch_add(is_copy.into(), Relaxed);
                     if is_automatic && is_copy {
                         self.signals.is_superseded.store(true, Relaxed);
                         // A win earns more than it cost, so copies multiply while they help.

@@ -37,12 +37,13 @@ impl<T: Transport> Dispatcher<T> {
         job: &Job<'_, R>,
         admitted: Admitted,
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
-        let Admitted { mut permit, at, allowed, deadline } = admitted;
+        let Admitted { mut permit, observation, at, allowed, deadline } = admitted;
         let (signals, history) = (&Signals::default(), History::default());
         let mut progress = Progress {
             dispatcher: self,
             job,
             signals,
+            span: &observation.span,
             admitted: at,
             deadline,
             is_overloaded: permit.is_overloaded,
@@ -50,6 +51,11 @@ impl<T: Transport> Dispatcher<T> {
         };
         let mut result = progress.retry_loop().await;
 
+        let is_answered = progress.history.is_answered;
+        match &result {
+            Ok(reply) => observation.replied(reply.head.status, is_answered),
+            Err(error) => observation.failed(error),
+        }
         if let Ok(reply) = &mut result {
             let Delivery { attempts, failures, .. } = &reply.delivery;
             if *attempts == 1 && failures.is_empty() && job.class() != Class::LongRunning {

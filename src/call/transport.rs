@@ -13,6 +13,9 @@ use tokio::time::Instant;
 use crate::endpoint::Endpoint;
 use crate::error::{AttemptKind, BoxError};
 
+/// How the message of a [`TransportError::Connect`] says that the node was reached, but TLS failed.
+pub(crate) const TLS_FAILURE: &str = "TLS handshake failed";
+
 /// Opens exchanges with nodes. It never chooses a node, and never sends anything twice.
 pub(crate) trait Transport: Send + Sync + 'static {
     type RequestBody;

@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use http::HeaderName;
 use http::request::Parts;
 
 use super::handle::Channel;
@@ -57,15 +56,9 @@ impl<D: Discover> ChannelBuilder<D> {
     /// [`RequestOptions`](crate::RequestOptions) have one. This replaces [`key_by`](Self::key_by).
     #[must_use]
     pub fn key_header(mut self, name: impl AsRef<str>) -> Self {
-        let name = name.as_ref();
-        match name.trim().parse::<HeaderName>() {
-            Ok(name) => self.key_by(move |head| head.headers.get(&name).cloned()),
-            Err(_) => {
-                let problem = format!("{name:?} is not the name of a header");
-                self.settings.refuse_later(Err(Error::config("key_header", problem)));
-                self
-            }
-        }
+        let result = self.rules.set_key_header(name.as_ref());
+        self.settings.balancer.refuse_later(result);
+        self
     }
 
     /// Works out a request's key from its head, unless its
@@ -85,14 +78,14 @@ impl<D: Discover> ChannelBuilder<D> {
     /// Each is `package.Service/Method`, `package.Service/*`, or any other request's path. Calls add up.
     #[must_use]
     pub fn reads(self, methods: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        self.declare("reads", methods, Declared { is_read: true, ..Declared::default() })
+        self.declare("reads", methods, Declared::READ)
     }
 
     /// Declares methods that leave the same state if they run twice, named as for
     /// [`reads`](Self::reads). They are retried after a failure, but never for being late.
     #[must_use]
     pub fn idempotent(self, methods: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        self.declare("idempotent", methods, Declared { is_idempotent: true, ..Declared::default() })
+        self.declare("idempotent", methods, Declared::IDEMPOTENT)
     }
 
     /// Declares streams, and other methods that are slow by nature, named as for
@@ -100,8 +93,7 @@ impl<D: Discover> ChannelBuilder<D> {
     /// apply to them.
     #[must_use]
     pub fn long_running(self, methods: impl IntoIterator<Item: AsRef<str>>) -> Self {
-        let declared = Declared { is_long_running: true, ..Declared::default() };
-        self.declare("long_running", methods, declared)
+        self.declare("long_running", methods, Declared::LONG_RUNNING)
     }
 
     fn declare(
@@ -112,7 +104,7 @@ impl<D: Discover> ChannelBuilder<D> {
     ) -> Self {
         let declare =
             |method: _| self.rules.methods.declare(setting, AsRef::as_ref(&method), declared);
-        self.settings.refuse_later(methods.into_iter().try_for_each(declare));
+        self.settings.balancer.refuse_later(methods.into_iter().try_for_each(declare));
         self
     }
 
@@ -165,6 +157,10 @@ impl<D: Discover> ChannelBuilder<D> {
     /// As for [`connect_lazy`](Self::connect_lazy).
     pub fn connect_layer_lazy(self) -> Result<BalanceLayer, Error> {
         self.delegated().connect_lazy().map(BalanceLayer::new)
+    }
+
+    pub(crate) fn rules(&mut self) -> &mut Rules {
+        &mut self.rules
     }
 
     fn delegated(mut self) -> Self {

@@ -8,7 +8,7 @@ use http::response::Parts;
 use super::grpc::{self, status};
 use super::methods::Declared;
 use crate::balance::Class;
-use crate::call::{ByMethod, Classifier, TrailerClassifier, Trailers, Verdict};
+use crate::call::{ByMethod, Classifier, TrailerClassifier, Trailers, Verdict, method_name};
 
 pub(super) struct ChannelClassifier {
     pub(super) by_method: &'static ByMethod,
@@ -38,6 +38,18 @@ impl Classifier for ChannelClassifier {
             (false, true) => Class::Read,
             (false, false) => Class::Write,
         }
+    }
+
+    fn operation<'a>(&self, head: &'a http::request::Parts) -> &'a str {
+        if self.is_grpc {
+            head.uri.path().trim_start_matches('/')
+        } else {
+            method_name(&head.method)
+        }
+    }
+
+    fn rpc_system(&self) -> Option<&'static str> {
+        self.is_grpc.then_some("grpc")
     }
 
     fn classify(&self, head: &Parts, _body: &[u8]) -> Verdict {

@@ -79,6 +79,12 @@ impl Channel {
         self.0.owner.core().stats()
     }
 
+    /// Like [`shutdown`](Self::shutdown), but first waits up to `limit` for the requests under way,
+    /// and says whether all have ended. Discovery and health checks go on meanwhile.
+    pub async fn shutdown_within(&self, limit: std::time::Duration) -> bool {
+        self.0.owner.shutdown_within(limit).await
+    }
+
     /// Refuses new requests, for all clones, closes idle connections, and waits until the
     /// background tasks have ended. Calls and streams under way go on to their end.
     pub async fn shutdown(&self) {

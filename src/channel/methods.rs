@@ -7,13 +7,18 @@ use http::uri::PathAndQuery;
 use crate::error::Error;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Declared {
+pub(crate) struct Declared {
     pub(super) is_read: bool,
     pub(super) is_idempotent: bool,
     pub(super) is_long_running: bool,
 }
 
 impl Declared {
+    const NOTHING: Self = Self { is_read: false, is_idempotent: false, is_long_running: false };
+    pub(crate) const READ: Self = Self { is_read: true, ..Self::NOTHING };
+    pub(crate) const IDEMPOTENT: Self = Self { is_idempotent: true, ..Self::NOTHING };
+    pub(crate) const LONG_RUNNING: Self = Self { is_long_running: true, ..Self::NOTHING };
+
     fn and(self, other: Self) -> Self {
         Self {
             is_read: self.is_read || other.is_read,
@@ -24,7 +29,7 @@ impl Declared {
 }
 
 #[derive(Default)]
-pub(super) struct Methods {
+pub(crate) struct Methods {
     by_path: HashMap<String, Declared>,
     /// By what comes before the last slash.
     by_service: HashMap<String, Declared>,
@@ -32,7 +37,7 @@ pub(super) struct Methods {
 
 impl Methods {
     /// `setting` is named if `method` is malformed.
-    pub(super) fn declare(
+    pub(crate) fn declare(
         &mut self,
         setting: &str,
         method: &str,

@@ -18,6 +18,8 @@ pub use body::ChannelBody;
 pub use builder::ChannelBuilder;
 pub use handle::{Channel, ChannelFuture};
 pub use layer::{BalanceLayer, Balanced};
+pub(crate) use methods::Declared;
 #[cfg(feature = "reqwest-middleware")]
 pub use middleware::BalanceMiddleware;
+pub(crate) use route::Rules;
 pub use upgraded::Upgraded;

@@ -91,6 +91,10 @@ impl RequestSource for ChannelRequest {
         Request::from_parts(head, body)
     }
 
+    fn head(&self) -> Option<&Parts> {
+        Some(&self.head)
+    }
+
     fn size(&self) -> usize {
         match &self.payload {
             Payload::Whole(bytes) => bytes.len(),

@@ -13,6 +13,7 @@ use super::classifier::ChannelClassifier;
 use super::grpc;
 use super::methods::Methods;
 use super::request::{ChannelRequest, Payload};
+use crate::balance::hash_key;
 use crate::body::BoxBody;
 use crate::call::{ByMethod, Job, RequestOptions};
 use crate::client::{Owner, normalize_head};
@@ -23,11 +24,22 @@ use crate::transport::Delegate;
 pub(super) type KeyOf = Box<dyn Fn(&Parts) -> Option<u64> + Send + Sync>;
 
 /// What a channel adds to a client's settings.
-pub(super) struct Rules {
+pub(crate) struct Rules {
     pub(super) key_of: Option<KeyOf>,
-    pub(super) methods: Methods,
-    pub(super) replay_buffer: usize,
+    pub(crate) methods: Methods,
+    pub(crate) replay_buffer: usize,
     pub(super) carries_grpc: bool,
+}
+
+impl Rules {
+    pub(crate) fn set_key_header(&mut self, name: &str) -> Result<(), Error> {
+        let invalid =
+            |_| Error::config("key_header", format!("{name:?} is not the name of a header"));
+        let name: http::HeaderName = name.trim().parse().map_err(invalid)?;
+        self.key_of =
+            Some(Box::new(move |head| Some(hash_key(head.headers.get(&name)?.as_bytes()))));
+        Ok(())
+    }
 }
 
 pub(super) struct Router {

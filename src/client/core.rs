@@ -10,7 +10,7 @@ use super::defaults::RequestDefaults;
 use super::health_check::HealthCheck;
 use super::probe::Probe;
 use super::request::BufferedRequest;
-use super::settings::{ClientSettings, MembersListener};
+use super::settings::{ClientSettings, MembersListener, StatsHook};
 use crate::balance::{Actions, PickRequest, ProbeResult};
 use crate::balancer::{Engine, Membership, Observer, Stats};
 use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, RequestSource, Rollout};
@@ -19,6 +19,7 @@ use crate::environment::Environment;
 use crate::error::Error;
 use crate::transport::{AnyExchange, Connector, PoolSettings, RequestBody, Transports};
 
+const DRAIN_POLL: Duration = Duration::from_millis(10);
 const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
 /// How long the connections that a spike has left stay idle.
 const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
@@ -35,6 +36,7 @@ pub(crate) struct Core {
     defaults: RequestDefaults,
     environment: Environment,
     members_listener: Option<MembersListener>,
+    stats_hook: Option<StatsHook>,
 }
 
 impl Core {
@@ -81,6 +83,7 @@ impl Core {
             pools,
             environment,
             members_listener: settings.members_listener,
+            stats_hook: settings.stats_hook,
         });
         let (shared, idle_timeout) = (Arc::clone(&core), settings.idle_timeout);
         core.engine.keep_running(move || Arc::clone(&shared).sweep_forever(idle_timeout));
@@ -92,7 +95,7 @@ impl Core {
         &self,
         job: &Job<'_, R>,
     ) -> impl Future<Output = Result<Admitted, Error>> {
-        self.dispatcher.admit(&job.options, job.request.size())
+        self.dispatcher.admit(job)
     }
 
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
@@ -132,6 +135,16 @@ impl Core {
 
     pub(crate) fn stats(&self) -> Stats {
         self.engine.stats(self)
+    }
+
+    /// Refuses new calls, and completes when no call or stream is left.
+    pub(super) async fn drain(&self) {
+        self.engine.close();
+        while !self.dispatcher.is_idle()
+            || self.stats().destinations().any(|node| node.in_flight > 0)
+        {
+            sleep(DRAIN_POLL).await;
+        }
     }
 
     pub(super) fn close_pools(&self) {
@@ -178,5 +191,6 @@ impl Observer for Core {
             node.connections = self.pools.connections(&node.endpoint);
         }
         self.dispatcher.add_stats(stats);
+        self.stats_hook.iter().for_each(|hook| hook(stats, self.engine.fleet().tier()));
     }
 }

@@ -92,6 +92,12 @@ impl Client {
         self.0.core().stats()
     }
 
+    /// Like [`shutdown`](Self::shutdown), but first waits up to `limit` for the requests under way,
+    /// and says whether all have ended. Discovery and health checks go on meanwhile.
+    pub async fn shutdown_within(&self, limit: std::time::Duration) -> bool {
+        self.0.shutdown_within(limit).await
+    }
+
     /// Refuses new requests, for all clones, closes idle connections, and waits until the
     /// background tasks have ended. Requests under way finish, and then close their connections.
     pub async fn shutdown(&self) {

@@ -55,6 +55,12 @@ impl Owner {
         &self.core
     }
 
+    pub(crate) async fn shutdown_within(&self, limit: std::time::Duration) -> bool {
+        let is_drained = tokio::time::timeout(limit, self.core.drain()).await.is_ok();
+        self.shutdown().await;
+        is_drained
+    }
+
     pub(crate) async fn shutdown(&self) {
         self.balancer.shutdown().await;
         self.core.close_pools();

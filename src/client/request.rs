@@ -42,6 +42,10 @@ impl RequestSource for BufferedRequest {
         Request::from_parts(self.head.clone(), RequestBody::whole(self.body.clone()))
     }
 
+    fn head(&self) -> Option<&Parts> {
+        Some(&self.head)
+    }
+
     #[inline]
     fn size(&self) -> usize {
         self.body.len()

@@ -9,7 +9,7 @@ macro_rules! service_options {
         #[must_use]
         pub fn host(mut self, name: impl AsRef<str>) -> Self {
             let result = self.$field.defaults.set_host(name.as_ref());
-            self.$field.refuse_later(result);
+            self.$field.balancer.refuse_later(result);
             self
         }
 
@@ -17,7 +17,7 @@ macro_rules! service_options {
         #[must_use]
         pub fn base_path(mut self, path: impl AsRef<str>) -> Self {
             let result = self.$field.defaults.set_base_path(path.as_ref());
-            self.$field.refuse_later(result);
+            self.$field.balancer.refuse_later(result);
             self
         }
 
@@ -26,7 +26,7 @@ macro_rules! service_options {
         #[must_use]
         pub fn default_header(mut self, name: impl AsRef<str>, value: impl AsRef<str>) -> Self {
             let result = self.$field.defaults.add_header(name.as_ref(), value.as_ref());
-            self.$field.refuse_later(result);
+            self.$field.balancer.refuse_later(result);
             self
         }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::defaults::RequestDefaults;
 use super::health_check::HealthCheck;
-use crate::balancer::BalancerSettings;
+use crate::balancer::{BalancerSettings, Stats};
 use crate::call::{CallSettings, Rollout};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require_count, require_period};
@@ -13,6 +13,9 @@ use crate::transport::{Connector, Protocol};
 
 /// Sees each new list of members just before picks do.
 pub(crate) type MembersListener = Arc<dyn Fn(&Arc<[Endpoint]>) + Send + Sync>;
+
+/// Adds to the statistics, given the tier that takes the traffic.
+pub(crate) type StatsHook = Arc<dyn Fn(&mut Stats, u8) + Send + Sync>;
 
 #[derive(Clone)]
 pub(crate) struct ClientSettings {
@@ -27,8 +30,7 @@ pub(crate) struct ClientSettings {
     pub(crate) defaults: RequestDefaults,
     pub(crate) probe_path: Option<String>,
     pub(crate) health_check: Option<HealthCheck>,
-    /// Why a setter refused its value. Setters cannot fail, so this is returned at the start.
-    refusal: Option<Error>,
+    pub(crate) stats_hook: Option<StatsHook>,
     pub(crate) members_listener: Option<MembersListener>,
     #[cfg(feature = "tls")]
     pub(crate) tls: Option<crate::transport::Tls>,
@@ -49,7 +51,7 @@ impl Default for ClientSettings {
             defaults: RequestDefaults::default(),
             probe_path: None,
             health_check: None,
-            refusal: None,
+            stats_hook: None,
             members_listener: None,
             #[cfg(feature = "tls")]
             tls: None,
@@ -58,13 +60,9 @@ impl Default for ClientSettings {
 }
 
 impl ClientSettings {
-    pub(crate) fn refuse_later(&mut self, result: Result<(), Error>) {
-        self.refusal = self.refusal.take().or(result.err());
-    }
-
     /// Checks the settings, and makes the connector that discovery and requests share.
     pub(crate) fn connector(&self) -> Result<Connector, Error> {
-        self.refusal.clone().map_or(Ok(()), Err)?;
+        self.balancer.check_refusal()?;
         self.call.validate()?;
         self.health_check.iter().try_for_each(|check| check.validate(self.protocol))?;
         require_period(self.idle_timeout, "idle_timeout")?;
@@ -85,6 +83,10 @@ impl ClientSettings {
 /// include `balancer_options!`.
 macro_rules! client_options {
     ($field:ident) => {
+        pub(crate) fn client_settings(&mut self) -> &mut $crate::client::ClientSettings {
+            &mut self.$field
+        }
+
         /// The time allowed for a whole call: queueing, every attempt, and the response body.
         /// The default is 15 seconds, and a hung node is noticed long before that. A
         /// [`Channel`](crate::Channel) has none by default, and none for long-running calls.

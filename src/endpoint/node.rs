@@ -34,6 +34,9 @@ struct Inner {
     weight: u32,
     zone: Option<Box<str>>,
     machine: Option<Box<str>>,
+    /// Where an Alternator scope has found the node. Unlike the zone, they steer nothing.
+    datacenter: Option<Box<str>>,
+    rack: Option<Box<str>>,
     rank: Rank,
 }
 
@@ -111,6 +114,8 @@ impl Endpoint {
             weight: 1,
             zone: None,
             machine: None,
+            datacenter: None,
+            rack: None,
             rank: Rank::FIRST,
         }))
     }
@@ -189,6 +194,22 @@ impl Endpoint {
     pub fn with_machine(mut self, machine: impl Into<String>) -> Self {
         Arc::make_mut(&mut self.0).machine = Some(machine.into().into());
         self
+    }
+
+    /// Adds what is known, and keeps what was known before.
+    pub(crate) fn located(mut self, datacenter: Option<&str>, rack: Option<&str>) -> Self {
+        let inner = Arc::make_mut(&mut self.0);
+        inner.datacenter = datacenter.map(Box::from).or(inner.datacenter.take());
+        inner.rack = rack.map(Box::from).or(inner.rack.take());
+        self
+    }
+
+    pub(crate) fn datacenter(&self) -> Option<&str> {
+        self.0.datacenter.as_deref()
+    }
+
+    pub(crate) fn rack(&self) -> Option<&str> {
+        self.0.rack.as_deref().or(self.zone())
     }
 
     pub(crate) fn with_rank(mut self, rank: Rank) -> Self {

@@ -19,6 +19,8 @@ pub struct TestClusterBuilder {
     /// Datacenter, rack and number of nodes.
     racks: Vec<(String, String, usize)>,
     localhost_only: bool,
+    #[cfg(feature = "full-store")]
+    has_full_store: bool,
     tables: Vec<Value>,
     placement: Placement,
     protocol: Protocol,
@@ -39,6 +41,8 @@ impl TestCluster {
         TestClusterBuilder {
             racks: Vec::new(),
             localhost_only: false,
+            #[cfg(feature = "full-store")]
+            has_full_store: false,
             tables: Vec::new(),
             placement: Placement {
                 scheme: Scheme::Tablets(64),
@@ -100,6 +104,17 @@ impl TestClusterBuilder {
     /// the system tables cover the tables that are created through the cluster.
     pub fn forward_to(mut self, url: &str) -> Self {
         self.protocol.upstream = Some(url.to_owned());
+        self
+    }
+
+    /// Puts a whole DynamoDB implementation behind the nodes, in place of the small store: the crate
+    /// `dynoxide-rs`, in memory. It follows DynamoDB where Alternator differs, and
+    /// [`TestCluster::item`] cannot see into it.
+    ///
+    /// Needs the feature `full-store`.
+    #[cfg(feature = "full-store")]
+    pub fn full_store(mut self) -> Self {
+        self.has_full_store = true;
         self
     }
 
@@ -182,13 +197,23 @@ impl TestClusterBuilder {
     pub async fn start(self) -> io::Result<TestCluster> {
         self.check()?;
         let store = Store::default();
+        #[cfg_attr(not(feature = "full-store"), expect(unused_mut))]
+        let mut protocol = self.protocol;
+        #[cfg(feature = "full-store")]
+        if self.has_full_store {
+            protocol.start_full_store(&self.tables).await?;
+        }
         for table in &self.tables {
-            store.execute("CreateTable", table).map_err(invalid_input)?;
+            let created = store.execute("CreateTable", table);
+            // Behind another store, this one only describes the tables, as far as it can.
+            if protocol.upstream.is_none() {
+                created.map_err(invalid_input)?;
+            }
         }
         let subnet = (!self.localhost_only).then(Network::claim_subnet).and_then(Result::ok);
         let (network, mut first) = subnet.unzip();
         let network = network.unwrap_or(Network::Localhost);
-        let cluster = TestCluster::new(Shared::new(network, self.protocol, self.placement, store));
+        let cluster = TestCluster::new(Shared::new(network, protocol, self.placement, store));
         for (datacenter, rack, count) in &self.racks {
             for _ in 0..*count {
                 cluster.join(datacenter, rack, first.take(), true)?;

@@ -35,6 +35,9 @@ pub enum Fault {
     ApplyThenDisconnect,
     /// Runs the request, then answers 500.
     ApplyThenInternalError,
+    /// Like [`Fault::Shedding`], before the body is read, as from ScyllaDB 2026.2 on. On a node, it
+    /// keeps requests from the hook.
+    SheddingUnread,
 }
 
 /// How nodes answer reads of `local`, `peers`, `cluster_status`, `tablets` and `token_ring`, whose

@@ -21,16 +21,19 @@
 //! # The store
 //!
 //! The nodes share one in-memory store, which is no database. What the table leaves out gets a
-//! `ValidationException` that names it; [`TestClusterBuilder::forward_to`] puts a full DynamoDB
-//! implementation in its place.
+//! `ValidationException` that names it. For the whole of DynamoDB, use `full_store`, or
+//! [`TestClusterBuilder::forward_to`].
 //!
 //! | Operations | Supported |
 //! |---|---|
-//! | CreateTable, DescribeTable, DeleteTable | Keys and indexes; tables are active at once |
-//! | PutItem, GetItem, DeleteItem | One `attribute_exists` or `attribute_not_exists` condition |
+//! | CreateTable, DescribeTable, DeleteTable, ListTables | Keys and indexes. Tables are active at once, and indexes project every attribute, as in Alternator |
+//! | PutItem, GetItem, DeleteItem | Conditions, and old values |
 //! | UpdateItem | The same, with `SET a = :v` and numeric `ADD` on top-level attributes |
-//! | Query, Scan | Equalities joined by `AND`, indexes, projections, paging |
-//! | BatchGetItem, BatchWriteItem | Plain keys and items |
+//! | Query, Scan | Conditions, indexes, projections, both directions, and paging by count and by size |
+//! | BatchGetItem, BatchWriteItem | Up to 100 keys, or 25 writes |
+//!
+//! A condition compares top-level attributes with values, or uses `BETWEEN`, `begins_with`,
+//! `attribute_exists` or `attribute_not_exists`. Its terms are joined by `AND`.
 
 mod address;
 mod builder;

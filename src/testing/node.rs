@@ -20,6 +20,8 @@ pub(super) struct Node {
     pub host_id: String,
     pub reservation: Reservation,
     pub listed: AtomicBool,
+    /// The indices of the nodes that it lists, if it does not share the common view.
+    pub view: Mutex<Option<Vec<usize>>>,
     pub counts: Mutex<Counts>,
     pub fault: watch::Sender<Option<Fault>>,
     /// Each of the node's tasks holds a receiver, so none is left once this channel closes.
@@ -38,6 +40,7 @@ impl Node {
             host_id: random_uuid(),
             reservation,
             listed: AtomicBool::new(true),
+            view: Mutex::default(),
             counts: Mutex::default(),
             fault: watch::Sender::new(None),
             running: watch::Sender::new(false),

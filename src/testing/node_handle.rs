@@ -74,6 +74,17 @@ impl TestNode {
         self.node.listed.store(true, Ordering::Relaxed);
     }
 
+    /// Makes its `/localnodes` list the nodes with these indices, whatever the others list. A real
+    /// node that is cut off from its peers lists only itself.
+    pub fn set_view(&self, nodes: impl IntoIterator<Item = usize>) {
+        *self.node.view.lock() = Some(nodes.into_iter().collect());
+    }
+
+    /// Makes it list the same nodes as the others again.
+    pub fn clear_view(&self) {
+        *self.node.view.lock() = None;
+    }
+
     /// Crashes it. On return its connections are cut, the requests that it held are lost, and its
     /// address refuses connections. It stays listed, and the address stays reserved.
     pub async fn kill(&self) {

@@ -26,12 +26,13 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
-    fn is_running(&mut self) -> bool { self.0.try_wait().is_ok_and(|status| status.is_none()) }
+    fn is_running(&mut self) -> bool {
+        self.0.try_wait().is_ok_and(|status| status.is_none())
+    }
 
-pub async fn wait_for_port(&mut self, port: u16) {
+    pub async fn wait_for_port(&mut self, port: u16) {
         let end = Instant::now() + Duration::from_secs(60);
         while TcpStream::connect(("127.0.0.1", port)).is_err() {
-            
             assert!(self.is_running() && Instant::now() < end, "nothing listens on port {port}");
             tokio::time::sleep(Duration::from_millis(10)).await;
         }

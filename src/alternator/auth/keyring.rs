@@ -1,6 +1,7 @@
 //! The current key: a fixed one, or the latest that a provider gave.
 
 use std::error::Error;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
@@ -29,6 +30,9 @@ type Cause = Arc<dyn Error + Send + Sync>;
 pub(crate) type Provider =
     Arc<dyn Fn() -> BoxFuture<'static, Result<Credentials, BoxError>> + Send + Sync>;
 
+/// Tells a provider's keys apart. It is a hash, and never leaves the process.
+pub(crate) type KeyId = u64;
+
 pub(crate) enum Keyring {
     Fixed(Signer),
     Rotating(Arc<Rotation>),
@@ -49,6 +53,7 @@ struct Issued {
     renew_at: Instant,
     expires_at: Option<SystemTime>,
     refused: AtomicBool,
+    key: KeyId,
 }
 
 impl Keyring {
@@ -66,56 +71,51 @@ impl Keyring {
         (Self::Rotating(Arc::clone(&rotation)), rotation.serve(provider, region, environment))
     }
 
-    /// Signs at once, unless there is no valid key at hand.
-    pub(crate) fn try_sign(&self, headers: &mut HeaderMap, body: &[u8], now: SystemTime) -> bool {
-        match self {
-            Self::Fixed(signer) => signer.sign(headers, body, now),
-            Self::Rotating(rotation) => {
-                let current = rotation.current.load();
-                let Some(issued) = current.as_ref().filter(|issued| !issued.has_expired(now))
-                else {
-                    return false;
-                };
-                if issued.is_due() {
-                    rotation.wanted.notify_one();
-                }
-                issued.signer.sign(headers, body, now);
-            }
-        }
-        true
-    }
-
-    /// Signs, waiting for the provider if need be. The caller sets the deadline.
-    pub(crate) async fn sign(
+    /// Signs at once and says with which key, unless there is no valid one at hand.
+    pub(crate) fn try_sign(
         &self,
         headers: &mut HeaderMap,
         body: &[u8],
-        environment: &Environment,
-    ) -> Result<(), Cause> {
-        let Self::Rotating(rotation) = self else {
-            self.try_sign(headers, body, environment.wall_time());
-            return Ok(());
-        };
-        let mut outcome = rotation.outcome.subscribe();
-        while !self.try_sign(headers, body, environment.wall_time()) {
-            rotation.wanted.notify_one();
-            // The sender lives as long as `self`.
-            let _ = outcome.changed().await;
-            if let Some(failure) = outcome.borrow_and_update().clone() {
-                return Err(failure);
+        now: SystemTime,
+        server_time: SystemTime,
+    ) -> Option<KeyId> {
+        match self {
+            Self::Fixed(signer) => {
+                signer.sign(headers, body, server_time);
+                Some(0)
+            }
+            Self::Rotating(rotation) => {
+                let current = rotation.current.load();
+                let issued = current.as_ref().filter(|issued| !issued.has_expired(now))?;
+                if issued.is_due() {
+                    rotation.wanted.notify_one();
+                }
+                issued.signer.sign(headers, body, server_time);
+                Some(issued.key)
             }
         }
-        Ok(())
     }
 
-    /// The server did not accept a signature, so the key may have been replaced early.
-    pub(crate) fn refused(&self) {
-        if let Self::Rotating(rotation) = self
-            && let Some(issued) = &*rotation.current.load()
-        {
+    /// Waits for the provider's next answer, and gives its error. The caller sets the deadline.
+    pub(crate) async fn ask_provider(&self) -> Result<(), Cause> {
+        let Self::Rotating(rotation) = self else { return Ok(()) };
+        let mut outcome = rotation.outcome.subscribe();
+        rotation.wanted.notify_one();
+        // The sender lives as long as `self`.
+        outcome.changed().await.ok();
+        outcome.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether there is another key than the one that the server has refused. It may have been
+    /// replaced early, so the provider is asked if need be.
+    pub(crate) async fn has_replaced(&self, refused: KeyId) -> bool {
+        let Self::Rotating(rotation) = self else { return false };
+        let stale = || rotation.current.load_full().filter(|issued| issued.key == refused);
+        if let Some(issued) = stale() {
             issued.refused.store(true, Ordering::Relaxed);
-            rotation.wanted.notify_one();
+            self.ask_provider().await.ok();
         }
+        stale().is_none()
     }
 }
 
@@ -126,6 +126,8 @@ impl Rotation {
             let usable =
                 |issued: &Issued| !issued.is_due() && !issued.has_expired(environment.wall_time());
             if self.current.load().as_deref().is_some_and(usable) {
+                // The key came just before the request for one.
+                self.outcome.send_replace(None);
                 continue;
             }
             let failure = match Issued::fetch(&provider, &region, &environment).await {
@@ -159,7 +161,13 @@ impl Issued {
         let expires_at = credentials.expires_at;
         let left = expires_at.map(|time| time.duration_since(environment.wall_time())).transpose();
         let left = left.map_err(|_| "the credentials that it gave have already expired")?;
+        let Credentials { access_key_id, secret, session_token, .. } = &credentials;
         Ok(Self {
+            key: BuildHasherDefault::<DefaultHasher>::new().hash_one((
+                access_key_id,
+                secret,
+                session_token,
+            )),
             signer: Signer::new(credentials, region)?,
             renew_at: Instant::now() + left.map_or(MAX_AGE, |left| MAX_AGE.min(left / 2)),
             expires_at,

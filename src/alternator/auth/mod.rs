@@ -4,8 +4,9 @@ mod credentials;
 mod keyring;
 mod signing;
 mod sigv4;
+mod skew;
 
 pub use credentials::Credentials;
 #[cfg(feature = "aws-sdk")]
 pub(super) use keyring::Provider;
-pub(super) use signing::{Signing, SigningSettings};
+pub(super) use signing::{Signed, Signing, SigningSettings};

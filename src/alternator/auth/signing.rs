@@ -7,11 +7,13 @@ use http::{HeaderValue, Method};
 use tokio::time::{Instant, timeout_at};
 
 use super::Credentials;
-use super::keyring::{Keyring, Provider};
+use super::keyring::{KeyId, Keyring, Provider};
 use super::sigv4::{REGION_RULE, fits_in_scope};
+use super::skew::{Skew, SkewEstimate};
 use crate::alternator::origin::Origin;
-use crate::alternator::wire::{Refusal, RefusalKind};
-use crate::client::{Core, HttpJob};
+use http::HeaderMap;
+
+use crate::client::{BufferedRequest, Core, HttpJob};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind, describe, require};
 
@@ -25,7 +27,15 @@ pub(crate) struct SigningSettings {
     pub(crate) region: Option<String>,
 }
 
+/// What a request was signed with.
+#[derive(Clone, Copy)]
+pub(crate) struct Signed {
+    key: KeyId,
+    skew: Skew,
+}
+
 pub(crate) struct Signing {
+    skew: SkewEstimate,
     /// A request is signed once, for the first seed's name, whichever nodes it then goes to.
     /// Alternator does not compare `Host` with its own.
     host: HeaderValue,
@@ -54,6 +64,7 @@ impl Signing {
         Ok(Self {
             host: host.map_err(|problem| Error::config("seed", problem))?,
             region,
+            skew: SkewEstimate::default(),
             own: fixed.map_or_else(OnceLock::new, OnceLock::from),
             borrowed: OnceLock::new(),
             provider,
@@ -88,31 +99,33 @@ impl Signing {
         origin: Origin,
         core: &Core,
         deadline: Instant,
-    ) -> Result<(), Error> {
-        let Some(keyring) = self
-            .keyring(origin)
-            .filter(|_| job.request.head.method == Method::POST && job.request.head.uri == "/")
-        else {
-            return Ok(());
-        };
-        job.request.head.headers.entry(HOST).or_insert_with(|| self.host.clone());
-        if keyring.try_sign(
-            &mut job.request.head.headers,
-            &job.request.body,
-            core.environment().wall_time(),
-        ) {
-            return Ok(());
+    ) -> Result<Option<Signed>, Error> {
+        let BufferedRequest { head, body } = &mut job.request;
+        let is_dynamodb = head.method == Method::POST && head.uri == "/";
+        let Some(keyring) = self.keyring(origin).filter(|_| is_dynamodb) else { return Ok(None) };
+        head.headers.entry(HOST).or_insert_with(|| self.host.clone());
+        loop {
+            let (now, skew) = (core.environment().wall_time(), self.skew.get());
+            if let Some(key) = keyring.try_sign(&mut head.headers, body, now, skew.apply(now)) {
+                return Ok(Some(Signed { key, skew }));
+            }
+            Box::pin(wait_for_key(keyring, deadline)).await?;
         }
-        Box::pin(wait_and_sign(keyring, job, core, deadline)).await
     }
 
-    pub(crate) fn note_refusal(&self, reply: &[u8], origin: Origin) {
-        if let Some(keyring) = self.keyring(origin)
-            && Refusal::read(reply)
-                .is_some_and(|refusal| refusal.kind() == RefusalKind::Unauthenticated)
-        {
-            keyring.refused();
-        }
+    /// Whether a request whose signature was refused would now get a better one.
+    pub(crate) async fn can_do_better(
+        &self,
+        signed: Signed,
+        reply: &HeaderMap,
+        origin: Origin,
+        core: &Core,
+        deadline: Instant,
+    ) -> bool {
+        self.skew.learn(reply, core.environment().wall_time());
+        let Some(keyring) = self.keyring(origin) else { return false };
+        self.skew.get() != signed.skew
+            || timeout_at(deadline, keyring.has_replaced(signed.key)).await == Ok(true)
     }
 }
 
@@ -137,12 +150,7 @@ impl Signing {
     }
 }
 
-async fn wait_and_sign(
-    keyring: &Keyring,
-    job: &mut HttpJob<'_>,
-    core: &Core,
-    deadline: Instant,
-) -> Result<(), Error> {
+async fn wait_for_key(keyring: &Keyring, deadline: Instant) -> Result<(), Error> {
     let late = |_| {
         Error::new(
             ErrorKind::Credentials,
@@ -156,12 +164,5 @@ async fn wait_and_sign(
         )
         .with_source(cause)
     };
-    timeout_at(
-        deadline,
-        keyring.sign(&mut job.request.head.headers, &job.request.body, core.environment()),
-    )
-    .await
-    .map_err(late)?
-    .map_err(failed)?;
-    Ok(())
+    timeout_at(deadline, keyring.ask_provider()).await.map_err(late)?.map_err(failed)
 }

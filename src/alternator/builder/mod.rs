@@ -22,14 +22,14 @@ use crate::client::{ClientSettings, client_options};
 /// balancer is started.
 #[derive(Clone, Default)]
 pub struct AlternatorBuilder {
-    seeds: Vec<String>,
-    scope: Option<Scope>,
-    skips_discovery: bool,
+    pub(crate) seeds: Vec<String>,
+    pub(crate) scope: Option<Scope>,
+    pub(crate) skips_discovery: bool,
     client: ClientSettings,
-    routing: RoutingSettings,
-    encoding: EncodingSettings,
+    pub(crate) routing: RoutingSettings,
+    pub(crate) encoding: EncodingSettings,
     #[cfg(feature = "sigv4")]
-    signing: SigningSettings,
+    pub(crate) signing: SigningSettings,
 }
 
 impl Alternator {

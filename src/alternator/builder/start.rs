@@ -9,6 +9,7 @@ use crate::alternator::encoding::Encoding;
 use crate::alternator::handle::{Alternator, Shared};
 use crate::alternator::local_nodes::LocalNodes;
 use crate::alternator::pipeline::Pipeline;
+use crate::alternator::refusals::RefusedSignatures;
 use crate::alternator::routing::{Affinity, Router, RoutingSettings, SharedIndex};
 use crate::client::{ClientSettings, Owner};
 use crate::endpoint::Endpoint;
@@ -33,6 +34,7 @@ struct Layer {
     routing: RoutingSettings,
     index: Arc<SharedIndex>,
     encoding: Encoding,
+    refusals: Arc<RefusedSignatures>,
     #[cfg(feature = "sigv4")]
     signing: Signing,
 }
@@ -66,6 +68,7 @@ impl AlternatorBuilder {
     }
 
     fn plan(self) -> Result<Plan, Error> {
+        self.client.balancer.check_refusal()?;
         let lists: Result<Vec<_>, _> =
             self.seeds.iter().map(|list| Endpoint::parse_list(list)).collect();
         let seeds = lists?.concat();
@@ -74,6 +77,7 @@ impl AlternatorBuilder {
         let layer = Layer {
             index: Arc::new(self.routing.index()),
             routing: self.routing,
+            refusals: Arc::new(RefusedSignatures::new()),
             encoding: Encoding::new(&self.encoding)?,
             #[cfg(feature = "sigv4")]
             signing: Signing::new(self.signing, &seeds[0])?,
@@ -83,6 +87,11 @@ impl AlternatorBuilder {
         settings.probe_path = Some("/".to_owned());
         let index = Arc::clone(&layer.index);
         settings.members_listener = Some(Arc::new(move |members| index.update(members)));
+        let (refusals, scope) = (Arc::clone(&layer.refusals), self.scope.clone());
+        settings.stats_hook = Some(Arc::new(move |stats, tier| {
+            stats.refused_signatures = refusals.count();
+            stats.scope = scope.as_ref().and_then(|scope| scope.describe(tier));
+        }));
         let connector = settings.connector()?;
         let zone = settings.balancer.policy.zones.as_ref().map(|zones| zones.local());
         let nodes = if self.skips_discovery {
@@ -119,6 +128,7 @@ impl Layer {
         let pipeline = Arc::new(Pipeline {
             core: Arc::clone(core),
             encoding: Arc::new(self.encoding),
+            refusals: self.refusals,
             #[cfg(feature = "sigv4")]
             signing: self.signing.start(core),
         });

@@ -23,13 +23,13 @@ const OUR_USER_AGENT: HeaderValue =
     HeaderValue::from_static(concat!("alternator-lb/", env!("CARGO_PKG_VERSION")));
 
 #[derive(Clone, Debug, Default)]
-pub(super) struct EncodingSettings {
+pub(crate) struct EncodingSettings {
     #[cfg(feature = "compression")]
-    pub(super) requests: Option<Compression>,
+    pub(crate) requests: Option<Compression>,
     #[cfg(feature = "compression")]
-    pub(super) responses: Option<Compression>,
-    pub(super) trim_headers: bool,
-    pub(super) user_agent: Option<String>,
+    pub(crate) responses: Option<Compression>,
+    pub(crate) trim_headers: bool,
+    pub(crate) user_agent: Option<String>,
 }
 
 #[derive(Debug, Default)]

@@ -72,6 +72,12 @@ impl Scope {
         self
     }
 
+    /// One link of the chain, in words.
+    pub(crate) fn describe(&self, tier: u8) -> Option<String> {
+        let filters = self.chain.get(usize::from(tier))?.iter().map(Filter::to_string);
+        Some(filters.collect::<Vec<_>>().join(" and "))
+    }
+
     pub(super) fn validate(&self) -> Result<(), Error> {
         require(self.chain.len() <= MAX_CHAIN, "scope", "a chain has at most 16 links")?;
         require(

@@ -14,7 +14,7 @@ use super::ask::{Peer, Question, Reply};
 use super::listing::NodeSet;
 use super::plan;
 use super::query::{Purpose, Query};
-use super::scope::Scope;
+use super::scope::{Filter, Scope};
 use crate::discovery::{Discover, Translation};
 use crate::endpoint::{Endpoint, Rank};
 use crate::error::{BoxError, Error, require};
@@ -171,13 +171,22 @@ impl LocalNodes {
     }
 
     fn members(&self) -> Vec<Endpoint> {
+        let heeds_filters = self
+            .queries
+            .iter()
+            .all(|query| query.purpose != Purpose::FilterCheck || query.nodes().is_empty());
         let mut members = BTreeMap::<&str, (Endpoint, Rank)>::new();
         for query in &self.queries {
             let Purpose::Members(rank) = query.purpose else {
                 continue;
             };
             for node in self.confirmed(query) {
-                let (_, best) = members.entry(node.id()).or_insert_with(|| (node.clone(), rank));
+                let (member, best) =
+                    members.entry(node.id()).or_insert_with(|| (node.clone(), rank));
+                if heeds_filters {
+                    let Filter { datacenter, rack } = &query.filter;
+                    *member = member.clone().located(datacenter.as_deref(), rack.as_deref());
+                }
                 *best = Rank { tier: best.tier.min(rank.tier), home: best.home || rank.home };
             }
         }
@@ -186,7 +195,7 @@ impl LocalNodes {
                 if let (Some((member, _)), Some(rack)) =
                     (members.get_mut(node.id()), &query.filter.rack)
                 {
-                    *member = node.clone().with_zone(rack);
+                    *member = member.clone().with_zone(rack);
                 }
             }
         }

@@ -13,7 +13,7 @@ mod safety;
 
 pub(super) use access::{Access, for_each_access, is_read_modify_write, table_name};
 pub(super) use key::{KeyType, PartitionKey};
-pub(super) use operation::{Operation, TARGET, target_of};
+pub(super) use operation::{Operation, TARGET, known_name, target_of};
 pub(super) use paging::start_key;
 pub(super) use refusal::{Refusal, RefusalKind};
 pub(super) use safety::is_idempotent;

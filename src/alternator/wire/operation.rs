@@ -99,6 +99,17 @@ const OTHER_READS: [&str; 26] = [
     "TransactGetItems",
 ];
 
+/// The other writes that Alternator has.
+const OTHER_WRITES: [&str; 4] =
+    ["TagResource", "UntagResource", "UpdateTimeToLive", "TransactWriteItems"];
+
+/// The name of a request's operation, unless a caller may have made it up.
+pub(crate) fn known_name(headers: &HeaderMap) -> Option<&str> {
+    let (_, name) = headers.get(TARGET)?.to_str().ok()?.split_once('.')?;
+    (Operation::named(name.as_bytes()) != Operation::Other || OTHER_WRITES.contains(&name))
+        .then_some(name)
+}
+
 /// The `X-Amz-Target` that asks for an operation, or `None` if `name` cannot be one.
 pub(crate) fn target_of(name: &str) -> Option<HeaderValue> {
     let common = match name {

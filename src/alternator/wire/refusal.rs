@@ -69,6 +69,7 @@ impl RefusalKind {
             "ThrottlingException" | "ProvisionedThroughputExceededException" => Self::Throttled,
             "UnrecognizedClientException"
             | "InvalidSignatureException"
+            | "MissingAuthenticationTokenException"
             | "ExpiredTokenException" => Self::Unauthenticated,
             "AccessDeniedException" => Self::Denied,
             "ResourceNotFoundException" | "TableNotFoundException" => Self::NoSuchTable,

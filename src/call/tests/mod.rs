@@ -97,7 +97,7 @@ impl Fixture {
     }
 
     async fn run(&self, job: Job<'_, Numbered>) -> Result<Box<Reply<FakeExchange>>, Error> {
-        self.dispatcher.run(&job, self.dispatcher.admit(&job.options, 0).await?).await
+        self.dispatcher.run(&job, self.dispatcher.admit(&job).await?).await
     }
 
     fn sent(&self) -> Vec<(Endpoint, u32)> {

@@ -17,6 +17,10 @@ use crate::testing::{DataRequest, Fault, system_tables};
 const CONTENT_TYPE: &str = "application/x-amz-json-1.0";
 
 pub(super) async fn handle(server: &Server, request: Request<Incoming>) -> Action {
+    if *server.node.fault.borrow() == Some(Fault::SheddingUnread) {
+        server.node.counts.lock().requests += 1;
+        return shed();
+    }
     let (head, body) = request.into_parts();
     let body = match Limited::new(body, MAX_BODY).collect().await {
         Ok(body) => body.to_bytes(),
@@ -61,10 +65,7 @@ async fn process(server: &Server, head: Parts, raw_body: Bytes) -> Action {
             Fault::Hung | Fault::Stalled => drop(hooks.changed().await),
             Fault::Slow(delay) => tokio::time::sleep(delay).await,
             Fault::InternalError => return timeout(),
-            Fault::Shedding => {
-                let error = ApiError::new("RequestLimitExceeded", "too many in-flight requests");
-                return Action::ReplyAndClose(failure(error));
-            }
+            Fault::Shedding | Fault::SheddingUnread => return shed(),
             Fault::Throttling => {
                 let error = ApiError::new("ThrottlingException", "the request rate is too high");
                 return Action::Reply(failure(error));
@@ -114,18 +115,24 @@ async fn execute(server: &Server, request: &DataRequest) -> ApiResult<Response> 
     let reply = if let Some(table) = system_tables::target(operation, json) {
         system_tables::read(server, table, operation, json)?
     } else if let Some(upstream) = &server.cluster.protocol.upstream {
-        let response = forward::send(upstream, request)
+        let headers = request.headers.clone();
+        #[cfg(feature = "full-store")]
+        let headers = match server.cluster.protocol.full_store {
+            Some(_) => super::full_store::adapted(headers),
+            None => headers,
+        };
+        let response = forward::send(upstream, headers, request.body.clone())
             .await
             .map_err(|e| ApiError::internal(format!("forwarding failed: {e}")))?;
         // The system tables describe the store's tables, so it follows the upstream's.
         if response.status().is_success() && matches!(operation, "CreateTable" | "DeleteTable") {
             server.cluster.store.execute(operation, json).ok();
         }
-        return Ok(response);
+        return Ok(chunked_if_long(response));
     } else {
         server.cluster.store.execute(operation, json)?
     };
-    Ok(response(CONTENT_TYPE, reply.to_string()))
+    Ok(chunked_if_long(response(CONTENT_TYPE, reply.to_string())))
 }
 
 #[cfg(feature = "sigv4")]
@@ -146,6 +153,29 @@ fn decode(headers: &HeaderMap, body: &Bytes) -> ApiResult<Bytes> {
         #[cfg(not(feature = "compression"))]
         Some(_) => Err(ApiError::internal("Content-Encoding needs the feature `compression`")),
     }
+}
+
+/// The real server streams a reply from 256 items on.
+fn chunked_if_long(mut response: Response) -> Response {
+    #[derive(serde::Deserialize)]
+    struct Page {
+        #[serde(rename = "Count")]
+        count: usize,
+    }
+    if serde_json::from_slice(response.body()).is_ok_and(|page: Page| page.count >= 256) {
+        response.headers_mut().remove(http::header::CONTENT_LENGTH);
+        response
+            .headers_mut()
+            .insert(http::header::TRANSFER_ENCODING, http::HeaderValue::from_static("chunked"));
+    }
+    response
+}
+
+fn shed() -> Action {
+    Action::ReplyAndClose(failure(ApiError::new(
+        "RequestLimitExceeded",
+        "too many in-flight requests",
+    )))
 }
 
 fn failure(error: ApiError) -> Response {

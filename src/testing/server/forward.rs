@@ -10,7 +10,6 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpStream;
 
 use super::message::Response;
-use crate::testing::DataRequest;
 use crate::testing::error::invalid_input;
 
 /// The `host:port` of an upstream's URL.
@@ -24,11 +23,12 @@ pub(super) fn address(url: &str) -> io::Result<String> {
 /// Uses a new connection each time, so that an upstream's idle timeout cannot add a fault.
 pub(super) async fn send(
     url: &str,
-    request: &DataRequest,
+    headers: http::HeaderMap,
+    body: bytes::Bytes,
 ) -> Result<Response, Box<dyn Error + Send + Sync>> {
-    let mut outgoing = Request::post("/").body(Full::new(request.body.clone()))?;
+    let mut outgoing = Request::post("/").body(Full::new(body))?;
+    *outgoing.headers_mut() = headers;
     let headers = outgoing.headers_mut();
-    headers.clone_from(&request.headers);
     if headers.remove(CONTENT_ENCODING).is_some() {
         headers.remove(CONTENT_LENGTH);
     }

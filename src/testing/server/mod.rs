@@ -5,6 +5,8 @@ mod compression;
 mod connection;
 mod data;
 mod forward;
+#[cfg(feature = "full-store")]
+mod full_store;
 mod message;
 mod protocol;
 mod routes;

@@ -9,6 +9,9 @@ use crate::testing::error::invalid_input;
 pub(in crate::testing) struct Protocol {
     pub ignore_filters: bool,
     pub upstream: Option<String>,
+    /// Keeps the store at `upstream` running, if it is our own.
+    #[cfg(feature = "full-store")]
+    pub full_store: Option<tokio::sync::oneshot::Sender<()>>,
     pub system_page_size: Option<usize>,
     #[cfg(feature = "tls")]
     pub tls: super::tls::Settings,

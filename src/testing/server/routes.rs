@@ -43,8 +43,12 @@ fn local_nodes(server: &Server, query: &str) -> Response {
     let query = if server.cluster.protocol.ignore_filters { "" } else { query };
     let datacenter = parameter(query, "dc").unwrap_or_else(|| server.node.datacenter.clone());
     let rack = parameter(query, "rack");
+    let view = server.node.view.lock().clone();
     let mut listed: Vec<_> = (server.cluster.nodes().iter())
-        .filter(|node| node.listed.load(Ordering::Relaxed) && node.datacenter == datacenter)
+        .filter(|node| {
+            view.as_ref().map_or(node.listed.load(Ordering::Relaxed), |it| it.contains(&node.index))
+        })
+        .filter(|node| node.datacenter == datacenter)
         .filter(|node| rack.as_ref().is_none_or(|rack| node.rack == *rack))
         .map(|node| server.cluster.network.display_address(node.reservation.address))
         .collect();

@@ -3,10 +3,8 @@
 use serde_json::{Value, json};
 
 use super::request::{Item, text};
+use super::value::Attribute;
 use crate::testing::error::{ApiError, ApiResult};
-
-/// An attribute's name, and the value that it must have.
-pub(super) type Equality<'a> = (&'a str, &'a Value);
 
 /// A request, seen as its expressions and their placeholders.
 #[derive(Clone, Copy)]
@@ -25,31 +23,32 @@ impl<'a> Expressions<'a> {
         words.split(|&word| word == ",").map(name).collect()
     }
 
-    pub fn equalities(self, parameter: &str) -> ApiResult<Vec<Equality<'a>>> {
-        let Some(mut words) = self.words(parameter)? else {
-            return Ok(Vec::new());
-        };
-        // With AND as the only operator, grouping changes nothing.
-        words.retain(|word| !matches!(*word, "(" | ")"));
-        let equality = |term: &[&'a str]| match *term {
-            [value, "=", name] | [name, "=", value] if value.starts_with(':') => {
-                Ok((self.name(name)?, self.value(value)?))
+    /// Refuses a name or a value that no expression uses, as the server does.
+    pub fn check_all_are_used(self) -> ApiResult<()> {
+        let expressions = self
+            .0
+            .as_object()
+            .into_iter()
+            .flat_map(|it| it.keys())
+            .filter(|it| it.ends_with("Expression"));
+        let words: Vec<_> =
+            expressions.map(|parameter| self.words(parameter)).collect::<ApiResult<_>>()?;
+        for parameter in ["ExpressionAttributeNames", "ExpressionAttributeValues"] {
+            let Some(given) = self.0.get(parameter) else { continue };
+            let given = given
+                .as_object()
+                .filter(|it| !it.is_empty())
+                .ok_or_else(|| ApiError::validation(format!("{parameter} must not be empty")))?;
+            if let Some(unused) = given
+                .keys()
+                .find(|&name| !words.iter().flatten().flatten().any(|word| word == name))
+            {
+                return Err(ApiError::validation(format!(
+                    "{parameter} has {unused}, which no expression uses"
+                )));
             }
-            _ => Err(ApiError::unsupported(format!("a {parameter} other than `a = :v AND ...`"))),
-        };
-        words.split(|word| word.eq_ignore_ascii_case("AND")).map(equality).collect()
-    }
-
-    pub fn condition_holds(self, item: Option<&Item>) -> ApiResult<bool> {
-        let exists = |name| self.name(name).map(|name| item.is_some_and(|i| i.contains_key(name)));
-        match self.words("ConditionExpression")?.as_deref() {
-            None => Ok(true),
-            Some(&["attribute_exists", "(", name, ")"]) => exists(name),
-            Some(&["attribute_not_exists", "(", name, ")"]) => Ok(!exists(name)?),
-            Some(_) => Err(ApiError::unsupported(
-                "conditions other than one attribute_exists or attribute_not_exists",
-            )),
         }
+        self.0.get("ExpressionAttributeValues").map(Attribute::parse_item).transpose().map(drop)
     }
 
     /// Applies the update expression, and returns the names that it changed.
@@ -76,6 +75,10 @@ impl<'a> Expressions<'a> {
                     ));
                 }
             };
+            if updated.contains(&name) {
+                return Err(ApiError::validation(format!("the update changes {name} twice")));
+            }
+            Attribute::parse(&value)?;
             item.insert(name.to_owned(), value);
             updated.push(name);
             rest = tail;
@@ -84,7 +87,7 @@ impl<'a> Expressions<'a> {
     }
 
     /// An expression's names, placeholders and punctuation, if the request has it.
-    fn words(self, parameter: &str) -> ApiResult<Option<Vec<&'a str>>> {
+    pub fn words(self, parameter: &str) -> ApiResult<Option<Vec<&'a str>>> {
         if self.0.get(parameter).is_none() {
             return Ok(None);
         }
@@ -93,7 +96,9 @@ impl<'a> Expressions<'a> {
         while let Some(first) = rest.chars().next() {
             let body = &rest[first.len_utf8()..];
             let is_word = in_name(first) || "#:".contains(first);
-            let after = if is_word { body.trim_start_matches(in_name) } else { body };
+            let is_pair = ["<=", ">=", "<>"].iter().any(|pair| rest.starts_with(pair));
+            let after =
+                if is_word { body.trim_start_matches(in_name) } else { &body[is_pair.into()..] };
             words.push(&rest[..rest.len() - after.len()]);
             rest = after.trim_start();
         }
@@ -103,7 +108,7 @@ impl<'a> Expressions<'a> {
         Ok(Some(words))
     }
 
-    fn name(self, word: &'a str) -> ApiResult<&'a str> {
+    pub fn name(self, word: &'a str) -> ApiResult<&'a str> {
         if word.starts_with(|c: char| c.is_ascii_alphabetic()) {
             return Ok(word);
         }
@@ -111,7 +116,7 @@ impl<'a> Expressions<'a> {
         name.ok_or_else(|| ApiError::validation(format!("ExpressionAttributeNames lacks {word}")))
     }
 
-    fn value(self, word: &str) -> ApiResult<&'a Value> {
+    pub fn value(self, word: &str) -> ApiResult<&'a Value> {
         let value = self.0["ExpressionAttributeValues"].get(word);
         value.ok_or_else(|| ApiError::validation(format!("ExpressionAttributeValues lacks {word}")))
     }

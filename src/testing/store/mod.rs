@@ -1,15 +1,18 @@
 //! The in-memory store that a cluster's nodes share.
 
+mod condition;
 mod expression;
 mod items;
 mod request;
 mod selection;
 mod table;
+mod value;
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::error::{ApiError, ApiResult};
+use condition::Term;
 use expression::Expressions;
 use request::elements;
 use table::{Table, Tables};
@@ -28,10 +31,12 @@ impl Store {
         if !request.is_object() {
             return Err(ApiError::validation("the request is not a JSON object"));
         }
+        Expressions(request).check_all_are_used()?;
         let tables = &mut *self.tables.lock();
         match operation {
             "CreateTable" => tables.create(request),
             "DescribeTable" => Ok(json!({"Table": tables.of(request)?.description})),
+            "ListTables" => tables.list(request),
             "DeleteTable" => tables.delete(request),
             "GetItem" => items::get(tables.of(request)?, request),
             "PutItem" => items::put(tables.of(request)?, request),
@@ -68,9 +73,13 @@ impl Store {
         };
         let of_query = |table: &str| {
             let layout = layout(table)?;
-            let condition = Expressions(request).equalities("KeyConditionExpression").ok()?;
-            let (_, key) =
-                condition.into_iter().find(|(name, _)| *name == layout.partition_key())?;
+            let condition = Term::parse_all(Expressions(request), "KeyConditionExpression").ok()?;
+            let key = condition
+                .iter()
+                .find(|term| term.name == layout.partition_key())?
+                .operands
+                .first()?
+                .0;
             Some((layout.view.clone(), key))
         };
         let table = request["TableName"].as_str().unwrap_or_default();

@@ -17,17 +17,16 @@ pub(super) fn elements(array: &Value) -> impl Iterator<Item = &Value> {
 
 /// Refuses a parameter that would otherwise be silently ignored.
 pub(super) fn allow_only(request: &Value, parameters: &[&str]) -> ApiResult<()> {
-    const HARMLESS: [&str; 6] = [
-        "TableName",
-        "ConsistentRead",
-        "ExpressionAttributeNames",
-        "ExpressionAttributeValues",
-        "ReturnConsumedCapacity",
-        "ReturnItemCollectionMetrics",
-    ];
-    let mut given = request.as_object().into_iter().flat_map(Map::keys).map(String::as_str);
-    match given.find(|name| !parameters.contains(name) && !HARMLESS.contains(name)) {
-        Some(name) => Err(ApiError::unsupported(format!("the parameter {name} here"))),
+    const HARMLESS: [&str; 4] =
+        ["TableName", "ConsistentRead", "ExpressionAttributeNames", "ExpressionAttributeValues"];
+    const REPORTS: [&str; 2] = ["ReturnConsumedCapacity", "ReturnItemCollectionMetrics"];
+    let is_allowed = |name: &str, value: &Value| {
+        parameters.contains(&name)
+            || HARMLESS.contains(&name)
+            || (REPORTS.contains(&name) && value == "NONE")
+    };
+    match request.as_object().into_iter().flatten().find(|(name, value)| !is_allowed(name, value)) {
+        Some((name, _)) => Err(ApiError::unsupported(format!("the parameter {name} here"))),
         None => Ok(()),
     }
 }

@@ -7,10 +7,11 @@ use serde_json::{Value, json};
 
 use super::request::{Item, allow_only, elements, text};
 use super::selection::KeyColumn;
+use super::value::Attribute;
 use crate::testing::error::{ApiError, ApiResult};
 
-/// The text of an item's partition key, then of its sort key if it has one.
-pub(super) type Key = Vec<String>;
+/// An item's partition key, then its sort key if it has one.
+pub(super) type Key = Vec<Attribute>;
 
 /// A table or index as the server's schema knows it.
 pub(in crate::testing) struct View {
@@ -56,6 +57,23 @@ impl Layout {
             }
         });
         Ok(Self { view, id: random_uuid(), key: typed.collect::<ApiResult<_>>()? })
+    }
+
+    /// Reads `value` as the key attribute `name`.
+    pub fn key_part(&self, name: &str, value: &Value) -> ApiResult<Attribute> {
+        let kind = self.key.iter().find(|(own, _)| own == name).map_or("", |(_, kind)| kind);
+        match value.get(kind) {
+            Some(text) if text != "" => Attribute::scalar(kind, text),
+            _ => Err(ApiError::validation(format!("the key {name} must be a non-empty {kind}"))),
+        }
+    }
+
+    pub fn has_key(&self, name: &str) -> bool {
+        self.key.iter().any(|(own, _)| own == name)
+    }
+
+    pub fn is_global_index(&self) -> bool {
+        self.view.contains(':') && !self.view.contains("!:")
     }
 
     pub fn partition_key(&self) -> &str {
@@ -137,13 +155,14 @@ impl Table {
             .collect()
     }
 
-    /// The key of a whole item.
+    /// The key of a whole item, which must be valid.
     pub fn key_of(&self, item: &Value) -> ApiResult<Key> {
-        let part = |(name, kind): &(String, String)| match item[name][kind].as_str() {
-            Some(text) if !text.is_empty() => Ok(text.to_owned()),
-            _ => Err(ApiError::validation(format!("the key {name} must be a non-empty {kind}"))),
-        };
-        self.own.key.iter().map(part).collect()
+        Attribute::parse_item(item)?;
+        for index in self.indexes.values() {
+            let mut present = index.key.iter().filter(|(name, _)| item.get(name).is_some());
+            present.try_for_each(|(name, _)| index.key_part(name, &item[name]).map(drop))?;
+        }
+        self.own.key.iter().map(|(name, _)| self.own.key_part(name, &item[name])).collect()
     }
 
     /// The key that a `Key` parameter gives.
@@ -176,6 +195,23 @@ impl Tables {
         let table = Table::create(name, request)?;
         let reply = json!({"TableDescription": table.description});
         self.0.insert(name.to_owned(), table);
+        Ok(reply)
+    }
+
+    pub fn list(&self, request: &Value) -> ApiResult {
+        allow_only(request, &["ExclusiveStartTableName", "Limit"])?;
+        let limit = request
+            .get("Limit")
+            .map_or(Some(100), Value::as_u64)
+            .filter(|it| (1..=100).contains(it));
+        let limit =
+            limit.ok_or_else(|| ApiError::validation("Limit must be from 1 to 100"))? as usize;
+        let after = request["ExclusiveStartTableName"].as_str().unwrap_or_default();
+        let names: Vec<_> = self.0.keys().filter(|name| name.as_str() > after).collect();
+        let mut reply = json!({"TableNames": names[..limit.min(names.len())]});
+        if names.len() > limit {
+            reply["LastEvaluatedTableName"] = json!(names[limit - 1]);
+        }
         Ok(reply)
     }
 

@@ -1,6 +1,7 @@
 //! TLS settings, and the handshake with one node.
 
 mod config;
+mod files;
 mod key_log;
 mod settings;
 mod skip_verification;
@@ -8,6 +9,7 @@ mod skip_verification;
 use std::io;
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::Mutex;
 use rustls::ClientConfig;
 use rustls::client::Resumption;
 use rustls::pki_types::ServerName;
@@ -15,6 +17,7 @@ pub use settings::Tls;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use crate::call::TLS_FAILURE;
 use crate::endpoint::Endpoint;
 use crate::environment::Io;
 use crate::error::{Error, require};
@@ -28,6 +31,7 @@ pub(super) struct SharedTls {
     /// Filled at the first `https://` node if the user configured nothing, since loading the
     /// system's roots is slow.
     config: OnceLock<Result<Arc<ClientConfig>, Error>>,
+    files: Option<files::Files>,
     was_configured: bool,
     /// Resumption is off, or is left to a ready-made configuration.
     keeps_own_resumption: bool,
@@ -42,9 +46,13 @@ impl SharedTls {
             "the configuration offers HTTP/2, and this client speaks HTTP/1.1",
         )?;
         let name = settings.server_name.clone().map(ServerName::try_from).transpose();
+        let files = files::Files::load(settings)?;
+        let config =
+            files.as_ref().map_or_else(|| config::build(settings), |it| Ok(it.config()))?;
         Ok(Self {
+            files,
             server_name: name.map_err(|problem| Error::config("tls.server_name", problem))?,
-            config: OnceLock::from(Ok(config::build(settings)?)),
+            config: OnceLock::from(Ok(config)),
             was_configured: true,
             keeps_own_resumption: settings.ready_made.is_some()
                 || settings.session_resumption == Some(false),
@@ -70,16 +78,11 @@ impl SharedTls {
         }
     }
 
-    /// rustls caches sessions by server name. Nodes may share a name but not their tickets.
-    /// So each node gets a cache of its own.
-    fn config_for_one_node(&self) -> Result<Arc<ClientConfig>, Error> {
-        let shared = self.config.get_or_init(|| config::build(&Tls::new())).clone()?;
-        if self.keeps_own_resumption {
-            return Ok(shared);
+    fn config(&self) -> Result<Arc<ClientConfig>, Error> {
+        match &self.files {
+            Some(files) => Ok(files.config()),
+            None => self.config.get_or_init(|| config::build(&Tls::new())).clone(),
         }
-        let mut own = ClientConfig::clone(&shared);
-        own.resumption = Resumption::in_memory_sessions(SESSIONS_PER_NODE);
-        Ok(Arc::new(own))
     }
 }
 
@@ -88,9 +91,30 @@ fn offers_http2(config: &ClientConfig) -> bool {
 }
 
 #[derive(Default)]
-pub(super) struct NodeTls(OnceLock<Result<Arc<ClientConfig>, Error>>);
+pub(super) struct NodeTls(Mutex<Option<Derived>>);
+
+struct Derived {
+    shared: Arc<ClientConfig>,
+    own: Arc<ClientConfig>,
+}
 
 impl NodeTls {
+    /// rustls caches sessions by server name. Nodes may share a name but not their tickets.
+    /// So each node gets a cache of its own, until the configuration changes.
+    fn config(&self, tls: &SharedTls) -> Result<Arc<ClientConfig>, Error> {
+        let (shared, derived) = (tls.config()?, &mut *self.0.lock());
+        if tls.keeps_own_resumption {
+            return Ok(shared);
+        }
+        derived.take_if(|it| !Arc::ptr_eq(&it.shared, &shared));
+        let derive = || {
+            let mut own = ClientConfig::clone(&shared);
+            own.resumption = Resumption::in_memory_sessions(SESSIONS_PER_NODE);
+            Derived { shared, own: Arc::new(own) }
+        };
+        Ok(Arc::clone(&derived.get_or_insert_with(derive).own))
+    }
+
     pub(super) async fn handshake(
         &self,
         shared: &SharedTls,
@@ -98,20 +122,13 @@ impl NodeTls {
         io: Box<dyn Io>,
         http2: bool,
     ) -> io::Result<TlsStream<Box<dyn Io>>> {
-        let config = self
-            .0
-            .get_or_init(|| shared.config_for_one_node())
-            .clone()
-            .map_err(io::Error::other)?;
+        let config = self.config(shared).map_err(io::Error::other)?;
         let name = match &shared.server_name {
             Some(name) => name.clone(),
             None => {
                 let host = node.host().split_once('%').map_or(node.host(), |(ip, _scope)| ip);
                 ServerName::try_from(host.to_owned()).map_err(io::Error::other)?
             }
-        };
-        let explain = |error: io::Error| {
-            io::Error::new(error.kind(), format!("TLS handshake failed: {error}"))
         };
         let protocols = match (http2, offers_http2(&config)) {
             (true, _) => vec![b"h2".into(), b"http/1.1".into()],
@@ -120,4 +137,14 @@ impl NodeTls {
         };
         TlsConnector::from(config).with_alpn(protocols).connect(name, io).await.map_err(explain)
     }
+}
+
+fn explain(error: io::Error) -> io::Error {
+    let mut message = format!("{TLS_FAILURE}: {error}");
+    if message.contains("CaUsedAsEndEntity") {
+        message += "; the node's certificate is marked as an authority's, as `openssl req -x509` \
+                    marks it by default. Make it with `-addext basicConstraints=critical,CA:FALSE` \
+                    and `-addext subjectAltName=DNS:<name>`";
+    }
+    io::Error::new(error.kind(), message)
 }

@@ -15,6 +15,8 @@ use rustls::ClientConfig;
 #[derive(Clone, Default)]
 pub struct Tls {
     pub(super) ca_pems: Vec<Vec<u8>>,
+    pub(super) ca_files: Vec<PathBuf>,
+    pub(super) identity_files: Option<[PathBuf; 2]>,
     pub(super) system_roots: Option<bool>,
     pub(super) identity: Option<(Vec<u8>, Vec<u8>)>,
     pub(super) server_name: Option<String>,
@@ -43,6 +45,26 @@ impl Tls {
         self
     }
 
+    /// Like [`ca_pem`](Self::ca_pem), from a file that may change. It is read again for each new
+    /// connection. While it is missing or malformed, what it last held stays in use.
+    #[must_use]
+    pub fn ca_file(mut self, path: impl Into<PathBuf>) -> Self {
+        self.ca_files.push(path.into());
+        self
+    }
+
+    /// Like [`client_certificate_pem`](Self::client_certificate_pem), from files that may change, as
+    /// [`ca_file`](Self::ca_file) does.
+    #[must_use]
+    pub fn client_certificate_files(
+        mut self,
+        chain: impl Into<PathBuf>,
+        key: impl Into<PathBuf>,
+    ) -> Self {
+        (self.identity, self.identity_files) = (None, Some([chain.into(), key.into()]));
+        self
+    }
+
     /// Whether to trust the system's roots. By default, only when no [CA](Self::ca_pem) is given.
     #[must_use]
     pub fn system_roots(mut self, trust: bool) -> Self {
@@ -57,7 +79,7 @@ impl Tls {
         chain: impl Into<Vec<u8>>,
         key: impl Into<Vec<u8>>,
     ) -> Self {
-        self.identity = Some((chain.into(), key.into()));
+        (self.identity, self.identity_files) = (Some((chain.into(), key.into())), None);
         self
     }
 
@@ -97,7 +119,10 @@ impl fmt::Debug for Tls {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Tls")
             .field("server_name", &self.server_name)
-            .field("client_certificate", &self.identity.is_some())
+            .field(
+                "client_certificate",
+                &(self.identity.is_some() || self.identity_files.is_some()),
+            )
             .field("skip_verification", &self.skip_verification)
             .finish_non_exhaustive()
     }

@@ -1,0 +1,51 @@
+//! A flag for each setting, over the environment, over a file.
+
+use std::path::PathBuf;
+
+use alternator_lb::{BoxError, Config, FromSetting, Setting};
+use clap::{Arg, ArgAction, ArgMatches, Command, value_parser};
+
+const PREFIX: &str = "ALTERNATOR_";
+const AFTER_HELP: &str = "Each setting can also be a variable, such as ALTERNATOR_RETRY_MAX_ATTEMPTS, \
+                          or a key of the file. Flags override variables, and variables the file.";
+/// A repeated flag of these forms adds to its list. Of any other, the last one counts.
+const LISTS: [&str; 3] = ["ADDRESSES", "LIST", "NAME=VALUE"];
+
+fn spelled(name: &str) -> String {
+    name.replace(['.', '_'], "-")
+}
+
+/// The command has no Kubernetes client. A headless Service's DNS name lists the same pods.
+fn offered(config: &Config) -> impl Iterator<Item = &Setting> {
+    config.settings().filter(|setting| !setting.name().starts_with("kubernetes."))
+}
+
+pub fn add_to(command: Command, config: &Config) -> Command {
+    let flag = |setting: &Setting| {
+        let flag = Arg::new(setting.name())
+            .long(spelled(setting.name()))
+            .visible_aliases(setting.alias().map(spelled));
+        let flag = flag.help(setting.help()).value_name(setting.form()).action(ArgAction::Append);
+        match setting.form() {
+            bool::FORM => flag.num_args(0..=1).require_equals(true).default_missing_value("true"),
+            _ => flag,
+        }
+    };
+    let file = Arg::new("config").long("config").value_name("FILE").help("A TOML file of settings");
+    command
+        .arg(file.value_parser(value_parser!(PathBuf)))
+        .args(offered(config).map(flag))
+        .after_help(AFTER_HELP)
+}
+
+pub fn read(matches: &ArgMatches, blank: Config) -> Result<Config, BoxError> {
+    let mut files = matches.get_one::<PathBuf>("config").into_iter();
+    let mut config = files.try_fold(blank.clone(), Config::with_file)?.with_env(PREFIX)?;
+    for setting in offered(&blank) {
+        let Some(values) = matches.get_many::<String>(setting.name()) else { continue };
+        let values: Vec<_> = values.map(String::as_str).collect();
+        let first = if LISTS.contains(&setting.form()) { 0 } else { values.len() - 1 };
+        config = config.with(setting.name(), values[first..].join("\n"))?;
+    }
+    Ok(config)
+}

@@ -1,0 +1,51 @@
+//! The `alternator-lb` command. It uses only the library's public API.
+
+mod demo;
+mod doctor;
+mod flags;
+mod proxy;
+mod tour;
+
+use std::process::ExitCode;
+
+use alternator_lb::{BoxError, Config};
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
+
+fn command() -> Command {
+    let proxy = Command::new("proxy")
+        .about("Balances requests over an Alternator cluster, or an HTTP or gRPC fleet");
+    let doctor = Command::new("doctor")
+        .about("Checks an Alternator cluster from here, with the proxy's settings. It only reads")
+        .arg(Arg::new("node").value_name("URL").help("A node to start from, in place of --seed"));
+    Command::new("alternator-lb")
+        .version(env!("CARGO_PKG_VERSION"))
+        .about(env!("CARGO_PKG_DESCRIPTION"))
+        .subcommand_required(true)
+        .arg_required_else_help(true)
+        .subcommands([proxy, doctor].map(|command| flags::add_to(command, &proxy::no_settings())))
+        .subcommand(demo::Options::augment_args(Command::new("demo")))
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    tracing_subscriber::fmt().with_ansi(false).with_writer(std::io::stderr).init();
+    run(&command().get_matches()).await.unwrap_or_else(|error| {
+        eprintln!("error: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+async fn run(matches: &ArgMatches) -> Result<ExitCode, BoxError> {
+    let settings =
+        |matches| -> Result<Config, BoxError> { flags::read(matches, proxy::no_settings()) };
+    match matches.subcommand().expect("clap requires one") {
+        ("proxy", matches) => proxy::run(settings(matches)?).await?,
+        ("doctor", matches) => {
+            let node = matches.get_one::<String>("node").map_or("", String::as_str);
+            let config = settings(matches)?.with("seeds", node)?;
+            return Ok(doctor::run(&config, doctor::Key::Checked).await);
+        }
+        (_, matches) => demo::run(demo::Options::from_arg_matches(matches)?).await?,
+    }
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,155 @@
+//! Accepting callers' connections, and ending those that are idle or slow.
+
+use std::convert::Infallible;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use alternator_lb::BoxError;
+use bytes::Bytes;
+use futures_util::FutureExt;
+use http::{Request, Response};
+use hyper::body::{Body, Frame, Incoming, SizeHint};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::server::conn::auto;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{sleep, timeout};
+
+/// How many times in `idle_timeout` a connection is looked at.
+const IDLE_CHECKS: u32 = 4;
+
+#[derive(Clone, Copy)]
+pub struct Limits {
+    /// How long a connection may have no request under way. It also bounds a handshake, a
+    /// request's head, and the reading of a reply that is ready.
+    pub idle_timeout: Duration,
+    pub max_connections: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        // Longer than the SDKs keep a connection, so that a close never races with their request.
+        Self { idle_timeout: Duration::from_secs(120), max_connections: 10_000 }
+    }
+}
+
+/// Serves until `stop` completes, and returns when the requests under way have been answered.
+pub async fn serve<S, H, F, B>(
+    listener: TcpListener,
+    limits: Limits,
+    handshake: impl Fn(TcpStream) -> H,
+    answer: impl Fn(Request<Incoming>) -> F + Clone + Send + Sync + 'static,
+    stop: impl Future<Output = ()>,
+) where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    H: Future<Output = std::io::Result<S>> + Send + 'static,
+    F: Future<Output = Response<B>> + Send + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
+{
+    let (places, stopping) =
+        (Arc::new(Semaphore::new(limits.max_connections)), watch::Sender::new(()));
+    let accept = async {
+        while let Ok(place) = Arc::clone(&places).acquire_owned().await {
+            let stream = match listener.accept().await {
+                Ok((stream, _)) => stream,
+                Err(error) => {
+                    // Usually the limit on open files, which passes as connections close.
+                    tracing::warn!("cannot accept a connection: {error}");
+                    sleep(Duration::from_millis(500)).await;
+                    continue;
+                }
+            };
+            stream.set_nodelay(true).ok();
+            let (handshake, answer, stopping) =
+                (handshake(stream), answer.clone(), stopping.subscribe());
+            tokio::spawn(async move {
+                if let Ok(Ok(stream)) = timeout(limits.idle_timeout, handshake).await {
+                    serve_one(stream, answer, limits.idle_timeout, stopping).await;
+                }
+                drop(place);
+            });
+        }
+    };
+    tokio::select! {
+        biased;
+        () = stop => {}
+        () = accept => {}
+    }
+    drop(listener);
+    stopping.send_replace(());
+    stopping.closed().await;
+}
+
+async fn serve_one<F, B>(
+    stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    answer: impl Fn(Request<Incoming>) -> F,
+    idle_timeout: Duration,
+    mut stopping: watch::Receiver<()>,
+) where
+    F: Future<Output = Response<B>> + Send + 'static,
+    B: Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
+{
+    let was_used = Arc::new(AtomicBool::new(false));
+    let service = service_fn(|request| {
+        let in_use = InUse(Arc::clone(&was_used));
+        answer(request).map(|response| {
+            Ok::<_, Infallible>(response.map(|body| Held { body, _in_use: in_use }))
+        })
+    });
+    let builder = auto::Builder::new(TokioExecutor::new());
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let mut idle = pin!(async {
+        let mut checks = 0;
+        while checks < IDLE_CHECKS {
+            sleep(idle_timeout / IDLE_CHECKS).await;
+            let is_active = was_used.swap(false, Relaxed) || Arc::strong_count(&was_used) > 1;
+            checks = if is_active { 0 } else { checks + 1 };
+        }
+    });
+    tokio::select! {
+        biased;
+        _ = &mut connection => return,
+        () = &mut idle => return,
+        _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+    }
+    futures_util::future::select(connection, idle).await;
+}
+
+/// Each request holds one until its response has been handed over.
+struct InUse(Arc<AtomicBool>);
+
+impl Drop for InUse {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+struct Held<B> {
+    body: B,
+    _in_use: InUse,
+}
+
+impl<B: Body + Unpin> Body for Held<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
+        Pin::new(&mut self.body).poll_frame(context)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,98 @@
+//! Counts and durations of calls, by operation and outcome.
+
+use std::collections::HashMap;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use metrics::{
+    Counter, Histogram, Label, counter, describe_counter, describe_histogram, histogram,
+};
+use parking_lot::RwLock;
+use tokio::time::Instant;
+
+use super::ending::Ending;
+
+const CALLS: &str = "alternator_lb_calls_total";
+const DURATION: &str = "alternator_lb_call_duration_seconds";
+const QUEUE_WAIT: &str = "alternator_lb_queue_wait_seconds";
+
+/// A gRPC method's name comes from the caller. Later or longer ones share one label.
+const MAX_OPERATIONS: usize = 128;
+const MAX_NAME_BYTES: usize = 128;
+const OTHER: &str = "other";
+
+pub(super) struct CallMetrics {
+    balancer: Label,
+    operations: RwLock<HashMap<String, Arc<Series>>>,
+}
+
+/// One operation's handles, each made when its outcome first occurs.
+struct Series {
+    labels: [Label; 2],
+    by_ending: [OnceLock<(Counter, Histogram)>; Ending::Cancelled as usize + 1],
+}
+
+/// Records its call when it is dropped.
+pub(super) struct Timer {
+    series: Arc<Series>,
+    started: Instant,
+    ending: Ending,
+}
+
+impl CallMetrics {
+    pub(super) fn new(balancer: &str) -> Self {
+        Self {
+            balancer: Label::new("balancer", balancer.to_owned()),
+            operations: RwLock::default(),
+        }
+    }
+
+    pub(super) fn start(&self, operation: &str, started: Instant) -> Timer {
+        let operations = self.operations.read();
+        let has_room = operations.len() < MAX_OPERATIONS && operation.len() <= MAX_NAME_BYTES;
+        let name = if has_room || operations.contains_key(operation) { operation } else { OTHER };
+        let known = operations.get(name).cloned();
+        drop(operations);
+        let add = || {
+            Arc::clone(
+                self.operations.write().entry(name.to_owned()).or_insert_with(|| self.series(name)),
+            )
+        };
+        Timer { series: known.unwrap_or_else(add), started, ending: Ending::Cancelled }
+    }
+
+    pub(super) fn record_wait(&self, wait: Duration) {
+        histogram!(QUEUE_WAIT, vec![self.balancer.clone()]).record(wait);
+    }
+
+    /// Drops the handles, since the recorder may be installed after the client is built.
+    pub(super) fn renew(&self) {
+        describe_counter!(CALLS, "Calls that have ended");
+        describe_histogram!(DURATION, "Time from the start of a call to its last response");
+        describe_histogram!(QUEUE_WAIT, "Time in the client's queue, of the calls that waited");
+        self.operations.write().iter_mut().for_each(|(name, series)| *series = self.series(name));
+    }
+
+    fn series(&self, operation: &str) -> Arc<Series> {
+        let labels = [self.balancer.clone(), Label::new("operation", operation.to_owned())];
+        Arc::new(Series { labels, by_ending: Default::default() })
+    }
+}
+
+impl Timer {
+    pub(super) fn stop(mut self, ending: Ending) {
+        self.ending = ending;
+    }
+}
+
+impl Drop for Timer {
+    fn drop(&mut self) {
+        let (calls, duration) = self.series.by_ending[self.ending as usize].get_or_init(|| {
+            let labels =
+                [&self.series.labels[..], &[Label::new("outcome", self.ending.name())]].concat();
+            (counter!(CALLS, labels.clone()), histogram!(DURATION, labels))
+        });
+        calls.increment(1);
+        duration.record(self.started.elapsed());
+    }
+}
