@@ -28,6 +28,14 @@ fn handles_settings_and_results_can_be_shared_between_threads() {
     assert_shareable!(BalanceLayer, Balanced<std::cell::Cell<()>>);
     #[cfg(feature = "reqwest-middleware")]
     assert_shareable!(BalanceMiddleware);
+    assert_shareable!(
+        Config,
+        Setting,
+        Effect,
+        table::Table<std::rc::Rc<()>>,
+        table::Cursor,
+        table::Number
+    );
     #[cfg(feature = "srv")]
     assert_shareable!(Srv);
     #[cfg(feature = "tls")]

@@ -41,6 +41,13 @@ pub mod testing;
 mod transport;
 mod unwind;
 
+/// Typed tables: the requests of a [`Table`](table::Table), and the types for its attributes.
+pub mod table {
+    pub use crate::alternator::table::{
+        BatchGet, BatchWrite, Binary, Cursor, Get, Items, Number, Select, Set, Table, Write,
+    };
+}
+
 #[cfg(feature = "compression")]
 pub use alternator::Compression;
 #[cfg(feature = "sigv4")]

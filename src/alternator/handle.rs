@@ -149,6 +149,17 @@ impl Alternator {
         self.0.forward(request.map(Into::into), |_| {}).await.map(|reply| reply.into_buffered())
     }
 
+    /// With token routing, one replica of `key`, which is always the same while the members are.
+    pub(super) fn replica_of(&self, table: &str, key: &serde_json::Value) -> Option<usize> {
+        let router = self.0.router.as_ref().filter(|router| router.is_token_aware())?;
+        let body = serde_json::json!({"TableName": table, "Key": key}).to_string();
+        router.replica_of(body.as_bytes(), &self.0.index)
+    }
+
+    pub(super) fn environment(&self) -> &crate::environment::Environment {
+        self.0.client.core().environment()
+    }
+
     /// The nodes as they are now, and their changes from here on.
     pub fn membership(&self) -> Membership {
         self.0.client.core().membership()

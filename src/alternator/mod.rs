@@ -21,6 +21,7 @@ mod refusals;
 mod routing;
 #[cfg(feature = "aws-sdk")]
 mod sdk;
+pub(crate) mod table;
 mod wire;
 
 #[cfg(feature = "sigv4")]

@@ -62,6 +62,8 @@ pub enum ErrorKind {
     InvalidResponse,
     /// The client was shut down.
     Closed,
+    /// The condition of a [typed table](crate::table)'s write did not hold, so nothing was written.
+    ConditionFailed,
 }
 
 /// An error reply from the server.
@@ -126,6 +128,11 @@ impl Error {
         let mut error = Self::new(ErrorKind::Service, reply.to_string());
         error.0.service = Some(reply);
         error
+    }
+
+    pub(crate) fn with_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
+        self
     }
 
     pub(crate) fn with_attempts(mut self, attempts: Vec<Attempt>) -> Self {

@@ -30,6 +30,10 @@ impl SharedIndex {
         self.latest.store(Some(Arc::new((Arc::clone(members), index))));
     }
 
+    pub(super) fn with_latest<T>(&self, read: impl FnOnce(&RoutingIndex) -> T) -> Option<T> {
+        self.latest.load().as_deref().map(|(_, index)| read(index))
+    }
+
     /// A pick that races with a change of members may have the previous list. It gets an index
     /// built for it, so that it never reads one list's positions as another's.
     pub(super) fn with<T>(

@@ -81,7 +81,11 @@ impl Partition {
     }
 
     /// The node on which every client agrees: a replica if one is known and usable.
-    fn coordinator(&self, index: &RoutingIndex, usable: impl Fn(usize) -> bool) -> Option<usize> {
+    pub(super) fn coordinator(
+        &self,
+        index: &RoutingIndex,
+        usable: impl Fn(usize) -> bool,
+    ) -> Option<usize> {
         let replica = self.token.as_ref().and_then(|(token, map)| {
             // A hash of both spreads keys over the replicas, and moves few when one goes.
             let ranked = map.replicas(*token).filter_map(|address| {

@@ -110,6 +110,19 @@ impl Router {
         route
     }
 
+    pub(crate) fn is_token_aware(&self) -> bool {
+        self.settings.token_aware
+    }
+
+    /// One replica of the key that the body of a GetItem names.
+    pub(crate) fn replica_of(&self, body: &[u8], index: &SharedIndex) -> Option<usize> {
+        let mut token = None;
+        self.for_each_key(Operation::GetItem, body, |_, _, key, map| {
+            token = token_of(key).zip(map.cloned())
+        });
+        index.with_latest(|index| Partition { hash: None, token }.coordinator(index, |_| true))?
+    }
+
     pub(crate) fn note_throttled(&self, operation: Operation, body: &[u8]) {
         if self.settings.hot_partitions {
             self.for_each_key(operation, body, |table, access, key, _| {
