@@ -96,3 +96,17 @@ async fn moto_refuses_a_wrong_secret() {
     })
     .await;
 }
+
+#[tokio::test]
+#[ignore = "needs dynalite: run tests/interop/run"]
+async fn dynalite_serves_typed_tables() {
+    let nodes = cluster_over("DYNALITE_URL").await;
+    crate::typed::run(&connect(&nodes, Alternator::builder().credentials(any_key())).await).await;
+}
+
+#[tokio::test]
+#[ignore = "needs moto: run tests/interop/run"]
+async fn moto_serves_typed_tables() {
+    let nodes = cluster_over("MOTO_URL").await;
+    crate::typed::run(&connect(&nodes, Alternator::builder().credentials(moto_key())).await).await;
+}

@@ -4,6 +4,7 @@
 mod authority;
 mod boto3;
 mod caches;
+mod differential;
 mod dynamodb;
 mod etcd;
 mod http2;
@@ -11,7 +12,10 @@ mod kubernetes;
 mod nginx;
 mod process;
 mod real_cluster;
+mod sidecar;
 mod srv;
+#[path = "../tables/workload.rs"]
+mod typed;
 mod ways;
 mod workload;
 

@@ -58,6 +58,25 @@ async fn the_official_placement_fails_over_in_the_vectors_order() {
     }
 }
 
+#[tokio::test]
+async fn the_python_placement_sorts_bare_addresses() {
+    let url = |host: &String| format!("http://{host}:8000");
+    let mut hosts: Vec<_> = (1..=12).map(|last| format!("10.0.0.{last}")).collect();
+    hosts.sort();
+    let (by_address, mut by_url): (Vec<_>, Vec<_>) =
+        hosts.iter().map(|it| (url(it), url(it))).unzip();
+    by_url.sort();
+    assert_ne!(by_address, by_url);
+    let cluster = nodes(12).await;
+    let tap = Tap::on(&cluster);
+    // Both draw the same position for a key, each in its own order of the nodes.
+    let python = Way::Call(listed_as(&by_address, &cluster, Placement::Python).await);
+    let official = Way::Call(listed_as(&by_url, &cluster, Placement::Official).await);
+    for write in (0..200).map(|key| put(&string(key))) {
+        assert_eq!(tap.see(&python, &write).await.node(), tap.see(&official, &write).await.node());
+    }
+}
+
 /// The expected nodes were worked out apart from this crate, from the documented bytes.
 #[tokio::test]
 async fn the_ring_placement_never_changes() {

@@ -1,5 +1,6 @@
 //! Nodes that die, hang and crawl; retries, budgets, hedges and overload.
 
+mod calls;
 mod classifier;
 #[path = "../common/mod.rs"]
 mod common;

@@ -2,6 +2,7 @@
 
 #![cfg(feature = "testing")]
 
+mod answers;
 mod client;
 mod faults;
 mod membership;

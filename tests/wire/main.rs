@@ -6,6 +6,7 @@ mod common;
 mod authority;
 mod compression;
 mod headers;
+mod rotation;
 mod secrets;
 mod signing;
 mod tls;

@@ -214,10 +214,10 @@ mod tests {
 
     async fn key_used(keyring: &Keyring) -> Result<String, String> {
         let mut headers = HeaderMap::new();
-        keyring
-            .sign(&mut headers, b"", &Environment::default())
-            .await
-            .map_err(|error| error.to_string())?;
+        let now = SystemTime::now();
+        while keyring.try_sign(&mut headers, b"", now, now).is_none() {
+            keyring.ask_provider().await.map_err(|error| error.to_string())?;
+        }
         Ok(headers["authorization"].to_str().unwrap().split(['=', '/']).nth(1).unwrap().into())
     }
 
@@ -238,8 +238,9 @@ mod tests {
         assert_eq!(key_used(&keyring).now_or_never().unwrap().unwrap(), "key0");
         sleep(2 * DELAY).await;
         assert_eq!(key_used(&keyring).await.unwrap(), "key1");
-        keyring.refused();
-        sleep(2 * DELAY).await;
+        let now = SystemTime::now();
+        let refused = keyring.try_sign(&mut HeaderMap::new(), b"", now, now).unwrap();
+        assert!(keyring.has_replaced(refused).await);
         assert_eq!(key_used(&keyring).await.unwrap(), "key2");
     }
 

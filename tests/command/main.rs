@@ -1,0 +1,11 @@
+//! The `alternator-lb` command, as a process.
+
+#[path = "../wire/authority.rs"]
+mod authority;
+#[path = "../common/mod.rs"]
+mod common;
+mod fleet;
+mod listeners;
+mod process;
+mod resends;
+mod tools;

@@ -1,0 +1,26 @@
+// Counts with the Node SDK, at its default retries, through the proxy whose URL is the argument.
+// Prints how many increments were acknowledged, and how many ended in an error.
+import { DynamoDB } from "@aws-sdk/client-dynamodb";
+
+const client = new DynamoDB({
+  endpoint: process.argv[2],
+  region: "us-east-1",
+  credentials: { accessKeyId: "app", secretAccessKey: "secret" },
+  requestHandler: { requestTimeout: 1000, throwOnRequestTimeout: true },
+});
+
+let [acknowledged, unknown] = [0, 0];
+for (let number = 0; number < 40; number++) {
+  try {
+    await client.updateItem({
+      TableName: "counters",
+      Key: { id: { S: String(number) } },
+      UpdateExpression: "ADD hits :one",
+      ExpressionAttributeValues: { ":one": { N: "1" } },
+    });
+    acknowledged++;
+  } catch {
+    unknown++;
+  }
+}
+console.log(`${acknowledged} ${unknown}`);
