@@ -1,17 +1,19 @@
-//! Client-side load balancing for ScyllaDB Alternator and for fleets of HTTP services.
+//! Client-side load balancing for ScyllaDB Alternator and for fleets of HTTP or gRPC services.
 //!
-//! There are three ways in, each built on the next:
+//! There are four ways in:
 //!
-//! - [`Alternator`] runs DynamoDB requests on a ScyllaDB cluster, behind the AWS SDK or without it.
+//! - [`Alternator`] runs DynamoDB requests on a ScyllaDB cluster, behind the AWS SDK or through
+//!   [typed tables](table).
 //! - [`Client`] sends HTTP requests to any fleet that a [`Discover`] lists.
+//! - [`Channel`] does the same for gRPC, and for bodies that stream.
 //! - [`Balancer`] only chooses nodes, for callers who do their own I/O.
 //!
-//! All three keep the node list fresh, leave unhealthy nodes out, and choose by a [`Strategy`]:
-//! [`RoundRobin`], a consistent-hash [`Ring`], [`LeastLoaded`], or your own. The first two also
+//! All keep the node list fresh, leave unhealthy nodes out, and choose by a [`Strategy`]:
+//! [`RoundRobin`], a consistent-hash [`Ring`], [`LeastLoaded`], or your own. The first three also
 //! [retry](Retry) what is safe to retry. They need a Tokio runtime with I/O and time enabled.
 //!
-//! The features `tls`, `sigv4` and `compression` are on by default. `aws-sdk`, `kubernetes`,
-//! `metrics` and `testing` are opt-in. The manual is in the repository's `docs` folder.
+//! The features `tls`, `http2`, `sigv4` and `compression` are on by default. The manual, in the
+//! repository's `docs` folder, lists the others.
 
 #![forbid(unsafe_code)]
 

@@ -18,6 +18,9 @@ mod discovery {}
 #[doc = include_str!("../docs/failure-handling.md")]
 mod failure_handling {}
 
+#[doc = include_str!("../docs/grpc.md")]
+mod grpc {}
+
 #[doc = include_str!("../docs/migrating.md")]
 mod migrating {}
 
@@ -26,6 +29,12 @@ mod observability {}
 
 #[doc = include_str!("../docs/routing.md")]
 mod routing {}
+
+#[doc = include_str!("../docs/settings.md")]
+mod settings {}
+
+#[doc = include_str!("../docs/tables.md")]
+mod tables {}
 
 #[doc = include_str!("../docs/testing.md")]
 mod testing {}

@@ -33,7 +33,7 @@ impl Tls {
     }
 
     /// Uses a ready-made configuration. Only [`server_name`](Self::server_name) can be added to
-    /// it, and it must not offer HTTP/2.
+    /// it. It may offer HTTP/2 only where the [`Protocol`](crate::Protocol) allows that.
     pub fn from_rustls(config: impl Into<Arc<ClientConfig>>) -> Self {
         Self { ready_made: Some(config.into()), ..Self::default() }
     }

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 use self::control_plane::ControlPlane;
 
 const MANUAL: &str = include_str!("../../../docs/discovery.md");
+const SIDECAR_MANUAL: &str = include_str!("../../../docs/sidecar.md");
 const SLICES: &str = "/apis/discovery.k8s.io/v1/namespaces/shop/endpointslices";
 const RBAC: &str = "/apis/rbac.authorization.k8s.io/v1/namespaces/shop";
 
@@ -46,10 +47,13 @@ async fn put_slice(api: &ControlPlane, name: &str, family: &str, pods: &[Value])
     }
 }
 
+fn yaml_in(manual: &str) -> &str {
+    let (_, yaml) = manual.split_once("```yaml\n").unwrap();
+    yaml.split_once("```").unwrap().0
+}
+
 async fn apply_the_manuals_rbac(api: &ControlPlane) {
-    let (_, yaml) = MANUAL.split_once("```yaml\n").unwrap();
-    let (yaml, _) = yaml.split_once("```").unwrap();
-    let (role, binding) = yaml.split_once("---\n").unwrap();
+    let (role, binding) = yaml_in(MANUAL).split_once("---\n").unwrap();
     for (kind, manifest) in [("roles", role), ("rolebindings", binding)] {
         api.request(Method::POST, &format!("{RBAC}/{kind}"), manifest).await.unwrap();
     }
@@ -115,4 +119,18 @@ async fn pods_are_followed_with_the_documented_role_and_through_a_restart() {
     wait_until(|| error().is_none()).await;
     api.request(Method::DELETE, &format!("{SLICES}/products-a"), "").await.unwrap();
     expect_pods(&client, &nodes, &[4]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs kube-apiserver and etcd: run tests/interop/run"]
+async fn the_documented_sidecar_is_valid() {
+    let api = ControlPlane::start().await;
+    let namespace = r#"{"metadata": {"name": "shop"}}"#;
+    api.request(Method::POST, "/api/v1/namespaces", namespace).await.unwrap();
+
+    let path = "/apis/apps/v1/namespaces/shop/deployments?dryRun=All&fieldValidation=Strict";
+    let manifest = yaml_in(SIDECAR_MANUAL);
+    api.request(Method::POST, path, manifest).await.unwrap();
+    let misspelt = manifest.replace("startupProbe", "startProbe");
+    assert!(api.request(Method::POST, path, &misspelt).await.is_err());
 }
