@@ -9,9 +9,9 @@ use tokio::time::Instant;
 
 use super::admission::{Admission, Permit};
 use super::budget::Budget;
-use super::ending::Observation;
 use super::hedge::Hedger;
 use super::job::{Job, RequestSource};
+use super::observation::Observation;
 use super::rollout::Rollout;
 use super::settings::CallSettings;
 use super::spans;

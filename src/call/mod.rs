@@ -19,6 +19,7 @@ mod job;
 mod limiter;
 #[cfg(feature = "metrics")]
 mod metrics;
+mod observation;
 mod options;
 mod pending;
 mod progress;

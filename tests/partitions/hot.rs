@@ -1,6 +1,6 @@
 //! Finding the busiest partitions.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use alternator_lb::testing::Fault;
 use alternator_lb::{Alternator, Retry};
@@ -23,7 +23,15 @@ async fn zipf_traffic_gives_the_true_top_ten() {
     // Rank k comes up in proportion to about 1/k, among far more keys than there are counters.
     let ranks: Vec<_> = (0..READS).map(|_| 1e6_f64.powf(random.f64()) as u32).collect();
     let mut truth = HashMap::<_, u64>::new();
-    for batch in ranks.chunks(100) {
+    // A batch may not hold a key twice.
+    let mut in_batch = HashSet::new();
+    let continues = |earlier: &u32, next: &u32| {
+        in_batch.insert(*earlier);
+        let has_room = in_batch.len() < 100 && !in_batch.contains(next);
+        in_batch.retain(|_| has_room);
+        has_room
+    };
+    for batch in ranks.chunk_by(continues) {
         let keys: Vec<_> = batch.iter().map(string).collect();
         Op::batch_get(&Vec::from_iter(&keys)).call(&alternator).await.unwrap();
         batch.iter().for_each(|rank| *truth.entry(rank.to_string()).or_default() += 1);

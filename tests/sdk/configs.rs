@@ -82,8 +82,8 @@ async fn a_refused_key_is_replaced_by_the_providers_next() {
     });
     let (_servers, balancer) = start(guarded_nodes(1), builder).await;
     let client = balancer.sdk_client();
-    put(&client, "a").send().await.unwrap_err();
-    eventually(async || put(&client, "a").send().await.is_ok()).await;
+    put(&client, "a").send().await.unwrap();
+    assert_eq!(balancer.stats().refused_signatures, 1);
 }
 
 #[tokio::test]

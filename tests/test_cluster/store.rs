@@ -72,7 +72,7 @@ async fn what_is_unsupported_is_refused_and_changes_nothing() {
     let expressions =
         ["SET a = a + :v", "SET a = :v + :v", "SET a.b = :v", "SET id = :v", "REMOVE a", "é", ""];
     let others = [
-        update("ConditionExpression", json!("a = :v")),
+        update("ConditionExpression", json!("size(a) = :v")),
         update("AttributeUpdates", json!({})),
         ("PutItem", json!({"TableName": "items", "Item": {"id": {"N": "1"}}})),
         ("Query", json!({"TableName": "items"})),
@@ -105,11 +105,12 @@ async fn batches_are_read_back_by_key_partition_and_index() {
         "TableName": "log",
         "Limit": 1,
         "KeyConditionExpression": "id = :id",
-        "ExpressionAttributeValues": {":id": {"S": "a"}, ":owner": {"S": "y"}},
+        "ExpressionAttributeValues": {":id": {"S": "a"}},
     });
     assert_eq!(all_pages(&node, "Query", query.clone()).await, items[..2]);
     query["IndexName"] = "by_owner".into();
     query["KeyConditionExpression"] = "owner = :owner".into();
+    query["ExpressionAttributeValues"] = json!({":owner": {"S": "y"}});
     assert_eq!(all_pages(&node, "Query", query).await, items[1..]);
     assert_eq!(all_pages(&node, "Scan", json!({"TableName": "log", "Limit": 2})).await, items);
 }
