@@ -18,9 +18,9 @@ const SLOW: Fault = Fault::Slow(Duration::from_millis(1500));
 async fn count_with(program: &str, script: &str) {
     let nodes =
         TestCluster::builder().nodes(4).table("counters", "id").credentials("app", "secret");
-    let (nodes, [port, admin], directory) =
-        (nodes.start().await.unwrap(), [(); 2].map(|()| free_port()), scratch("sidecar"));
-    let start = async || {
+    let (nodes, [port, old_admin, admin], directory) =
+        (nodes.start().await.unwrap(), [(); 3].map(|()| free_port()), scratch("sidecar"));
+    let start = async |admin: u16| {
         let flags = format!(
             "proxy --listen 127.0.0.1:{port} --admin 127.0.0.1:{admin} --seed {}",
             nodes.seed()
@@ -46,25 +46,24 @@ async fn count_with(program: &str, script: &str) {
     nodes.node(2).kill().await;
     nodes.node(3).set_fault(Fault::Shedding);
 
-    let old = start().await;
+    let old = start(old_admin).await;
     let mut script_run = tokio::process::Command::new(program);
     let (output, _new) = tokio::join!(
         script_run.args([script, &format!("http://127.0.0.1:{port}")]).kill_on_drop(true).output(),
         async {
             while arrivals.recv().await.unwrap() != "30" {}
             old.signal("TERM");
-            while std::net::TcpListener::bind(("127.0.0.1", port))
-                .and(std::net::TcpListener::bind(("127.0.0.1", admin)))
-                .is_err()
-            {
+            while std::net::TcpListener::bind(("127.0.0.1", port)).is_err() {
                 tokio::time::sleep(Duration::from_millis(2)).await;
             }
-            start().await
+            // The old process is still draining, so the resend of 30 meets the new one.
+            start(admin).await
         }
     );
     let output = output.unwrap();
     let printed = String::from_utf8(output.stdout).unwrap();
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    print!("{}", String::from_utf8_lossy(&output.stderr));
+    assert!(output.status.success());
 
     let hits = |counter: usize| {
         nodes
@@ -75,8 +74,8 @@ async fn count_with(program: &str, script: &str) {
     let acknowledged: usize = printed.split(' ').next().unwrap().parse().unwrap();
     println!("{script}: {acknowledged} acknowledged, {} applied", applied.len());
     assert!(applied.iter().all(|hits| hits == "1"), "{applied:?}");
-    // 10 and 15 are applied but unknown. The restart may cost 30 and the next few their answers.
-    assert!((33..=applied.len() - 2).contains(&acknowledged) && hits(5).and(hits(30)).is_some());
+    // 10 and 15 are applied but unknown. The restart costs one more its answer.
+    assert!((37..=applied.len() - 2).contains(&acknowledged) && hits(5).and(hits(30)).is_some());
     check_metrics(admin, &directory).await;
 }
 

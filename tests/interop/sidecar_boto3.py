@@ -5,11 +5,24 @@ Prints how many increments were acknowledged, and how many ended in an error.
 
 from __future__ import annotations
 
+import socket
 import sys
+import time
+from urllib.parse import urlsplit
 
 import boto3
 from botocore.config import Config
 from botocore.exceptions import BotoCoreError, ClientError
+
+
+def wait_for(url: str) -> None:
+    """Returns once the proxy listens, so that a slow restart costs no more."""
+    address = urlsplit(url)
+    while True:
+        with socket.socket() as probe:
+            if probe.connect_ex((address.hostname, address.port)) == 0:
+                return
+        time.sleep(0.01)
 
 
 def main(url: str) -> None:
@@ -31,8 +44,10 @@ def main(url: str) -> None:
                 ExpressionAttributeValues={":one": {"N": "1"}},
             )
             acknowledged += 1
-        except (BotoCoreError, ClientError):
+        except (BotoCoreError, ClientError) as error:
+            print(number, error, file=sys.stderr)
             unknown += 1
+            wait_for(url)
     print(acknowledged, unknown)
 
 

@@ -1,5 +1,6 @@
 // Counts with the Node SDK, at its default retries, through the proxy whose URL is the argument.
 // Prints how many increments were acknowledged, and how many ended in an error.
+import { setTimeout } from "node:timers/promises";
 import { DynamoDB } from "@aws-sdk/client-dynamodb";
 
 const client = new DynamoDB({
@@ -19,8 +20,11 @@ for (let number = 0; number < 40; number++) {
       ExpressionAttributeValues: { ":one": { N: "1" } },
     });
     acknowledged++;
-  } catch {
+  } catch (error) {
+    console.error(`${number} ${error}`);
     unknown++;
+    // Waits for the proxy to listen, so that a slow restart costs no more.
+    while (!(await fetch(process.argv[2]).catch(() => null))) await setTimeout(10);
   }
 }
 console.log(`${acknowledged} ${unknown}`);

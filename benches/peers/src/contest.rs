@@ -34,7 +34,7 @@ pub struct Contest {
     /// The first is the cost that ratios compare.
     columns: &'static [&'static str],
     entries: Vec<Entry>,
-    ratios: Vec<Ratio>,
+    comparisons: Vec<Comparison>,
 }
 
 struct Entry {
@@ -43,11 +43,17 @@ struct Entry {
     rounds: Vec<Vec<f64>>,
 }
 
-struct Ratio {
-    numerator: String,
-    denominator: String,
+/// Two contenders' figures in one column, combined within each round.
+struct Comparison {
+    names: [String; 2],
+    column: usize,
+    operation: Operation,
     target: Target,
 }
+
+type Operation = (char, fn(f64, f64) -> f64);
+const RATIO: Operation = ('/', |left, right| left / right);
+const DIFFERENCE: Operation = ('-', |left, right| left - right);
 
 impl Contest {
     pub fn new(
@@ -55,7 +61,7 @@ impl Contest {
         method: impl Into<String>,
         columns: &'static [&'static str],
     ) -> Self {
-        Self { title, method: method.into(), columns, entries: Vec::new(), ratios: Vec::new() }
+        Self { title, method: method.into(), columns, entries: Vec::new(), comparisons: Vec::new() }
     }
 
     pub fn enter(&mut self, name: impl Into<String>, contender: impl Contender + 'static) {
@@ -73,11 +79,22 @@ impl Contest {
         denominator: impl Into<String>,
         target: Target,
     ) {
-        self.ratios.push(Ratio {
-            numerator: numerator.into(),
-            denominator: denominator.into(),
-            target,
-        });
+        self.compare([numerator.into(), denominator.into()], 0, RATIO, target);
+    }
+
+    /// The same for the figures in another column.
+    pub fn ratio_in(&mut self, column: &str, names: [&str; 2], target: Target) {
+        let column = self.columns.iter().position(|&name| name == column);
+        self.compare(names.map(Into::into), column.expect("it is a column"), RATIO, target);
+    }
+
+    /// Holds one contender's cost, less another's, to `target`.
+    pub fn difference(&mut self, names: [&str; 2], target: Target) {
+        self.compare(names.map(Into::into), 0, DIFFERENCE, target);
+    }
+
+    fn compare(&mut self, names: [String; 2], column: usize, operation: Operation, target: Target) {
+        self.comparisons.push(Comparison { names, column, operation, target });
     }
 
     pub fn run(mut self, rounds: u32, turn: Duration, report: &mut Report) -> Result<()> {
@@ -99,7 +116,7 @@ impl Contest {
         }
         progress.finish_and_clear();
         self.print_figures()?;
-        self.print_ratios(report)
+        self.print_comparisons(report)
     }
 
     pub fn run_alone(
@@ -140,17 +157,18 @@ impl Contest {
         Ok(())
     }
 
-    fn print_ratios(&self, report: &mut Report) -> Result<()> {
-        let costs = |name| anyhow::Ok(self.entries[self.position(name)?].column(0));
+    fn print_comparisons(&self, report: &mut Report) -> Result<()> {
         let mut rows = Vec::new();
-        for Ratio { numerator, denominator, target } in &self.ratios {
-            let pairs = costs(numerator)?.zip(costs(denominator)?);
-            let ratios: Samples = pairs.map(|(above, below)| above / below).collect();
-            let name = format!("`{numerator}` / `{denominator}`");
-            let verdict = report.judge(&name, ratios.median(), *target);
-            rows.push(vec![name, ratios.to_string(), target.to_string(), verdict]);
+        for Comparison { names: [left, right], column, operation, target } in &self.comparisons {
+            let (sign, combine) = operation;
+            let figures = |name| anyhow::Ok(self.entries[self.position(name)?].column(*column));
+            let pairs = figures(left)?.zip(figures(right)?);
+            let results: Samples = pairs.map(|(left, right)| combine(left, right)).collect();
+            let name = format!("`{left}` {sign} `{right}`, {}", self.columns[*column]);
+            let verdict = report.judge(&name, results.median(), *target);
+            rows.push(vec![name, results.to_string(), target.to_string(), verdict]);
         }
-        table(&[self.columns[0], "Ratio", "Target", "Result"], &rows);
+        table(&["Comparison", "Figure", "Target", "Result"], &rows);
         Ok(())
     }
 

@@ -48,6 +48,21 @@ impl Machine {
         ))
     }
 
+    /// Runs `here` on this thread, and meanwhile `there` on a new one on the second core.
+    pub fn on_two_threads<T: Send>(
+        self,
+        here: impl FnOnce() -> T,
+        there: impl FnOnce() -> T + Send,
+    ) -> (T, T) {
+        std::thread::scope(|scope| {
+            // A thread starts on its parent's core, where it would wait for a time slice.
+            pin(&[self.second]);
+            let there = scope.spawn(there);
+            pin(&[self.client]);
+            (here(), there.join().expect("a contender does not panic"))
+        })
+    }
+
     pub fn two_thread_runtime(self) -> Result<Runtime> {
         runtime_on(Builder::new_multi_thread().worker_threads(2), vec![self.client, self.second])
     }
@@ -77,6 +92,16 @@ pub fn cpu_time() -> Duration {
 
 pub fn thread_cpu_time() -> Duration {
     read_clock(ClockId::ThreadCPUTime)
+}
+
+/// The same of another process.
+pub fn cpu_time_of(process: u32) -> Result<Duration> {
+    let mut time = Duration::ZERO;
+    for thread in fs::read_dir(format!("/proc/{process}/task"))? {
+        let schedule = fs::read_to_string(thread?.path().join("schedstat"))?;
+        time += Duration::from_nanos(schedule.split(' ').next().unwrap_or_default().parse()?);
+    }
+    Ok(time)
 }
 
 fn read_clock(clock: ClockId) -> Duration {

@@ -90,6 +90,14 @@ enum Group {
     PickThreads,
     /// A membership change at 1,000 nodes.
     Membership,
+    /// A request over a service that answers from memory, beside tower's balancer.
+    OwnCost,
+    /// The same from two threads.
+    OwnCostThreads,
+    /// Unary gRPC through `Channel`, beside tonic's balancer.
+    Grpc,
+    /// Typed tables beside `call` and the official client.
+    Tables,
     /// `Client` beside hyper.
     Client,
     /// `call` and `sdk_client` beside the official client and the plain SDK.
@@ -104,6 +112,8 @@ enum Group {
     Threads,
     /// Memory per node.
     Memory,
+    /// The proxy beside HAProxy and nginx, which must be on PATH.
+    Sidecar,
 }
 
 impl Group {
@@ -113,6 +123,11 @@ impl Group {
             Self::Pick => picking::pick(),
             Self::PickThreads => picking::pick_from_two_threads(machine),
             Self::Membership => membership::contest(machine),
+            Self::OwnCost => requests::own_cost(),
+            Self::OwnCostThreads => requests::own_cost_on_two_threads(machine),
+            Self::Grpc => requests::unary_grpc(machine),
+            Self::Sidecar => requests::sidecar(machine),
+            Self::Tables => requests::tables(machine),
             Self::Client => requests::client(machine),
             Self::Dynamo => requests::dynamo(machine),
             Self::Routing => requests::routing(machine),

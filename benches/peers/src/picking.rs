@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::hint::black_box;
 use std::sync::LazyLock;
-use std::thread;
 use std::time::{Duration, Instant};
 
 use alternator_lb::{Balancer, Lease, NodeState, Outcome, Ring};
@@ -50,19 +49,25 @@ pub fn pick() -> Result<Contest> {
     let method = format!(
         "`Balancer::pick` and `Lease::finish` on a ring with a balance factor of 1.25, by number \
          of nodes, on the real clock. The health monitor shares the thread, and its time is \
-         included. `held` keeps {HELD} leases in flight, and finishes the oldest."
+         included. `held` keeps {HELD} leases in flight, and finishes the oldest. `cache-aware` \
+         is `Ring::cache_aware()`."
     );
     let mut contest = Contest::new("A whole pick and release", method, &["CPU ns"]);
     contest.enter("ketama-100", ketama_lookup(100));
     for (name, held) in [("pick", 0), ("held", HELD)] {
         for nodes in [100, 10, 1000] {
-            contest.enter(format!("{name}-{nodes}"), Picks::new(nodes, held, Timing::Cpu)?);
+            contest.enter(
+                format!("{name}-{nodes}"),
+                Picks::new(bounded_ring(), nodes, held, Timing::Cpu)?,
+            );
         }
     }
+    contest.enter("cache-aware-100", Picks::new(Ring::cache_aware(), 100, 0, Timing::Cpu)?);
+    contest.ratio("cache-aware-100", "ketama-100", Target::AtMost(3.0));
     contest.ratio("pick-100", "ketama-100", Target::AtMost(3.0));
     contest.ratio("pick-1000", "pick-10", Target::AtMost(1.5));
     contest.ratio("held-100", "ketama-100", Target::None);
-    contest.ratio("held-1000", "held-10", Target::None);
+    contest.ratio("held-1000", "held-10", Target::AtMost(1.5));
     Ok(contest)
 }
 
@@ -74,11 +79,11 @@ pub fn pick_from_two_threads(machine: Machine) -> Result<Contest> {
     for (name, nodes, held, target) in [
         ("pick", 100, 0, Target::AtMost(1.0)),
         ("pick", 5, 0, Target::None),
-        ("held", 100, HELD, Target::None),
+        ("held", 100, HELD, Target::AtMost(1.0)),
     ] {
         let [one, two] = ["one-thread", "two-threads"].map(|how| format!("{name}-{nodes}-{how}"));
-        contest.enter(&one, Picks::new(nodes, held, Timing::Elapsed)?);
-        contest.enter(&two, Picks::new(nodes, held, Timing::TwoThreads(machine))?);
+        contest.enter(&one, Picks::new(bounded_ring(), nodes, held, Timing::Elapsed)?);
+        contest.enter(&two, Picks::new(bounded_ring(), nodes, held, Timing::TwoThreads(machine))?);
         contest.ratio(two, one, target);
     }
     Ok(contest)
@@ -134,9 +139,9 @@ struct Picks {
 }
 
 impl Picks {
-    fn new(nodes: usize, held: usize, timing: Timing) -> Result<Self> {
+    fn new(ring: Ring, nodes: usize, held: usize, timing: Timing) -> Result<Self> {
         let runtime = machine::runtime()?;
-        let builder = Balancer::builder(endpoints(nodes)?).strategy(bounded_ring());
+        let builder = Balancer::builder(endpoints(nodes)?).strategy(ring);
         let balancer = runtime.block_on(builder.connect())?;
         Ok(Self { balancer, runtime, held, timing, total: 0 })
     }
@@ -154,17 +159,13 @@ impl Picks {
     }
 
     fn on_two_threads(&self, time: Duration, machine: Machine) -> Result<usize> {
-        thread::scope(|scope| {
-            // A thread starts on its parent's core, where it would wait for a time slice.
-            machine::pin(&[machine.second]);
-            let second = scope.spawn(|| {
-                let mut flight = Flight::new(self);
-                batches(time, KEYS.len() / 2).try_for_each(|batch| flight.pick_each(batch))?;
-                anyhow::Ok(flight.land())
-            });
-            machine::pin(&[machine.client]);
-            Ok(self.beside_the_monitor(time)? + second.join().expect("picking does not panic")?)
-        })
+        let second = || {
+            let mut flight = Flight::new(self);
+            batches(time, KEYS.len() / 2).try_for_each(|batch| flight.pick_each(batch))?;
+            Ok(flight.land())
+        };
+        let (first, second) = machine.on_two_threads(|| self.beside_the_monitor(time), second);
+        Ok(first? + second?)
     }
 }
 

@@ -7,12 +7,14 @@ use alternator_lb::Endpoint;
 use anyhow::Result;
 use bytes::Bytes;
 use rustls::crypto::CryptoProvider;
-use serde_json::json;
+use serde_json::{Value, json};
 
 pub const TABLE: &str = "users";
 pub const KEY: &str = "id";
 pub const KEY_PREFIX: &str = "user-";
 pub const KEY_DIGITS: usize = 9;
+/// The items that a query finds.
+pub const PAGE: usize = 100;
 pub const CONTENT_TYPE: &str = "application/x-amz-json-1.0";
 
 /// Dummies: the server checks that a signature is there, and no more.
@@ -34,13 +36,24 @@ impl Item {
     fn new(number: usize) -> Self {
         let key = format!("{KEY_PREFIX}{number:0KEY_DIGITS$}");
         let request = json!({"TableName": TABLE, "Key": {KEY: {"S": key}}});
-        let reply = json!({"Item": {
-            KEY: {"S": key},
-            "email": {"S": format!("{key}@example.com")},
-            "visits": {"N": number.to_string()},
-        }});
+        let reply = json!({"Item": attributes(number, &key)});
         Self { number, key, request: request.to_string().into(), reply: reply.to_string().into() }
     }
+}
+
+fn attributes(number: usize, key: &str) -> Value {
+    json!({
+        KEY: {"S": key},
+        "email": {"S": format!("{key}@example.com")},
+        "visits": {"N": number.to_string()},
+    })
+}
+
+/// The reply to any query.
+pub fn page() -> String {
+    let items: Vec<_> =
+        ITEMS[..PAGE].iter().map(|item| attributes(item.number, &item.key)).collect();
+    json!({"Items": items, "Count": PAGE, "ScannedCount": PAGE}).to_string()
 }
 
 /// Names for a large fleet. Nothing listens there, and nothing dials them.

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use http::{Method, Request};
 use tokio::process::{Child, Command};
 
+use crate::process::scratch;
 use crate::setting;
 
 /// A token for each user: an administrator, and the service account of the manual's example.
@@ -25,8 +26,7 @@ pub struct ControlPlane {
 
 impl ControlPlane {
     pub async fn start() -> Self {
-        let directory = PathBuf::from(setting("INTEROP_SCRATCH")).join("kubernetes");
-        fs::create_dir(&directory).unwrap();
+        let directory = scratch("kubernetes");
         let key = rcgen::KeyPair::generate().unwrap();
         fs::write(directory.join("accounts.key"), key.serialize_pem()).unwrap();
         fs::write(directory.join("accounts.pub"), key.public_key_pem()).unwrap();

@@ -8,6 +8,8 @@ pub struct Comparison {
     pub scenario: Scenario,
     pub ours: Measurement,
     pub official: Measurement,
+    /// The official client, with a limit on each attempt.
+    pub with_timeout: Measurement,
 }
 
 pub fn millis(time: Duration) -> f64 {

@@ -17,13 +17,16 @@ use tokio::runtime::Builder;
 
 use crate::machine::{self, Machine};
 use crate::report::{Report, heading, table};
-use crate::requests::{official_client, read_item};
+use crate::requests::{official_client, official_client_with_timeout, read_item};
 use crate::samples::figure;
 use crate::workload::{ACCESS_KEY_ID, SECRET};
 use comparison::{Comparison, millis};
 use scenario::{
     KEY, Measurement, NODES, PATIENCE, READS_PER_SECOND, Reader, SCENARIOS, Scenario, TABLE,
 };
+
+/// Far above a healthy answer, and twice the delay of the slow node.
+const ATTEMPT_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub fn run(
     machine: Machine,
@@ -41,7 +44,10 @@ pub fn run(
         })?;
         let official =
             measure(machine, scenario, duration, async |seed| official_client(&seed, true, None))?;
-        comparisons.push(Comparison { scenario, ours, official });
+        let with_timeout = measure(machine, scenario, duration, async |seed| {
+            official_client_with_timeout(&seed, ATTEMPT_TIMEOUT)
+        })?;
+        comparisons.push(Comparison { scenario, ours, official, with_timeout });
         progress.inc(1);
     }
     progress.finish_and_clear();
@@ -49,8 +55,8 @@ pub fn run(
     let method = format!(
         "Signed GetItem through `sdk_client()` and through alternator-client 1.0.1, both with \
          default settings: {NODES} nodes, {READS_PER_SECOND} reads a second, open loop, for \
-         {duration:?} from the moment of the fault. Each cell gives ours, then the official \
-         client's. A read with no answer after {PATIENCE:?} has failed. The targets are ours."
+         {duration:?} from the moment of the fault. Each cell gives ours, the official \
+         client's, and its figure with attempts limited to {ATTEMPT_TIMEOUT:?}. A read with no answer after {PATIENCE:?} has failed. The targets are ours."
     );
     heading("Faults", &method);
     print(&comparisons, report)?;
@@ -77,19 +83,19 @@ fn measure<R: Reader>(
 fn print(comparisons: &[Comparison], report: &mut Report) -> Result<()> {
     let healthy = comparisons.iter().find(|each| each.scenario == Scenario::Healthy);
     let healthy_p99 = healthy.context("no scenario is free of faults")?.ours.p99;
-    let row = |Comparison { scenario, ours, official }: &Comparison| {
-        let both =
-            |cell: fn(&Measurement) -> String| format!("{} / {}", cell(ours), cell(official));
+    let row = |Comparison { scenario, ours, official, with_timeout }: &Comparison| {
+        let each =
+            |cell: fn(&Measurement) -> String| [ours, official, with_timeout].map(cell).join(" / ");
         let misses = ours.misses(*scenario, healthy_p99);
         let miss =
             (!misses.is_empty()).then(|| format!("{} ({})", scenario.name(), misses.join(", ")));
         vec![
             scenario.name(),
             ours.reads.to_string(),
-            both(|seen| seen.failed.to_string()),
-            both(|seen| figure(millis(seen.p99))),
-            both(|seen| figure(millis(seen.max))),
-            both(|seen| format!("{:.2}", seen.attempts)),
+            each(|seen| seen.failed.to_string()),
+            each(|seen| figure(millis(seen.p99))),
+            each(|seen| figure(millis(seen.max))),
+            each(|seen| format!("{:.2}", seen.attempts)),
             report.record(miss),
         ]
     };

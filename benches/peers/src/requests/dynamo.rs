@@ -3,9 +3,12 @@
 //! This package does not depend on `aws-config`, where the SDK's default credential chain and its
 //! metadata client live. A client here has the dummy key or none.
 
-use alternator_driver::{AlternatorClient, AlternatorConfig};
+use std::time::Duration;
+
+use alternator_driver::{AlternatorBuilder, AlternatorClient, AlternatorConfig};
 use alternator_lb::{Alternator, Endpoint};
 use anyhow::{Result, ensure};
+use aws_sdk_dynamodb::config::timeout::TimeoutConfig;
 use aws_sdk_dynamodb::config::{BehaviorVersion, Credentials, Region, SharedHttpClient};
 use aws_sdk_dynamodb::operation::get_item::GetItemOutput;
 use aws_sdk_dynamodb::operation::get_item::builders::GetItemFluentBuilder;
@@ -60,20 +63,24 @@ struct Found {
 }
 
 #[derive(Debug, Deserialize)]
-struct User {
+pub struct User {
     id: Attribute<String>,
     email: Attribute<String>,
     visits: Attribute<String>,
 }
 
+impl User {
+    pub fn has_key(&self, key: &str) -> bool {
+        use Attribute::{N, S};
+        matches!(self, Self { id: S(id), email: S(_), visits: N(_) } if id == key)
+    }
+}
+
 impl Worker for TypedReads {
     async fn request(&mut self, item: &'static Item) -> Result<()> {
-        use Attribute::{N, S};
-        let request = GetItem { table_name: TABLE, key: Key { id: S(&item.key) } };
+        let request = GetItem { table_name: TABLE, key: Key { id: Attribute::S(&item.key) } };
         let Found { item: user } = self.0.call("GetItem", &request).await?;
-        let is_right =
-            matches!(&user, User { id: S(id), email: S(_), visits: N(_) } if *id == item.key);
-        ensure!(is_right, "wrong reply: {user:?}");
+        ensure!(user.has_key(&item.key), "wrong reply: {user:?}");
         Ok(())
     }
 }
@@ -112,6 +119,21 @@ pub fn official_client(
     is_signed: bool,
     authority: Option<&str>,
 ) -> Result<AlternatorClient> {
+    Ok(AlternatorClient::try_from_conf(official_config(seed, is_signed, authority)?.build())?)
+}
+
+/// Signed, and with a limit on each attempt, after which its SDK tries another node.
+pub fn official_client_with_timeout(seed: &str, limit: Duration) -> Result<AlternatorClient> {
+    let timeouts = TimeoutConfig::builder().operation_attempt_timeout(limit).build();
+    let config = official_config(seed, true, None)?.timeout_config(timeouts);
+    Ok(AlternatorClient::try_from_conf(config.build())?)
+}
+
+fn official_config(
+    seed: &str,
+    is_signed: bool,
+    authority: Option<&str>,
+) -> Result<AlternatorBuilder> {
     let seed: Endpoint = seed.parse()?;
     let mut config = AlternatorConfig::builder()
         .scheme(seed.scheme())
@@ -122,7 +144,7 @@ pub fn official_client(
     if let Some(authority) = authority {
         config = config.http_client(trusting(authority)?);
     }
-    Ok(AlternatorClient::try_from_conf(config.build())?)
+    Ok(config)
 }
 
 /// With its defaults, but for trusting `authority`.

@@ -8,7 +8,8 @@ use anyhow::{Result, ensure};
 use tokio::runtime::Runtime;
 
 use super::dynamo::{self, Reads, TypedReads};
-use super::{Load, Shape, Worker, Writes, http};
+use super::structs::{Read, Structs, WireQueries};
+use super::{CONCURRENCY, Load, Shape, Worker, Writes, grpc, http};
 use crate::contest::Contender;
 use crate::server::{Ledger, NODES, Server, replicas};
 use crate::workload::{ACCESS_KEY_ID, ITEMS, SECRET, TABLE};
@@ -17,7 +18,7 @@ pub const COLUMNS: &[&str] =
     &["CPU µs a request", "Requests a second", "p50 µs", "p99 µs", "Server busy %"];
 
 /// Unmeasured load before each turn, to refill the caches and run the timers that fell due.
-const LEAD_IN: Duration = Duration::from_millis(10);
+pub const LEAD_IN: Duration = Duration::from_millis(10);
 const LEARNING_TIME: Duration = Duration::from_secs(10);
 /// The share of requests that must be on the right nodes with routing on, and must not be with
 /// it off. Chance puts 20% on the coordinator and 60% on a replica.
@@ -36,6 +37,11 @@ pub enum Way {
     Sdk,
     Official,
     PlainSdk,
+    Table(Read),
+    OfficialStructs(Read),
+    CallQuery,
+    Channel,
+    TonicBalance,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,11 +56,13 @@ pub struct Setup {
     pub way: Way,
     pub is_signed: bool,
     pub routing: Routing,
+    /// Requests in flight, of `Client` or the legacy client.
+    pub tasks: usize,
 }
 
 impl From<Way> for Setup {
     fn from(way: Way) -> Self {
-        Self { way, is_signed: false, routing: Routing::Off }
+        Self { way, is_signed: false, routing: Routing::Off, tasks: CONCURRENCY }
     }
 }
 
@@ -62,9 +70,9 @@ impl Setup {
     async fn load(self, server: &Server) -> Result<Load> {
         let (seed, authority) = (server.url(0), server.greeting.authority.as_deref());
         Ok(match self.way {
-            Way::Client => http::ours(server).await?,
-            Way::HyperLegacy => http::legacy(server)?,
-            Way::HyperBare => http::bare(server).await?,
+            Way::Client => http::ours(server, self.tasks).await?,
+            Way::HyperLegacy => http::legacy(server, self.tasks)?,
+            Way::HyperBare => http::bare(server.greeting.nodes[0]).await?,
             Way::Call => Load::shared(Reads(self.connect(server).await?)),
             Way::CallTyped => Load::shared(TypedReads(self.connect(server).await?)),
             Way::Put(shape) => Load::shared(Writes(self.connect(server).await?, shape)),
@@ -73,6 +81,15 @@ impl Setup {
                 Load::shared(dynamo::official_client(&seed, self.is_signed, authority)?)
             }
             Way::PlainSdk => Load::shared(dynamo::plain_sdk(&seed, self.is_signed, authority)?),
+            Way::Table(read) => {
+                Load::shared(Structs(self.connect(server).await?.table(TABLE), read))
+            }
+            Way::OfficialStructs(read) => {
+                Load::shared(Structs(dynamo::official_client(&seed, self.is_signed, None)?, read))
+            }
+            Way::CallQuery => Load::shared(WireQueries(self.connect(server).await?)),
+            Way::Channel => grpc::ours(server).await?,
+            Way::TonicBalance => grpc::tonic(server)?,
         })
     }
 

@@ -1,5 +1,6 @@
 //! Plain HTTP clients, which send a ready body and compare the reply's bytes.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use alternator_lb::{Client, Tls};
@@ -22,14 +23,14 @@ use super::{CONCURRENCY, Load, Worker};
 use crate::server::Server;
 use crate::workload::{self, Item};
 
-static GET_ITEM: HeaderValue = HeaderValue::from_static("DynamoDB_20120810.GetItem");
+pub static GET_ITEM: HeaderValue = HeaderValue::from_static("DynamoDB_20120810.GetItem");
 
-pub async fn ours(server: &Server) -> Result<Load> {
+pub async fn ours(server: &Server, tasks: usize) -> Result<Load> {
     let mut builder = Client::builder(server.endpoints()?);
     if let Some(authority) = &server.greeting.authority {
         builder = builder.tls(Tls::new().ca_pem(authority.as_str()));
     }
-    Ok(Load::shared(builder.connect().await?))
+    Ok(Load::new(vec![builder.connect().await?; tasks]))
 }
 
 impl Worker for Client {
@@ -39,7 +40,7 @@ impl Worker for Client {
     }
 }
 
-pub fn legacy(server: &Server) -> Result<Load> {
+pub fn legacy(server: &Server, tasks: usize) -> Result<Load> {
     let mut tcp = HttpConnector::new();
     tcp.set_nodelay(true);
     tcp.enforce_http(false);
@@ -47,7 +48,7 @@ pub fn legacy(server: &Server) -> Result<Load> {
     builder.pool_timer(TokioTimer::new());
     let uri = server.url(0).parse()?;
     let Some(authority) = &server.greeting.authority else {
-        return Ok(Load::shared(Legacy(builder.build(tcp), uri)));
+        return Ok(Load::new(vec![Legacy(builder.build(tcp), uri); tasks]));
     };
     let mut roots = RootCertStore::empty();
     roots.add(CertificateDer::from_pem_slice(authority.as_bytes())?)?;
@@ -56,7 +57,7 @@ pub fn legacy(server: &Server) -> Result<Load> {
         .with_root_certificates(roots)
         .with_no_client_auth();
     let tls = HttpsConnectorBuilder::new().with_tls_config(config).https_only().enable_http1();
-    Ok(Load::shared(Legacy(builder.build(tls.wrap_connector(tcp)), uri)))
+    Ok(Load::new(vec![Legacy(builder.build(tls.wrap_connector(tcp)), uri); tasks]))
 }
 
 #[derive(Clone)]
@@ -71,8 +72,8 @@ impl<C: Connect + Clone + Send + Sync + 'static> Worker for Legacy<C> {
     }
 }
 
-pub async fn bare(server: &Server) -> Result<Load> {
-    let (address, mut workers) = (server.greeting.nodes[0], Vec::new());
+pub async fn bare(address: SocketAddr) -> Result<Load> {
+    let mut workers = Vec::new();
     for _ in 0..CONCURRENCY {
         let stream = TcpStream::connect(address).await?;
         stream.set_nodelay(true)?;
@@ -107,7 +108,7 @@ pub fn post<B>(target: &HeaderValue, body: B) -> Request<B> {
     request
 }
 
-fn check(item: &Item, status: StatusCode, body: &Bytes) -> Result<()> {
+pub fn check(item: &Item, status: StatusCode, body: &Bytes) -> Result<()> {
     ensure!(status == StatusCode::OK && *body == item.reply, "wrong reply: {status} {body:?}");
     Ok(())
 }

@@ -27,7 +27,7 @@ pub struct Burst {
 /// The workers of one client. Their type is erased here, so that a request pays nothing for it.
 pub struct Load(Box<Drive>);
 
-type Drive = dyn FnMut(&Runtime, Duration) -> Result<Burst>;
+type Drive = dyn FnMut(&Runtime, Duration) -> Result<Burst> + Send;
 
 impl Load {
     pub fn shared(worker: impl Worker + Clone) -> Self {

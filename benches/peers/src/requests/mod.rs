@@ -2,8 +2,12 @@
 
 mod dynamo;
 mod entrant;
+mod grpc;
 mod http;
+mod in_memory;
 mod load;
+mod proxies;
+mod structs;
 mod writes;
 
 use std::rc::Rc;
@@ -11,8 +15,10 @@ use std::rc::Rc;
 use alternator_lb::Affinity;
 use anyhow::Result;
 
-pub use dynamo::{Reads, official_client, read_item};
+pub use dynamo::{Reads, official_client, official_client_with_timeout, read_item};
+pub use in_memory::{own_cost, own_cost_on_two_threads};
 pub use load::{CONCURRENCY, Load, Worker};
+pub use proxies::sidecar;
 pub use writes::{Shape, Writes};
 
 use crate::contest::Contest;
@@ -20,6 +26,7 @@ use crate::machine::{self, Machine};
 use crate::report::Target;
 use crate::server::{Mode, NODES, Server};
 use entrant::{COLUMNS, Entrant, Routing, Setup, Way};
+use structs::Read;
 
 const ROUTING: Target = Target::AtMost(1.1);
 const SUFFIXES: [(&str, bool); 2] = [("", false), ("-signed", true)];
@@ -27,13 +34,50 @@ const SUFFIXES: [(&str, bool); 2] = [("", false), ("-signed", true)];
 pub fn client(machine: Machine) -> Result<Contest> {
     let method = "A small POST with no JSON work. `client` is ours; `hyper-legacy` is \
         hyper-util's pooling client and `hyper-bare` is a connection for each task, both to one \
-        node.";
+        node. Those named `single` have only one request in flight.";
     let mut arena = Arena::new(machine, Mode::Plain, "`Client` beside hyper", method)?;
     arena.enter("hyper-legacy", Way::HyperLegacy)?;
     arena.enter("client", Way::Client)?;
     arena.enter("hyper-bare", Way::HyperBare)?;
     arena.contest.ratio("client", "hyper-legacy", Target::AtMost(1.0));
     arena.contest.ratio("client", "hyper-bare", Target::AtMost(1.15));
+    let single = ["client-single", "hyper-legacy-single"];
+    for (name, way) in single.into_iter().zip([Way::Client, Way::HyperLegacy]) {
+        arena.enter(name, Setup { tasks: 1, ..way.into() })?;
+    }
+    arena.contest.ratio(single[0], single[1], Target::AtMost(1.0));
+    arena.contest.ratio_in("p50 µs", single, Target::AtMost(1.0));
+    Ok(arena.contest)
+}
+
+pub fn unary_grpc(machine: Machine) -> Result<Contest> {
+    let method = "One generated tonic client, over our `Channel` with the method declared a read, \
+        and over tonic's `balance_list`.";
+    let mut arena = Arena::new(machine, Mode::Grpc, "Unary gRPC beside tonic", method)?;
+    arena.enter("channel", Way::Channel)?;
+    arena.enter("balance-list", Way::TonicBalance)?;
+    arena.contest.ratio("channel", "balance-list", Target::AtMost(0.8));
+    Ok(arena.contest)
+}
+
+pub fn tables(machine: Machine) -> Result<Contest> {
+    let method = "A signed GetItem, and a Query of 100 items, into structs. `table` is a typed \
+        table, `official` is alternator-client with serde_dynamo, and `call` has structs in the \
+        shape of DynamoDB's JSON.";
+    let mut arena = Arena::new(machine, Mode::Plain, "Typed tables", method)?;
+    for (suffix, read, by_call) in
+        [("get", Read::Get, Way::CallTyped), ("query", Read::Query, Way::CallQuery)]
+    {
+        let mut enter = |name, way| {
+            let name = format!("{name}-{suffix}");
+            arena.enter(&name, Setup { is_signed: true, ..Setup::from(way) }).map(|()| name)
+        };
+        let call = enter("call", by_call)?;
+        let table = enter("table", Way::Table(read))?;
+        let official = enter("official", Way::OfficialStructs(read))?;
+        arena.contest.ratio(official, &table, Target::AtLeast(6.0));
+        arena.contest.ratio(table, call, Target::AtMost(1.1));
+    }
     Ok(arena.contest)
 }
 
@@ -92,7 +136,7 @@ pub fn routing_large(machine: Machine) -> Result<Contest> {
     let namesake = Way::Put(Shape::Namesake);
     arena.enter("namesake", namesake)?;
     arena.enter("namesake-tokens", Setup { routing: Routing::Tokens, ..namesake.into() })?;
-    arena.contest.ratio("namesake-tokens", "namesake", Target::None);
+    arena.contest.ratio("namesake-tokens", "namesake", ROUTING);
     Ok(arena.contest)
 }
 

@@ -16,7 +16,7 @@ use tokio::time::sleep;
 use tokio_rustls::TlsAcceptor;
 
 use super::wire::{self, State};
-use super::{Greeting, Ledger, Mode, NODES, Options};
+use super::{Greeting, Ledger, Mode, NODES, Options, grpc};
 use crate::machine::{self, cpu_time};
 use crate::workload::ring_provider;
 
@@ -24,7 +24,8 @@ const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 100, 0, 1);
 const BACKLOG: u32 = 1024;
 
 struct Cluster {
-    state: State,
+    state: Rc<State>,
+    mode: Mode,
     tls: Option<TlsAcceptor>,
 }
 
@@ -32,7 +33,7 @@ pub fn serve(options: &Options) -> Result<()> {
     machine::pin(&[options.core]);
     LocalSet::new().block_on(&machine::runtime()?, async {
         let (authority, tls) = (options.mode == Mode::Tls).then(certify).transpose()?.unzip();
-        let cluster = Rc::new(Cluster { state: State::new(), tls });
+        let cluster = Rc::new(Cluster { state: State::new().into(), mode: options.mode, tls });
         let (mut port, mut tasks) = (0, Vec::new());
         for node in 0..NODES {
             let listener = listen(node, port)?;
@@ -74,6 +75,9 @@ impl Cluster {
                 match &cluster.tls {
                     Some(tls) => {
                         wire::converse(tls.accept(stream).await?, &cluster.state, node).await
+                    }
+                    None if cluster.mode == Mode::Grpc => {
+                        grpc::converse(stream, &cluster.state, node).await
                     }
                     None => wire::converse(stream, &cluster.state, node).await,
                 }

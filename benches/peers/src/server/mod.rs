@@ -4,6 +4,7 @@
 //! with its [`Ledger`], and ends when that input does.
 
 mod cluster;
+mod grpc;
 mod placement;
 mod wire;
 
@@ -38,6 +39,7 @@ pub struct Options {
 pub enum Mode {
     Plain,
     Tls,
+    Grpc,
     /// Every second a node other than the first gives way to one at a new address.
     Churn,
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{Ledger, placement};
-use crate::workload::{CONTENT_TYPE, ITEMS, KEY, KEY_DIGITS, KEY_PREFIX};
+use crate::workload::{CONTENT_TYPE, ITEMS, KEY, KEY_DIGITS, KEY_PREFIX, page};
 
 /// A request for this is answered, and its connection closed.
 pub const CLOSING_PATH: &str = "/close";
@@ -28,12 +28,22 @@ impl State {
     pub fn new() -> Self {
         Self { listed: RefCell::default(), ledger: RefCell::default(), replies: Replies::new() }
     }
+
+    /// Counts a request for the item that `body` names, and returns that item's number.
+    pub fn note_item(&self, body: &[u8], node: usize, is_signed: bool) -> Option<usize> {
+        let (item, mut ledger) = (self.replies.item_in(body)?, self.ledger.borrow_mut());
+        ledger.requests[item][node] += 1;
+        ledger.signed += u64::from(is_signed);
+        ledger.body_bytes += body.len() as u64;
+        Some(item)
+    }
 }
 
 /// The replies that are made in advance.
 struct Replies {
     get_item: Vec<Vec<u8>>,
     put_item: Vec<u8>,
+    page: Vec<u8>,
     key: Finder<'static>,
 }
 
@@ -42,7 +52,8 @@ impl Replies {
         Self {
             get_item: ITEMS.iter().map(|item| ok(&item.reply)).collect(),
             put_item: ok("{}"),
-            key: Finder::new(&format!(r#""{KEY}":{{"S":"{KEY_PREFIX}"#)).into_owned(),
+            page: ok(page()),
+            key: Finder::new(&format!(r#"{KEY}":{{"S":"{KEY_PREFIX}"#)).into_owned(),
         }
     }
 
@@ -58,7 +69,8 @@ enum Route {
     GetItem,
     PutItem,
     DescribeTable,
-    SystemTable,
+    /// A query of the workload's table, or a read of a system table.
+    Select,
     LocalNodes,
     Health,
     Closing,
@@ -89,7 +101,7 @@ impl Head {
                 Some("GetItem") => Route::GetItem,
                 Some("PutItem") => Route::PutItem,
                 Some("DescribeTable") => Route::DescribeTable,
-                Some("Scan" | "Query") => Route::SystemTable,
+                Some("Scan" | "Query") => Route::Select,
                 _ => Route::Unknown,
             },
             ("/" | "*", None) => Route::Health,
@@ -137,19 +149,14 @@ pub async fn converse(
 }
 
 fn answer<'a>(head: &Head, body: &[u8], state: &'a State, node: usize) -> Option<Cow<'a, [u8]>> {
-    let State { replies, listed, ledger } = state;
-    let note_item = || {
-        let (item, mut ledger) = (replies.item_in(body)?, ledger.borrow_mut());
-        ledger.requests[item][node] += 1;
-        ledger.signed += u64::from(head.is_signed);
-        ledger.body_bytes += body.len() as u64;
-        Some(item)
-    };
+    let State { replies, listed, .. } = state;
+    let note_item = || state.note_item(body, node, head.is_signed);
     Some(match head.route {
         Route::GetItem => Cow::from(&replies.get_item[note_item()?]),
         Route::PutItem => note_item().map(|_| Cow::from(&replies.put_item))?,
         Route::DescribeTable => ok(placement::describe_table().to_string()).into(),
-        Route::SystemTable => {
+        Route::Select if note_item().is_some() => Cow::from(&replies.page),
+        Route::Select => {
             ok(placement::system_table(body, &listed.borrow(), node)?.to_string()).into()
         }
         Route::LocalNodes => {
