@@ -203,10 +203,15 @@ impl Alternator {
 
 /// A caller that asks for `()` wants no more than success, though every reply is an object.
 fn parse_reply<R: DeserializeOwned>(body: &[u8]) -> serde_json::Result<R> {
-    serde_json::from_slice(body).or_else(|error| match size_of::<R>() {
+    parse_json(body).or_else(|error| match size_of::<R>() {
         0 if error.is_data() => R::deserialize(serde_json::Value::Null).map_err(|_| error),
         _ => Err(error),
     })
+}
+
+/// Checking the whole text for UTF-8 once is cheaper than the parser's check of each string.
+pub(super) fn parse_json<R: DeserializeOwned>(body: &[u8]) -> serde_json::Result<R> {
+    str::from_utf8(body).map_or_else(|_| serde_json::from_slice(body), serde_json::from_str)
 }
 
 impl Shared {

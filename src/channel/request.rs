@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
 use http::{Request, Version};
@@ -42,7 +43,10 @@ impl Payload {
         let mut recording = Recording::new(body, length.transpose()?, limit);
         let is_awaited = expects_short || recording.is_short();
         let mut fill = poll_fn(|context| recording.poll_fill(context));
-        let filled = if is_awaited {
+        // Most bodies are there already, and need no timer.
+        let filled = if let Some(filled) = (&mut fill).now_or_never() {
+            filled
+        } else if is_awaited {
             timeout(SHORT_BODY_WAIT, fill).await.unwrap_or(Ok(()))
         } else {
             tokio::select! {

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use futures_util::future::BoxFuture;
-use futures_util::stream::{FuturesUnordered, Stream, StreamExt, TryStreamExt};
+use futures_util::stream::{FuturesUnordered, Stream, StreamExt};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -119,7 +119,14 @@ impl<T: DeserializeOwned + Send + 'static> IntoFuture for Select<T> {
     type IntoFuture = Pin<Box<dyn Future<Output = Self::Output> + Send>>;
 
     fn into_future(self) -> Self::IntoFuture {
-        Box::pin(self.stream().try_collect())
+        let mut items = self.stream();
+        Box::pin(async move {
+            let mut all = items.next_page().await.transpose()?.unwrap_or_default();
+            while let Some(page) = items.next_page().await {
+                all.append(&mut page?);
+            }
+            Ok(all)
+        })
     }
 }
 
@@ -160,7 +167,9 @@ impl<T: DeserializeOwned + Send + 'static> Items<T> {
     pub async fn next_page(&mut self) -> Option<Result<Vec<T>, Error>> {
         let first = self.next().await?;
         Some(first.map(|first| {
-            [first].into_iter().chain(std::iter::from_fn(|| self.take_item())).collect()
+            let rest = self.current.as_mut().map(|page| std::mem::take(&mut page.items));
+            self.leave_empty_page();
+            [first].into_iter().chain(rest.unwrap_or_default().map(|item| item.0)).collect()
         }))
     }
 
@@ -172,12 +181,16 @@ impl<T: DeserializeOwned + Send + 'static> Items<T> {
 
     fn take_item(&mut self) -> Option<T> {
         let item = self.current.as_mut()?.items.next();
+        self.leave_empty_page();
+        item.map(|item| item.0)
+    }
+
+    fn leave_empty_page(&mut self) {
         if let Some(Page { segment, next, .. }) = self.current.take_if(|page| page.items.len() == 0)
         {
             self.due.extend((next != Position::End).then_some(segment));
             self.positions[segment] = next;
         }
-        item.map(|item| item.0)
     }
 
     fn fetch(&self, segment: usize) -> BoxFuture<'static, Result<Page<T>, Error>> {

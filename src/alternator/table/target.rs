@@ -6,7 +6,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::sync::OnceCell;
 
-use crate::alternator::handle::Alternator;
+use crate::alternator::handle::{Alternator, parse_json};
 use crate::call::RequestOptions;
 use crate::error::{Error, ErrorKind, ServiceError};
 
@@ -27,7 +27,7 @@ impl Target {
         body: Vec<u8>,
         options: RequestOptions,
     ) -> Result<R, Error> {
-        self.call_and_parse(operation, body, options, |reply| serde_json::from_slice(reply)).await
+        self.call_and_parse(operation, body, options, parse_json).await
     }
 
     pub(super) async fn call_and_parse<R>(

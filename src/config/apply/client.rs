@@ -133,7 +133,7 @@ fn tls(config: &Reader<'_>, tls: &mut crate::transport::Tls) -> Result<(), Error
     config.set(tls, "tls.server_name", |tls, name: String| tls.server_name(name))?;
     config.set(tls, "tls.session_resumption", Tls::session_resumption)?;
     config.set(tls, "tls.key_log_file", |tls, path: PathBuf| tls.key_log_file(path))?;
-    if config.is_on("tls.danger_skip_verification")? {
+    if config.get("tls.danger_skip_verification")? == Some(true) {
         *tls = tls.clone().danger_skip_verification();
     }
     Ok(())

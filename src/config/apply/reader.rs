@@ -47,10 +47,6 @@ impl<'a> Reader<'a> {
         Ok(self.get::<u64>(name)?.map(|bytes| bytes as usize))
     }
 
-    pub(super) fn is_on(&self, name: &str) -> Result<bool, Error> {
-        Ok(self.get(name)? == Some(true))
-    }
-
     /// Whether any setting was given whose name starts with `prefix`.
     pub(super) fn has_any(&self, prefix: &str) -> bool {
         self.config.given().any(|name| name.starts_with(prefix))

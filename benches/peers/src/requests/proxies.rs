@@ -69,7 +69,8 @@ impl Program {
             Self::Nginx => (
                 &["nginx", "-e", "stderr", "-p", ".", "-c"],
                 format!(
-                    "daemon off; master_process off; pid pid; events {{ worker_connections 1000; }}\n\
+                    "daemon off; master_process off; user root; pid pid;\n\
+                     events {{ worker_connections 1000; }}\n\
                      http {{ access_log off; keepalive_requests 1000000000;\n\
                      client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .;\n\
                      uwsgi_temp_path .; scgi_temp_path .;\n\
