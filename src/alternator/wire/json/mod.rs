@@ -1,5 +1,6 @@
 //! A skimmer that finds a few values in a JSON document and reads no more of it than it must.
 
+mod nesting;
 mod scan;
 mod search;
 #[cfg(test)]
@@ -8,7 +9,7 @@ mod tests;
 use std::borrow::Cow;
 
 pub(super) use scan::Text;
-use scan::{StepLimit, eat};
+use scan::eat;
 pub(super) use search::Found;
 
 /// A value that has not been read yet: the text from its first byte to the end of the document.
@@ -23,7 +24,7 @@ impl<'a> Json<'a> {
     /// The contents of a string.
     #[inline]
     pub(super) fn string(self) -> Option<Cow<'a, [u8]>> {
-        scan::string(self.0, &mut { StepLimit::NONE })?.0.bytes()
+        scan::string(self.0)?.0.bytes()
     }
 
     /// Whether this is `null`, `""` or `{}`, which the server takes as a parameter left out.
@@ -63,7 +64,7 @@ impl<'a> Iterator for Members<'a> {
     #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         let text = self.0.advance()?;
-        let (name, rest) = scan::string(text.trim_ascii_start(), &mut self.0.limit)?;
+        let (name, rest) = scan::string(text.trim_ascii_start())?;
         Some((name, self.0.stand_on(eat(rest, b':')?)))
     }
 }
@@ -72,7 +73,6 @@ impl<'a> Iterator for Members<'a> {
 struct Cursor<'a> {
     state: State<'a>,
     close: u8,
-    limit: StepLimit,
 }
 
 /// Each variant holds the text from the cursor to the end of the document.
@@ -80,14 +80,14 @@ enum State<'a> {
     Opened(&'a [u8]),
     OnValue(&'a [u8]),
     Closed(&'a [u8]),
-    /// The text is malformed, or the limit of steps was reached.
+    /// The text is malformed.
     Stopped,
 }
 
 impl<'a> Cursor<'a> {
     fn open(text: &'a [u8], open: u8, close: u8) -> Self {
         let state = eat(text, open).map_or(State::Stopped, State::Opened);
-        Self { state, close, limit: StepLimit::NONE }
+        Self { state, close }
     }
 
     /// Returns the start of the next entry. The cursor is left `Stopped`, so it goes no further
@@ -98,7 +98,7 @@ impl<'a> Cursor<'a> {
             State::Opened(rest) => (rest, Some(rest)),
             State::OnValue(text) => {
                 self.state = State::Stopped;
-                let rest = scan::value(text, &mut self.limit)?;
+                let rest = scan::value(text)?;
                 (rest, eat(rest, b','))
             }
             State::Closed(_) | State::Stopped => return None,

@@ -1,28 +1,11 @@
 //! Stepping over JSON text. Each function takes the text from some point to the end of the
-//! document, and returns what is left after its step. It returns `None` if the text is malformed
-//! or the steps have run out.
+//! document, and returns what is left after its step. It returns `None` if the text is malformed.
 
 use std::borrow::Cow;
 
 use memchr::memchr2;
 
-/// How many more steps a scan may take. A string is one step whatever its length, and so is each
-/// escape in it and each byte outside a string.
-#[derive(Clone, Copy)]
-pub(super) struct StepLimit(pub(super) usize);
-
-impl StepLimit {
-    pub(super) const NONE: Self = Self(usize::MAX);
-
-    fn step(&mut self) -> Option<()> {
-        self.0 = self.0.checked_sub(1)?;
-        Some(())
-    }
-
-    pub(super) fn is_reached(self) -> bool {
-        self.0 == 0
-    }
-}
+use super::nesting::Nesting;
 
 /// A string as it is written, with its quotes.
 #[derive(Clone, Copy)]
@@ -63,11 +46,10 @@ pub(super) fn eat(text: &[u8], byte: u8) -> Option<&[u8]> {
 
 /// Reads the string with which `text` starts.
 #[inline]
-pub(super) fn string<'a>(text: &'a [u8], limit: &mut StepLimit) -> Option<(Text<'a>, &'a [u8])> {
+pub(super) fn string(text: &[u8]) -> Option<(Text<'_>, &[u8])> {
     text.strip_prefix(b"\"")?;
     let (mut at, mut escaped) = (1, false);
     loop {
-        limit.step()?;
         at += memchr2(b'"', b'\\', text.get(at..)?)?;
         if text[at] == b'"' {
             let (quoted, rest) = text.split_at(at + 1);
@@ -78,26 +60,13 @@ pub(super) fn string<'a>(text: &'a [u8], limit: &mut StepLimit) -> Option<(Text<
     }
 }
 
-/// Steps over one value. Brackets are counted, not matched: the server validates the request.
-pub(super) fn value<'a>(text: &'a [u8], limit: &mut StepLimit) -> Option<&'a [u8]> {
-    let mut rest = match text {
-        [b'"', ..] => return Some(string(text, limit)?.1),
-        [b'{' | b'[', rest @ ..] => rest,
-        _ => return scalar(text),
-    };
-    let mut depth = 1_usize;
-    while depth > 0 {
-        limit.step()?;
-        let (byte, mut after) = rest.split_first()?;
-        match byte {
-            b'"' => after = string(rest, limit)?.1,
-            b'{' | b'[' => depth += 1,
-            b'}' | b']' => depth -= 1,
-            _ => {}
-        }
-        rest = after;
+/// Steps over one value.
+pub(super) fn value(text: &[u8]) -> Option<&[u8]> {
+    match text {
+        [b'"', ..] => Some(string(text)?.1),
+        [b'{' | b'[', rest @ ..] => { Nesting::OPENED }.follow(rest),
+        _ => scalar(text),
     }
-    Some(rest)
 }
 
 fn scalar(text: &[u8]) -> Option<&[u8]> {

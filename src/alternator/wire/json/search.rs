@@ -1,22 +1,13 @@
-//! Finding members without walking over all of a large document.
-//!
-//! A look-up tries four ways in turn, and stops at the first that gives a certain answer:
-//!
-//! 1. It searches the last kilobyte, which finds what follows one large value.
-//! 2. It walks from the start for a limited number of steps, which covers every small request.
-//! 3. It searches the whole text for the name, which is ten times as fast as walking over
-//!    thousands of small attributes.
-//! 4. It walks the whole document, if the search found only a nested member of that name, or the
-//!    name may be written with an escape.
+//! Finding members without reading each one that comes before them.
 
 use memchr::memmem;
 
-use super::scan::{StepLimit, eat};
-use super::{Cursor, Json, Members, State};
+use super::nesting::Nesting;
+use super::scan::eat;
+use super::{Cursor, Json, Members, State, Text};
 
-/// How far a look-up walks. A walk crosses a long string at vector speed, but an item of
-/// thousands of small attributes one byte at a time.
-pub(super) const WALK: StepLimit = StepLimit(1024);
+/// How many members are read before a search, which is ten times as fast over many small ones.
+pub(super) const FIRST_MEMBERS: usize = 16;
 
 /// How much of a document's end is searched first. Most large requests have one large value, and
 /// their other members lie within this distance of the start or the end.
@@ -43,36 +34,30 @@ impl<'a> Json<'a> {
         if let Some(end) = self.end() {
             found = names.map(|name| end.last_named(name).filter(|value| value.is_at_depth(1)));
         }
-        if enough(&found) || self.walk(WALK, names, &mut found, &enough) {
+        if enough(&found) {
             return found;
         }
-        let mut found_nested = false;
-        for (slot, name) in names.into_iter().enumerate() {
-            if found[slot].is_none() && !enough(&found) {
-                let last = self.last_named(name);
-                found[slot] = last.filter(|value| value.is_at_depth(1));
-                found_nested |= last.is_some() && found[slot].is_none();
+        for (name, value) in self.members() {
+            if let Some(slot) = names.iter().position(|wanted| name.is(wanted))
+                && found[slot].is_none()
+            {
+                found[slot] = Some(value);
+                if enough(&found) {
+                    break;
+                }
             }
-        }
-        if !enough(&found) && (found_nested || self.may_hide_a_parameter()) {
-            self.walk(StepLimit::NONE, names, &mut found, &enough);
         }
         found
     }
 
-    /// Like [`get`](Self::get), for a member that a valid request must have. In a large object,
-    /// a name that occurs only once is therefore that member, and its depth is not checked.
+    /// Like [`get`](Self::get), but quicker in an object of many members if the member is there.
     pub(crate) fn required(self, name: &[u8]) -> Option<Json<'a>> {
-        let mut found = [None];
-        if self.walk(WALK, [name], &mut found, |[found]| found.is_some()) {
-            return found[0];
-        }
-        let quoted = quoted(name);
-        let mut found = self.all_named(&quoted);
-        match (found.next(), found.next()) {
-            (Some(only), None) => Some(only),
-            _ => self.get(name),
-        }
+        let mut members = self.members();
+        let is_wanted = |(written, value): (Text<'a>, _)| written.is(name).then_some(value);
+        (members.by_ref().take(FIRST_MEMBERS).find_map(is_wanted))
+            .or_else(|| members.search(name))
+            // A search misses a name that is written with an escape.
+            .or_else(|| members.find_map(is_wanted))
     }
 
     /// A member of any parameter, if the document is large and has one by this name near its end.
@@ -82,30 +67,6 @@ impl<'a> Json<'a> {
 
     fn end(self) -> Option<Json<'a>> {
         (self.0.len() >= LARGE_BYTES).then(|| Self(&self.0[self.0.len() - END_BYTES..]))
-    }
-
-    /// Adds to `found`. Returns `false` if the walk was cut short by `limit`.
-    #[inline]
-    fn walk<const N: usize>(
-        self,
-        limit: StepLimit,
-        names: [&[u8]; N],
-        found: &mut Found<'a, N>,
-        enough: impl Fn(&Found<'a, N>) -> bool,
-    ) -> bool {
-        let mut members = self.members();
-        members.0.limit = limit;
-        for (name, value) in &mut members {
-            if let Some(slot) = names.iter().position(|wanted| name.is(wanted))
-                && found[slot].is_none()
-            {
-                found[slot] = Some(value);
-                if enough(found) {
-                    return true;
-                }
-            }
-        }
-        !(matches!(members.0.state, State::Stopped) && members.0.limit.is_reached())
     }
 
     /// The values of the members, at any depth, whose name is written exactly as `quoted`.
@@ -120,13 +81,6 @@ impl<'a> Json<'a> {
         self.all_named(&quoted(name)).last()
     }
 
-    /// Whether a parameter's name may be written with an escape, so that a search would miss it.
-    /// Such names consist of letters and `_`, whose escapes run from `\u0040` to `\u007F`.
-    fn may_hide_a_parameter(self) -> bool {
-        memmem::find_iter(self.0, br"\u00")
-            .any(|at| matches!(self.0.get(at + 4), Some(b'4'..=b'7')))
-    }
-
     /// Whether this value lies within exactly `depth` objects and no array. That is so if trailing
     /// `depth` objects after it reaches the end of the document.
     fn is_at_depth(self, depth: usize) -> bool {
@@ -139,13 +93,35 @@ impl<'a> Json<'a> {
     }
 }
 
+impl<'a> Members<'a> {
+    /// A later member whose name is written without escapes.
+    fn search(&self, name: &[u8]) -> Option<Json<'a>> {
+        let State::OnValue(text) = self.0.state else { return None };
+        if name.contains(&b'"') || name.contains(&b'\\') {
+            return None;
+        }
+        let (mut nesting, mut followed) = (Nesting::OPENED, 0);
+        for value in Json(text).all_named(&quoted(name)) {
+            let start = text.len() - value.0.len();
+            if nesting.follow(&text[followed..start]).is_some() {
+                break;
+            }
+            if nesting.is_outermost() {
+                return Some(value);
+            }
+            followed = start;
+        }
+        None
+    }
+}
+
 fn quoted(name: &[u8]) -> Vec<u8> {
     [b"\"", name, b"\""].concat()
 }
 
 /// Steps over an object's remaining members.
 fn rest_after_object(state: State<'_>) -> Option<&[u8]> {
-    let mut members = Members(Cursor { state, close: b'}', limit: StepLimit::NONE });
+    let mut members = Members(Cursor { state, close: b'}' });
     members.by_ref().for_each(drop);
     match members.0.state {
         State::Closed(rest) => Some(rest),

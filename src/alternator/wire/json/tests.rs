@@ -3,7 +3,7 @@ use std::cell::Cell;
 use proptest::prelude::*;
 use serde_json::{Map, Value, json};
 
-use super::search::{END_BYTES, LARGE_BYTES, WALK};
+use super::search::{END_BYTES, FIRST_MEMBERS, LARGE_BYTES};
 use super::*;
 use crate::alternator::fixtures::{json_like, seeded};
 
@@ -28,9 +28,9 @@ fn any_value() -> impl Strategy<Value = Value> {
     })
 }
 
-/// Enough small members to use up a walk.
+/// Enough small members to make a document large.
 fn filler() -> Map<String, Value> {
-    (0..WALK.0).map(|n| (format!("a{n}"), json!({"N": "1"}))).collect()
+    (0..1024).map(|n| (format!("a{n}"), json!({"N": "1"}))).collect()
 }
 
 proptest! {
@@ -67,6 +67,22 @@ proptest! {
         let text = serde_json::to_vec(&object).unwrap();
         let found = Json::new(&text).parameters([b"a", b"b", b"c"]).map(|it| it.map(parse));
         prop_assert_eq!(found, ["a", "b", "c"].map(|name| object.get(name).cloned()));
+    }
+
+    #[test]
+    fn a_required_member_is_found_at_its_own_depth_only(
+        members in prop::collection::btree_map(r#"[a-c"\\,:]{0,2}"#, any_value(), 0..8),
+        long in r#"(a{0,150}["\\{}]{0,3}){0,4}"#,
+        pretty: bool,
+    ) {
+        let mut object = Map::from_iter((0..FIRST_MEMBERS).map(|n| (format!(" {n}"), json!([long]))));
+        object.extend(members);
+        let write = if pretty { serde_json::to_vec_pretty } else { serde_json::to_vec };
+        let text = write(&json!([object, {"a": 0, "b": 0}])).unwrap();
+        let first = Json::new(&text).elements().next().unwrap();
+        for name in ["a", "b", "", ",", ":", "\\", "\"", "a\\"] {
+            prop_assert_eq!(first.required(name.as_bytes()).map(parse), object.get(name).cloned());
+        }
     }
 
     #[test]
