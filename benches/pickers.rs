@@ -7,7 +7,8 @@ use std::hint::black_box;
 use std::net::{Ipv4Addr, SocketAddr};
 
 use alternator_lb::{
-    Balancer, Endpoint, FadeIn, LeastLoaded, LoadSignal, Outcome, Ring, RoundRobin, Zones,
+    Balancer, Endpoint, FadeIn, LeastLatency, LeastLoaded, LoadSignal, Outcome, Ring, RoundRobin,
+    Zones,
 };
 use criterion::{Bencher, BenchmarkId, Criterion, criterion_group, criterion_main};
 use pingora_ketama::{Bucket, Continuum};
@@ -76,6 +77,7 @@ fn pick(criterion: &mut Criterion) {
         let with_ramps = by_occupancy().fade_in(FadeIn::new()).zones(Zones::prefer("a"));
         for (name, builder) in [
             ("round-robin", builder().strategy(RoundRobin::new())),
+            ("least-latency", builder().strategy(LeastLatency::new())),
             ("least-loaded", builder().strategy(LeastLoaded::new())),
             ("ring", builder().strategy(Ring::new())),
             ("ring-in-flight", builder().strategy(bounded())),

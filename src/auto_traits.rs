@@ -19,7 +19,8 @@ fn handles_settings_and_results_can_be_shared_between_threads() {
     assert_shareable!(Alternator, Balancer, Client, Lease, Membership, Sandbox, HashRing);
     assert_shareable!(AlternatorBuilder, BalancerBuilder<Dns>, ClientBuilder<Vec<Endpoint>>);
     assert_shareable!(Affinity, Placement, Scope, Retry, Replay, Hedge, Rollout, RequestOptions);
-    assert_shareable!(Ring, RoundRobin, LeastLoaded, LoadSignal, FadeIn, Zones, Outcome);
+    assert_shareable!(LeastLatency, LeastLoaded);
+    assert_shareable!(Ring, RoundRobin, LoadSignal, FadeIn, Zones, Outcome);
     assert_shareable!(Stats, NodeStats, DiscoveryStats, NodeState, Symptom, HotPartition);
     assert_shareable!(Health, HealthCheck, Classification, PickOptions<'static>, AttemptKind);
     assert_shareable!(Delivery, ResponseBody, TokenRouting);

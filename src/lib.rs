@@ -9,8 +9,9 @@
 //! - [`Balancer`] only chooses nodes, for callers who do their own I/O.
 //!
 //! All keep the node list fresh, leave unhealthy nodes out, and choose by a [`Strategy`]:
-//! [`RoundRobin`], a consistent-hash [`Ring`], [`LeastLoaded`], or your own. The first three also
-//! [retry](Retry) what is safe to retry. They need a Tokio runtime with I/O and time enabled.
+//! [`RoundRobin`], a consistent-hash [`Ring`], [`LeastLoaded`], [`LeastLatency`], or your own. The
+//! first three also [retry](Retry) what is safe to retry. They need a Tokio runtime with I/O and time
+//! enabled.
 //!
 //! The features `tls`, `http2`, `sigv4` and `compression` are on by default. The manual, in the
 //! repository's `docs` folder, lists the others.
@@ -58,8 +59,8 @@ pub use alternator::{
     Affinity, Alternator, AlternatorBuilder, Effect, HotPartition, Placement, Scope, TokenRouting,
 };
 pub use balance::{
-    FadeIn, HashRing, Health, Lease, LeastLoaded, LoadSignal, NodeState, Outcome, PickContext,
-    PickOptions, Picker, Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
+    FadeIn, HashRing, Health, Lease, LeastLatency, LeastLoaded, LoadSignal, NodeState, Outcome,
+    PickContext, PickOptions, Picker, Ring, RoundRobin, Sandbox, Strategy, Symptom, Zones,
 };
 pub use balancer::{Balancer, BalancerBuilder, DiscoveryStats, Membership, NodeStats, Stats};
 pub use call::{Classification, Delivery, Hedge, Replay, RequestOptions, Retry, Rollout, Trailers};

@@ -10,7 +10,7 @@ use std::io;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use alternator_lb::{Alternator, LeastLoaded, RequestOptions, Ring, RoundRobin};
+use alternator_lb::{Alternator, LeastLatency, LeastLoaded, RequestOptions, Ring, RoundRobin};
 use clap::{Parser, ValueEnum};
 use indicatif::{ProgressBar, ProgressStyle};
 use scenario::{KEY, Reader, SCENARIOS, Scenario, TABLE};
@@ -35,6 +35,7 @@ enum Strategy {
     RoundRobin,
     Ring,
     LeastLoaded,
+    LeastLatency,
 }
 
 impl Strategy {
@@ -43,6 +44,7 @@ impl Strategy {
         let builder = match self {
             Self::RoundRobin => builder.strategy(RoundRobin::new()),
             Self::Ring => builder.strategy(Ring::new()),
+            Self::LeastLatency => builder.strategy(LeastLatency::new()),
             Self::LeastLoaded => builder.strategy(LeastLoaded::new()),
         };
         builder.connect().await.map_err(io::Error::other)

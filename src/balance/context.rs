@@ -278,6 +278,12 @@ impl<'a> PickContext<'a> {
         self.gauges
     }
 
+    /// What a request of this class usually takes, without its round trip.
+    #[inline]
+    pub(super) fn usual_service(&self) -> Option<Nanos> {
+        self.gauges.expectations.get(self.request.class as usize)?.usual()
+    }
+
     #[inline]
     pub(super) fn capacity(&self) -> f64 {
         self.gauges.capacity.get().max(1.0)

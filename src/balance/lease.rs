@@ -23,6 +23,8 @@ pub struct Lease {
     relabelled: Option<Endpoint>,
     key: Option<u64>,
     timed_from: Option<Nanos>,
+    /// The node's count when the request began.
+    ejections: u32,
     class: Class,
     stripe: u8,
     is_miss: bool,
@@ -54,9 +56,9 @@ impl Lease {
         node.gauges.note_traffic();
         let timed_from = (sampled && class != Class::LongRunning).then(|| node.gauges.clock.now());
         let relabelled = node.relabelled();
-        let node = Arc::clone(node);
         Self {
-            node,
+            node: Arc::clone(node),
+            ejections: node.ejections.load(Relaxed),
             relabelled,
             key,
             timed_from,
@@ -113,7 +115,7 @@ impl Lease {
             }
             Outcome::Failure => {
                 self.node.count_failure();
-                self.node.blame(self.key);
+                self.blame(self.key);
             }
             Outcome::Unreachable => self.node.count_refusal(),
         }
@@ -148,7 +150,19 @@ impl Lease {
 
     /// Holds it against the node that the request was given up unanswered.
     pub(crate) fn mark_abandoned(&self, was_answered_elsewhere: bool) {
-        self.node.blame(self.key.filter(|_| !was_answered_elsewhere));
+        self.blame(self.key.filter(|_| !was_answered_elsewhere));
+    }
+
+    pub(crate) fn blame(&self, key: Option<u64>) {
+        if !self.predates_ejection() {
+            self.node.blame(key);
+        }
+    }
+
+    /// Whether the node has been ejected since the request began. Its failure is then old evidence:
+    /// requests that were lost long ago would otherwise eject a recovered node again and again.
+    pub(crate) fn predates_ejection(&self) -> bool {
+        self.node.ejections.load(Relaxed) != self.ejections
     }
 
     /// Leaves the time so far out of the latency, as when it went on opening a connection.

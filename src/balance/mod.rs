@@ -34,7 +34,9 @@ pub(crate) use node::{Node, ProbeResult};
 pub use options::PickOptions;
 pub(crate) use policy::Policy;
 pub use sandbox::Sandbox;
-pub use strategy::{HashRing, LeastLoaded, LoadSignal, Picker, Ring, RoundRobin, Strategy};
+pub use strategy::{
+    HashRing, LeastLatency, LeastLoaded, LoadSignal, Picker, Ring, RoundRobin, Strategy,
+};
 
 /// The hash by which a key is placed. Permanent.
 #[inline]

@@ -70,6 +70,8 @@ pub(crate) struct Node {
     /// A request is timed if its number has none of these bits, which saves reading the clock.
     pub(super) timing_mask: AtomicU32,
     successes: AtomicU32,
+    /// How often it has been ejected, wrapping.
+    pub(super) ejections: AtomicU32,
 
     other_replies: AtomicU32,
     faults: AtomicU32,
@@ -95,6 +97,8 @@ pub(crate) struct Node {
 
     pub(super) occupancy: Gauge,
     pub(super) latency_ratio: Gauge,
+    /// How long it takes over a request, as a multiple of the usual for the same work.
+    pub(super) service_time: Gauge,
     /// How many of its requests in flight usually only wait, as for an origin.
     pub(super) waiting: Gauge,
     /// The share of its keys that the node takes while it fades in.
@@ -155,6 +159,7 @@ impl Node {
             last_key: AtomicU32::new(0),
             timing_mask: AtomicU32::new(0),
             successes: AtomicU32::new(0),
+            ejections: AtomicU32::new(0),
             other_replies: AtomicU32::new(0),
             faults: AtomicU32::new(0),
             refusals: AtomicU32::new(0),
@@ -172,6 +177,7 @@ impl Node {
             aborts_requests: AtomicBool::new(false),
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
+            service_time: Gauge::new(1.0),
             waiting: Gauge::new(0.0),
             share: Gauge::new(1.0),
             past_shares: ArcSwapOption::empty(),

@@ -231,6 +231,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         pending: &mut Pending<'_, T::Exchange>,
     ) -> Attempted<T::Exchange> {
         let mut lease = pending.lease.take().expect("an attempt is finished once");
+        let predates_ejection = lease.predates_ejection();
         let (mut reply, mut verdict) = match received {
             Ok(received) => received,
             Err(cause) => {
@@ -245,7 +246,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                     }
                     _ => {}
                 }
-                return Err(Box::new(Failure { node, cause }));
+                return Err(Box::new(Failure { node, cause, predates_ejection }));
             }
         };
         if let Some(classify) = pending.user_classifier {
@@ -298,7 +299,11 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         }
         match failed_node {
             None => Ok(reply),
-            Some(node) => Err(Box::new(Failure { node, cause: Cause::Reply(verdict, reply) })),
+            Some(node) => Err(Box::new(Failure {
+                node,
+                cause: Cause::Reply(verdict, reply),
+                predates_ejection,
+            })),
         }
     }
 }

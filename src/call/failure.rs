@@ -14,6 +14,7 @@ use crate::error::{Attempt, AttemptKind, Error, ErrorKind, describe};
 pub(super) struct Failure<E: Exchange> {
     pub(super) node: Arc<Node>,
     pub(super) cause: Cause<E>,
+    pub(super) predates_ejection: bool,
 }
 
 pub(super) enum Cause<E: Exchange> {

@@ -53,7 +53,7 @@ impl History {
         dispatcher: &Dispatcher<T>,
     ) {
         failure.count();
-        let Failure { node, cause } = &*failure;
+        let Failure { node, cause, predates_ejection } = &*failure;
         let left_a_hung_node = job.is_read() && matches!(cause, Cause::Aborted { .. });
         if cause.reached_server() && !left_a_hung_node {
             if self.failed_in_rotation {
@@ -78,7 +78,7 @@ impl History {
                 .or_else(|| job.classifier.pushback(&reply.head)),
             _ => None,
         };
-        if cause.verdict().blame == Blame::Node {
+        if cause.verdict().blame == Blame::Node && !predates_ejection {
             node.note_retry_after(self.retry_after.unwrap_or_default());
             if !node.blame(job.options.key) {
                 self.excused.push(Arc::clone(node));

@@ -80,7 +80,7 @@ impl<E: Exchange> StreamingBody<E> {
             {
                 self.awaits_outcome = false;
                 self.lease.node().count_failure();
-                self.lease.node().blame(None);
+                self.lease.blame(None);
             }
             let broken = |mut error: TransportError| {
                 let attempt = self.attempt(error.kind(), describe(&error));

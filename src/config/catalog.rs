@@ -82,7 +82,7 @@ pub(super) const CATALOG: &[Setting] = settings! {
     "rollout.old_balancer": Endpoint, "The load balancer that gets what does not go direct";
     "rollout.percent": WholePercent, "The share that goes direct";
 
-    "strategy": StrategyName, "round-robin, least-loaded, ring or cache-aware";
+    "strategy": StrategyName, "round-robin, least-loaded, least-latency, ring or cache-aware";
     "ring.virtual_nodes": u32, "Points on the ring for each node";
     "ring.balance_factor": f64, "The bound on a node's load, relative to the mean";
     "ring.load_signal": LoadSignal, "What counts as load: in-flight or occupancy";

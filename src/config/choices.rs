@@ -26,6 +26,7 @@ macro_rules! choices {
 pub(super) enum StrategyName {
     RoundRobin,
     LeastLoaded,
+    LeastLatency,
     Ring,
     CacheAware,
 }
@@ -40,6 +41,7 @@ pub(super) enum Codec {
 choices!(StrategyName {
     "round-robin" => RoundRobin,
     "least-loaded" => LeastLoaded,
+    "least-latency" => LeastLatency,
     "ring" => Ring,
     "cache-aware" => CacheAware,
 });

@@ -4,6 +4,7 @@ mod allocations;
 mod cache_aware;
 mod custom_picker;
 mod fade_in;
+mod least_latency;
 mod occupancy;
 mod picking;
 mod ring;

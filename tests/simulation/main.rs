@@ -7,6 +7,7 @@ mod report;
 mod run;
 mod scenarios;
 mod seeds;
+mod tail_latency;
 mod trace;
 mod verdict;
 mod world;

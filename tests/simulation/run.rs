@@ -39,7 +39,7 @@ impl Run {
         Self::of::<RoundRobin>(world)
     }
 
-    fn of<S: Subject>(world: &World) -> Self {
+    pub fn of<S: Subject>(world: &World) -> Self {
         let (calls, world) = (world.calls().into(), Arc::new(world.clone()));
         let runtime = Builder::new_current_thread().enable_time().start_paused(true).build();
         let trace = runtime.unwrap().block_on(async {

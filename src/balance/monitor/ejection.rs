@@ -30,6 +30,8 @@ enum Phase {
         symptom: Option<Symptom>,
         to_pass: u32,
         since: Nanos,
+        /// Requests in flight that began before this trial.
+        earlier: u32,
     },
 }
 
@@ -113,6 +115,7 @@ impl Ejection {
             Some(symptom) => {
                 review.baseline.ejections_left -= isize::from(!is_out);
                 self.keep_out(node, symptom, now + self.duration(node, settings));
+                node.ejections.fetch_add(1, Relaxed);
                 self.count = (self.count + 1).min(Self::doublings(settings));
             }
             None if self.is_healthy() => {
@@ -195,17 +198,17 @@ impl Ejection {
     }
 
     fn follow_trial(&mut self, review: &Review<'_>) {
-        let Phase::Trial { symptom, to_pass, since } = self.phase else { return };
         let (&Review { node, now, .. }, activity) = (review, review.peer.metrics.activity);
+        let Phase::Trial { symptom, to_pass, since, ref mut earlier } = self.phase else { return };
+        let is_under_way = node.in_flight() > *earlier;
+        *earlier = node.in_flight().min(*earlier);
         if activity.successes >= to_pass {
             self.restore(node, now);
         } else if activity.successes > 0 {
             self.offer_trial(node, symptom, to_pass - activity.successes, now);
         } else if node.gate() == Gate::OneRead && now - since >= WAIT_FOR_A_READ {
             node.replace_gate(Gate::OneRead, Gate::OneRequest);
-        } else if node.gate() == Gate::Closed
-            && (activity.in_flight == 0 || now - since >= LONGEST_TRIAL)
-        {
+        } else if node.gate() == Gate::Closed && (!is_under_way || now - since >= LONGEST_TRIAL) {
             // The trial ended without a verdict, or goes on and on.
             self.offer_trial(node, symptom, to_pass, now);
         }
@@ -230,7 +233,7 @@ impl Ejection {
     }
 
     fn offer_trial(&mut self, node: &Node, symptom: Option<Symptom>, to_pass: u32, now: Nanos) {
-        self.phase = Phase::Trial { symptom, to_pass, since: now };
+        self.phase = Phase::Trial { symptom, to_pass, since: now, earlier: node.in_flight() };
         node.forget_unanswered();
         node.set_gate(Gate::OneRead);
     }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::misses::Misses;
 use super::outlier::{Mean, Rate};
+use super::service_time::ServiceTime;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::health::Health;
 use crate::balance::latency::{Class, Histogram};
@@ -45,6 +46,7 @@ pub(super) struct NodeMetrics {
     pub(super) failure_rate: Rate,
     pub(super) slow_rate: Rate,
     pub(super) misses: Misses,
+    service_time: ServiceTime,
     /// The mean of its answers' `work_sum`.
     pub(super) work: Mean<8>,
     median_work: Option<f64>,
@@ -78,6 +80,8 @@ impl NodeMetrics {
         if activity.replies > 0 || before.in_flight > 0 {
             self.read_samples(node, in_rotation, context);
         }
+        self.service_time.advance(activity, context.elapsed);
+        node.service_time.set(self.service_time.estimate(node.round_trip().unwrap_or(0)));
         let mask = (activity.started / TIMED_PER_TICK).min(SPARSEST_TIMING).next_power_of_two() - 1;
         if node.timing_mask.load(Relaxed) != mask {
             node.timing_mask.store(mask, Relaxed);
@@ -99,6 +103,7 @@ impl NodeMetrics {
                 *is_changed = true;
             }
             self.last_answer_was_late = late.is_some_and(|late| service > late);
+            self.service_time.add(service, expectation.usual().unwrap_or(service));
             self.activity.timed += 1;
             self.activity.latency_sum += latency;
             self.activity.work_sum += self.work_in(latency);

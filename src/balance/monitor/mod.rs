@@ -11,6 +11,7 @@ mod offload;
 mod outlier;
 mod probing;
 mod record;
+mod service_time;
 mod state;
 mod window;
 mod zones;

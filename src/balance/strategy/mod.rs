@@ -3,6 +3,7 @@
 mod bound;
 mod cache_aware;
 mod hash_ring;
+mod least_latency;
 mod least_loaded;
 mod picker;
 mod points;
@@ -12,6 +13,7 @@ mod weights;
 
 pub use bound::LoadSignal;
 pub use hash_ring::HashRing;
+pub use least_latency::LeastLatency;
 pub use least_loaded::LeastLoaded;
 pub use picker::{Picker, Strategy};
 pub use ring::Ring;

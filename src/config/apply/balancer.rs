@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::reader::{Reader, needs};
-use crate::balance::{FadeIn, Health, LeastLoaded, Policy, Ring, RoundRobin, Zones};
+use crate::balance::{FadeIn, Health, LeastLatency, LeastLoaded, Policy, Ring, RoundRobin, Zones};
 use crate::balancer::BalancerSettings;
 use crate::config::choices::StrategyName;
 use crate::config::lists::AddressMap;
@@ -29,6 +29,7 @@ fn strategy(config: &Reader<'_>, policy: &mut Policy) -> Result<(), Error> {
     policy.strategy = match config.get("strategy")?.or(implied) {
         None => return Ok(()),
         Some(StrategyName::RoundRobin) => Arc::new(RoundRobin::new()),
+        Some(StrategyName::LeastLatency) => Arc::new(LeastLatency::new()),
         Some(StrategyName::LeastLoaded) => Arc::new(LeastLoaded::new()),
         Some(StrategyName::CacheAware) => Arc::new(ring(config, Ring::cache_aware())?),
         Some(StrategyName::Ring) => Arc::new(ring(config, Ring::new())?),

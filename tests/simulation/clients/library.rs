@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 use alternator_lb::testing::Environment;
 use alternator_lb::{
     Affinity, Alternator, Attempt, Channel, Client, Delivery, Endpoint, Error, ErrorKind,
-    LeastLoaded, RequestOptions, Retry, Ring, Scope, Stats,
+    LeastLatency, LeastLoaded, RequestOptions, Retry, Ring, Scope, Stats,
 };
 use http::{Method, Request, StatusCode};
 use http_body_util::BodyExt;
@@ -40,6 +40,7 @@ macro_rules! configure {
         match $settings.strategy {
             Strategy::RoundRobin => builder,
             Strategy::LeastLoaded => builder.strategy(LeastLoaded::new()),
+            Strategy::LeastLatency => builder.strategy(LeastLatency::new()),
             Strategy::Ring => builder.strategy(Ring::new()),
             Strategy::CacheAware => builder.strategy(Ring::cache_aware()),
             Strategy::BoundedRing => builder.strategy(Ring::new().balance_factor(1.25)),

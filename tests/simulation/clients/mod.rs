@@ -1,10 +1,12 @@
-//! The two clients that can be put in a world.
+//! The clients that can be put in a world.
 
+mod by_load;
 mod library;
 mod round_robin;
 
 use alternator_lb::Stats;
 
+pub use self::by_load::{LeastRequests, PeakEwma};
 pub use self::library::Library;
 pub use self::round_robin::RoundRobin;
 use crate::network::Network;

@@ -84,6 +84,16 @@ impl Subject for RoundRobin {
 }
 
 impl RoundRobin {
+    /// Makes one attempt on a node of the caller's choice, and says whether it succeeded.
+    pub async fn send_to(&self, node: usize, id: usize) -> bool {
+        let Ok(mut stream) = self.connect(node).await else { return false };
+        let is_ok = exchange(&mut stream, id).await.ok() == Some(200);
+        if is_ok {
+            self.state.lock().unwrap().idle[node].push((stream, self.network.now()));
+        }
+        is_ok
+    }
+
     async fn attempt_all(&self, id: usize, kind: Kind) -> Result<(), ErrorKind> {
         let mut turn = self.begin();
         let mut busy_nodes = Vec::new();

@@ -49,9 +49,13 @@ fn shares_are_normal(run: &Run, client: usize) -> Verdict {
         let datacenter = |node: &usize| world.nodes[*node].datacenter;
         let peers = || tier.iter().filter(|peer| datacenter(peer) == datacenter(node));
         let mean = peers().map(count).sum::<f64>() / peers().count() as f64;
-        // A strategy that goes by load owes a node no share, only enough to be measured by.
-        let least =
-            if world.settings.strategy == Strategy::LeastLoaded { 1.0 } else { LEAST_SHARE * mean };
+        let least = match world.settings.strategy {
+            // It owes a node no share, only enough to be measured by.
+            Strategy::LeastLoaded => 1.0,
+            // It leaves a more distant node idle for as long as near ones have room.
+            Strategy::LeastLatency => 0.0,
+            _ => LEAST_SHARE * mean,
+        };
         require(mean < ENOUGH_CALLS || count(node) >= least, || {
             format!(
                 "client {client} gave node {node} {} calls after {since:?}, and its peers {mean:.0}",

@@ -135,3 +135,19 @@ fn first_long_ejection(run: &Run, client: usize) -> Option<Duration> {
         .map(|(change, next)| next.at - change.at)
         .find(|&length| length > secs(2))
 }
+
+#[test]
+fn writes_that_were_lost_long_ago_eject_a_recovered_node_once_at_most() {
+    let worlds = everywhere(3).map(|world| {
+        world
+            .load(Load::steady(Kind::Add, 150.0, secs(1)..secs(6)))
+            .load(Load::steady(Kind::Read, 30.0, secs(6)..secs(22)))
+            .fault(FaultKind::Lose { share: 0.5 }, [0], secs(2)..secs(6))
+    });
+    check(worlds, |run| {
+        let is_ejected = |state| matches!(state, Some(NodeState::Ejected(_)));
+        let changes = run.trace.changes.iter();
+        let count = changes.filter(|it| it.at > secs(8) && is_ejected(it.state)).count();
+        require(count <= 1, || format!("it was ejected {count} times after the fault"))
+    });
+}

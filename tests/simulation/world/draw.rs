@@ -76,6 +76,9 @@ fn draw_settings(world: &mut World, dice: &mut Dice) {
         Strategy::BoundedRing,
         Strategy::CacheAware,
     ]);
+    if settings.strategy == Strategy::LeastLoaded && world.seed % 4 < 2 {
+        settings.strategy = Strategy::LeastLatency;
+    }
     if dice.chance(0.15) {
         settings.replay = dice.pick(&[Replay::Reads, Replay::Never]);
     }

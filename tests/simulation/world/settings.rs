@@ -23,6 +23,7 @@ pub enum Protocol {
 pub enum Strategy {
     RoundRobin,
     LeastLoaded,
+    LeastLatency,
     Ring,
     BoundedRing,
     CacheAware,
