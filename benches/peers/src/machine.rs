@@ -110,8 +110,8 @@ fn read_clock(clock: ClockId) -> Duration {
 }
 
 /// Resident heap and stacks, with the allocator's overhead and whatever it has not given back.
-pub fn resident_kib() -> Result<f64> {
-    let size = field("/proc/self/smaps_rollup", "Anonymous")?;
+pub fn resident_kib(process: u32) -> Result<f64> {
+    let size = field(&format!("/proc/{process}/smaps_rollup"), "Anonymous")?;
     Ok(size.trim_end_matches(" kB").parse()?)
 }
 
@@ -121,13 +121,13 @@ pub fn keep_freed_memory() {
     drop(std::hint::black_box(Vec::<u8>::with_capacity(31 << 20)));
 }
 
-/// Makes [`resident_kib`] move in small steps.
+/// Makes [`resident_kib`] move in small steps, also for the processes that this one starts.
 pub fn forgo_huge_pages() -> Result<()> {
     Ok(rustix::thread::disable_transparent_huge_pages(true)?)
 }
 
-pub fn open_descriptors() -> Result<usize> {
-    Ok(fs::read_dir("/proc/self/fd")?.count())
+pub fn open_descriptors(process: u32) -> Result<usize> {
+    Ok(fs::read_dir(format!("/proc/{process}/fd"))?.count())
 }
 
 fn field(path: &str, name: &str) -> Result<String> {

@@ -66,9 +66,9 @@ impl Fleet {
         machine::runtime()?.block_on(async {
             // What the first client in a process costs is not owed to its nodes.
             let _first = self.used_client(1).await?;
-            let before = resident_kib()?;
+            let before = resident_kib(std::process::id())?;
             let client = self.used_client(self.nodes).await?;
-            let growth = resident_kib()? - before;
+            let growth = resident_kib(std::process::id())? - before;
 
             let nodes = client.stats().nodes;
             let used = nodes.iter().filter(|node| node.requests > 0).count();

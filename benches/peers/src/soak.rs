@@ -1,15 +1,19 @@
-//! Full load for a long time while nodes come and go. The cluster is in another process, so all
-//! that is counted here is the client's.
+//! Full load for a long time while nodes come and go. The clusters are in other processes, so all
+//! that is counted here is the clients' and the sidecar's.
 
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-use alternator_lb::{Affinity, Alternator, Credentials};
+use alternator_lb::{Affinity, Alternator, BoxError, Credentials, Discover, Endpoint};
 use anyhow::{Context, Result, ensure};
 use indicatif::ProgressBar;
+use tokio::sync::watch;
 
 use crate::machine::{self, Machine};
 use crate::report::{Report, Target, heading, table};
-use crate::requests::{CONCURRENCY, Load, Reads, Shape, Worker, Writes};
+use crate::requests::{
+    CONCURRENCY, Load, Reads, Shape, Worker, Writes, start_sidecar, through_channel,
+};
 use crate::samples::{Samples, figure};
 use crate::server::{Mode, NODES, Server};
 use crate::workload::{ACCESS_KEY_ID, Item, SECRET, TABLE};
@@ -20,8 +24,13 @@ const BURST: Duration = Duration::from_millis(100);
 /// What is watched, and how far its median may rise from the second quarter to the last. The
 /// number of connections follows the bursts. Over ten minutes, one task or descriptor left
 /// behind by each node would add 300.
-const GAUGES: [(&str, f64); 3] =
-    [("Resident KiB", 1.05), ("Tasks", 1.25), ("File descriptors", 1.25)];
+const GAUGES: [(&str, f64); 5] = [
+    ("Resident KiB", 1.05),
+    ("Tasks", 1.25),
+    ("File descriptors", 1.25),
+    ("The sidecar's resident KiB", 1.05),
+    ("The sidecar's file descriptors", 1.25),
+];
 
 pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     machine::forgo_huge_pages()?;
@@ -33,8 +42,17 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
         .token_aware()
         .track_hot_partitions();
     let cluster = runtime.block_on(builder.connect())?;
-    let mut load =
-        Load::shared(Mixed(Reads(cluster.clone()), Writes(cluster.clone(), Shape::Small)));
+    let grpc_server = Server::start(machine, Mode::GrpcChurn)?;
+    let (grpc_nodes, listed) = watch::channel(grpc_server.greeting.nodes.clone());
+    let (sidecar, callers) = runtime.block_on(start_sidecar(&server))?;
+    let mut loads = [
+        (
+            "`Alternator`",
+            Load::shared(Mixed(Reads(cluster.clone()), Writes(cluster.clone(), Shape::Small))),
+        ),
+        ("`Channel`", runtime.block_on(through_channel(Listed(listed)))?),
+        ("the sidecar", callers),
+    ];
 
     let progress = ProgressBar::new(seconds);
     let mut readings = Vec::with_capacity(seconds as usize);
@@ -42,14 +60,18 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     let start = Instant::now();
     for second in 0..seconds {
         while start.elapsed().as_secs() <= second {
-            let burst = load.run(&runtime, BURST);
-            requests +=
-                burst.with_context(|| format!("a request failed after {second} s"))?.requests;
+            for (name, load) in &mut loads {
+                let failure = || format!("a request through {name} failed after {second} s");
+                requests += load.run(&runtime, BURST).with_context(failure)?.requests;
+            }
         }
+        grpc_nodes.send_replace(grpc_server.take_ledger()?.listed);
         readings.push([
-            machine::resident_kib()?,
+            machine::resident_kib(std::process::id())?,
             runtime.metrics().num_alive_tasks() as f64,
-            machine::open_descriptors()? as f64,
+            machine::open_descriptors(std::process::id())? as f64,
+            machine::resident_kib(sidecar.id())?,
+            machine::open_descriptors(sidecar.id())? as f64,
         ]);
         let before = std::mem::replace(&mut members, cluster.membership().nodes());
         changes += members.iter().filter(|node| !before.contains(node)).count() as u64;
@@ -62,10 +84,11 @@ pub fn run(machine: Machine, seconds: u64, report: &mut Report) -> Result<()> {
     let routing = cluster.token_routing(TABLE);
     ensure!(routing.is_active(), "token routing is {routing:?}");
     let method = format!(
-        "{seconds} s of signed reads and writes, {CONCURRENCY} in flight, with affinity, token \
-         routing and hot partitions on. Every second one of {NODES} nodes gives way to a new \
-         address; half of them crash. The client saw {changes} of {replaced} replacements, and \
-         none of its {requests} requests failed. Figures are the medians of each quarter."
+        "{seconds} s, {CONCURRENCY} in flight, by turns: signed reads and writes with affinity, token \
+         routing and hot partitions on; gRPC calls through `Channel`; and reads through the \
+         sidecar. Every second one of each cluster's {NODES} nodes gives way to a new address; half \
+         of them crash. `Alternator` saw {changes} of {replaced} replacements, and none of the \
+         {requests} requests failed. Figures are the medians of each quarter."
     );
     heading("Soak", &method);
     print_gauges(&readings, report);
@@ -90,6 +113,15 @@ fn print_gauges(readings: &[[f64; GAUGES.len()]], report: &mut Report) {
         &["Gauge", "First", "Second", "Third", "Last", "Last / second", "Target", "Result"],
         &rows,
     );
+}
+
+/// The gRPC server's nodes, as its last ledger gave them.
+struct Listed(watch::Receiver<Vec<SocketAddr>>);
+
+impl Discover for Listed {
+    async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
+        self.0.borrow().iter().map(|address| Ok(address.to_string().parse()?)).collect()
+    }
 }
 
 #[derive(Clone)]

@@ -38,7 +38,7 @@ impl Worker for Reads {
 #[derive(Clone)]
 pub struct TypedReads(pub Alternator);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Attribute<T> {
     S(T),
     N(T),

@@ -88,7 +88,7 @@ impl Setup {
                 Load::shared(Structs(dynamo::official_client(&seed, self.is_signed, None)?, read))
             }
             Way::CallQuery => Load::shared(WireQueries(self.connect(server).await?)),
-            Way::Channel => grpc::ours(server).await?,
+            Way::Channel => grpc::through_channel(server.endpoints()?).await?,
             Way::TonicBalance => grpc::tonic(server)?,
         })
     }

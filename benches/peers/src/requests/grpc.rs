@@ -1,6 +1,6 @@
 //! Unary calls of one generated client, over our channel and over tonic's.
 
-use alternator_lb::Channel;
+use alternator_lb::{Channel, Discover};
 use anyhow::{Result, ensure};
 use tonic::client::GrpcService;
 use tonic::transport::Endpoint;
@@ -12,8 +12,8 @@ use super::load::{Load, Worker};
 use crate::server::{NODES, Server};
 use crate::workload::Item;
 
-pub async fn ours(server: &Server) -> Result<Load> {
-    let channel = Channel::builder(server.endpoints()?).reads(["grpc.health.v1.Health/Check"]);
+pub async fn through_channel(nodes: impl Discover) -> Result<Load> {
+    let channel = Channel::builder(nodes).reads(["grpc.health.v1.Health/Check"]);
     Ok(Load::shared(HealthClient::new(channel.connect().await?)))
 }
 

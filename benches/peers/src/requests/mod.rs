@@ -16,9 +16,10 @@ use alternator_lb::Affinity;
 use anyhow::Result;
 
 pub use dynamo::{Reads, official_client, official_client_with_timeout, read_item};
+pub use grpc::through_channel;
 pub use in_memory::{own_cost, own_cost_on_two_threads};
 pub use load::{CONCURRENCY, Load, Worker};
-pub use proxies::sidecar;
+pub use proxies::{sidecar, start_sidecar};
 pub use writes::{Shape, Writes};
 
 use crate::contest::Contest;
@@ -121,8 +122,9 @@ pub fn routing_large(machine: Machine) -> Result<Contest> {
     let method = "Unsigned PutItem through `call`, with the table's name and the key before or \
         after a string of 400 KB. `wide` has 10,000 short attributes instead, with the key amid them. \
         `rmw` is `Affinity::ReadModifyWrite`, which must also find the condition at the very end. \
-        `send-last` is a body that needs no serialising, through `send`, with the key last. \
-        `namesake` must be walked: it is `wide`, with the key's name in a nested map too.";
+        `send-last` is a body that needs no serialising, through `send`, with the key last, \
+        and `send-wide` the same with `wide`'s item. `namesake` is `wide`, with the key's name in \
+        a nested map too. `batch` and `batch-wide` have the same bytes in 25 items.";
     machine::keep_freed_memory();
     let mut arena = Arena::new(machine, Mode::Plain, "Routing an item of 400 KB", method)?;
     arena.enter_routed("key-first", Way::Put(Shape::KeyFirst))?;
@@ -132,11 +134,15 @@ pub fn routing_large(machine: Machine) -> Result<Contest> {
         arena.enter(&rmw, Setup { routing, ..Way::Put(shape).into() })?;
         arena.contest.ratio(rmw, name, ROUTING);
     }
-    arena.enter_routed("send-last", Way::Put(Shape::Prebuilt))?;
-    let namesake = Way::Put(Shape::Namesake);
-    arena.enter("namesake", namesake)?;
-    arena.enter("namesake-tokens", Setup { routing: Routing::Tokens, ..namesake.into() })?;
-    arena.contest.ratio("namesake-tokens", "namesake", ROUTING);
+    for (name, shape) in [
+        ("send-last", Shape::Prebuilt),
+        ("send-wide", Shape::PrebuiltWide),
+        ("namesake", Shape::Namesake),
+        ("batch", Shape::Batch),
+        ("batch-wide", Shape::BatchWide),
+    ] {
+        arena.enter_routed(name, Way::Put(shape))?;
+    }
     Ok(arena.contest)
 }
 

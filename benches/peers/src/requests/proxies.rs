@@ -45,6 +45,16 @@ pub fn sidecar(machine: Machine) -> Result<Contest> {
     Ok(contest)
 }
 
+/// The sidecar in front of `server`, and callers of it.
+pub async fn start_sidecar(server: &Server) -> Result<(Process, Load)> {
+    let listen = free_address()?;
+    Ok((Process::start(Program::Ours, listen, server)?, http::bare(listen).await?))
+}
+
+fn free_address() -> Result<SocketAddr> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?)
+}
+
 impl Program {
     /// The command, and the text of the file that it takes as its last argument.
     fn invocation(self, listen: SocketAddr, server: &Server) -> (&'static [&'static str], String) {
@@ -85,12 +95,16 @@ impl Program {
 }
 
 /// Ends its process when it is dropped.
-struct Process {
+pub struct Process {
     child: Child,
     _directory: TempDir,
 }
 
 impl Process {
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
     /// The process inherits this thread's one core.
     fn start(program: Program, listen: SocketAddr, server: &Server) -> Result<Self> {
         let (directory, (words, settings)) = (TempDir::new()?, program.invocation(listen, server));
@@ -126,7 +140,7 @@ struct Proxy {
 
 impl Proxy {
     fn start(program: Program, server: &Rc<Server>, machine: Machine) -> Result<Self> {
-        let listen = TcpListener::bind("127.0.0.1:0")?.local_addr()?;
+        let listen = free_address()?;
         let (process, runtime) = (Process::start(program, listen, server)?, machine::runtime()?);
         let (load, server) = (runtime.block_on(http::bare(listen))?, Rc::clone(server));
         Ok(Self { process, load, runtime, server, machine, sent: 0, seen: Ledger::default() })
@@ -135,7 +149,7 @@ impl Proxy {
 
 impl Contender for Proxy {
     fn turn(&mut self, time: Duration) -> Result<Vec<f64>> {
-        let cpu_time = || machine::cpu_time_of(self.process.child.id());
+        let cpu_time = || machine::cpu_time_of(self.process.id());
         machine::pin(&[self.machine.server]);
         self.load.run(&self.runtime, LEAD_IN)?;
         self.server.take_ledger()?;

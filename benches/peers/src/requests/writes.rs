@@ -1,4 +1,4 @@
-//! PutItem in the shapes that matter to finding the key.
+//! Writes in the shapes that matter to finding the key.
 
 use std::sync::LazyLock;
 
@@ -27,6 +27,15 @@ static WIDE: LazyLock<Vec<(String, Attribute<&str>)>> = LazyLock::new(|| {
     (0..10_000).map(attribute).collect()
 });
 
+/// The text of the two halves of [`WIDE`], without brackets.
+static WIDE_TEXT: LazyLock<[String; 2]> = LazyLock::new(|| {
+    let member = |(name, value): &(String, _)| format!(r#""{name}":{}"#, json!(value));
+    let halves = <[_; 2]>::from(WIDE.split_at(WIDE.len() / 2));
+    halves.map(|half| half.iter().map(member).collect::<Vec<_>>().join(","))
+});
+
+const BATCH_ITEMS: usize = 25;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Shape {
     Small,
@@ -39,6 +48,12 @@ pub enum Shape {
     Namesake,
     /// A long attribute, the key and the table's name, pasted together instead of serialised.
     Prebuilt,
+    /// As `Prebuilt`, with the attributes of `Wide`.
+    PrebuiltWide,
+    /// A BatchWriteItem of 25 items that share a long string's bytes, each with its key last.
+    Batch,
+    /// The same with the attributes of `Wide`, and each item's key amid them.
+    BatchWide,
 }
 
 #[derive(Clone)]
@@ -61,19 +76,45 @@ impl Worker for Writes {
             Shape::KeyLast => cluster.call("PutItem", &IfNew::put(Both(data, key))).await?,
             Shape::Wide | Shape::Namesake => {
                 let nested = if *shape == Shape::Namesake { KEY } else { "other" };
-                cluster.call("PutItem", &IfNew::put(Wide { key: &item.key, nested })).await?
+                let item = Wide { attributes: &WIDE, key: &item.key, nested };
+                cluster.call("PutItem", &IfNew::put(item)).await?
+            }
+            Shape::Batch => {
+                let data = ("data", S(&LARGE[..LARGE.len() / BATCH_ITEMS]));
+                let items = (0..BATCH_ITEMS).map(|_| Both(data, key));
+                cluster.call("BatchWriteItem", &batch(items)).await?
+            }
+            Shape::BatchWide => {
+                let item = |attributes| Wide { attributes, key: &item.key, nested: "other" };
+                let items = WIDE.chunks(WIDE.len() / BATCH_ITEMS).map(item);
+                cluster.call("BatchWriteItem", &batch(items)).await?
             }
             Shape::Prebuilt => {
-                let end =
-                    format!(r#""}},"{KEY}":{{"S":"{}"}}}},"TableName":"{TABLE}"}}"#, item.key);
-                let body = [r#"{"Item":{"data":{"S":""#, text, &end].concat();
-                let response = cluster.send(post(&PUT_ITEM, body)).await?;
-                ensure!(response.status().is_success(), "wrong reply: {response:?}");
-                serde_json::from_slice(response.body())?
+                let end = format!(r#""}},"{KEY}":{{"S":"{}"}}"#, item.key);
+                send(cluster, [r#""data":{"S":""#, text, &end]).await?
+            }
+            Shape::PrebuiltWide => {
+                let key = format!(r#","{KEY}":{{"S":"{}"}},"#, item.key);
+                send(cluster, [&WIDE_TEXT[0], &key, &WIDE_TEXT[1]]).await?
             }
         };
         Ok(())
     }
+}
+
+/// Puts an item whose members are these pieces of text.
+async fn send(cluster: &Alternator, [first, second, third]: [&str; 3]) -> Result<Written> {
+    let body =
+        [r#"{"Item":{"#, first, second, third, r#"},"TableName":""#, TABLE, r#""}"#].concat();
+    let response = cluster.send(post(&PUT_ITEM, body)).await?;
+    ensure!(response.status().is_success(), "wrong reply: {response:?}");
+    Ok(serde_json::from_slice(response.body())?)
+}
+
+/// The items share a partition, so that the server can tell whether the batch was routed.
+fn batch<T: Serialize>(items: impl Iterator<Item = T>) -> impl Serialize {
+    let puts: Vec<_> = items.map(|item| One("PutRequest", One("Item", item))).collect();
+    One("RequestItems", One(TABLE, puts))
 }
 
 #[derive(Serialize)]
@@ -90,21 +131,31 @@ impl<T> IfNew<T> {
     }
 }
 
-/// The attributes of [`WIDE`] with the key in their middle, and a map with one member.
+/// Attributes with the key in their middle, and a map with one member.
 struct Wide {
+    attributes: &'static [(String, Attribute<&'static str>)],
     key: &'static str,
     nested: &'static str,
 }
 
 impl Serialize for Wide {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (before, after) = WIDE.split_at(WIDE.len() / 2);
+        let (before, after) = self.attributes.split_at(self.attributes.len() / 2);
         let mut item = serializer.serialize_map(None)?;
         before.iter().try_for_each(|(name, value)| item.serialize_entry(name, value))?;
         item.serialize_entry(KEY, &S(self.key))?;
         after.iter().try_for_each(|(name, value)| item.serialize_entry(name, value))?;
         item.serialize_entry("map", &json!({"M": {self.nested: {"N": "1"}}}))?;
         item.end()
+    }
+}
+
+/// An object with one member.
+struct One<T>(&'static str, T);
+
+impl<T: Serialize> Serialize for One<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map([(self.0, &self.1)])
     }
 }
 

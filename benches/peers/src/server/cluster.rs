@@ -45,7 +45,7 @@ pub fn serve(options: &Options) -> Result<()> {
         println!("{}", serde_json::to_string(&Greeting { nodes, authority })?);
         tokio::select! {
             result = cluster.answer_parent() => result,
-            result = cluster.churn(tasks, port), if options.mode == Mode::Churn => result,
+            result = cluster.churn(tasks, port), if matches!(options.mode, Mode::Churn | Mode::GrpcChurn) => result,
         }
     })
 }
@@ -55,10 +55,9 @@ impl Cluster {
         let (mut lines, mut since) = (BufReader::new(tokio::io::stdin()).lines(), cpu_time());
         while lines.next_line().await?.is_some() {
             let cpu_seconds = (cpu_time() - since).as_secs_f64();
-            println!(
-                "{}",
-                serde_json::to_string(&Ledger { cpu_seconds, ..self.state.ledger.take() })?
-            );
+            let listed = self.state.listed.borrow().clone();
+            let ledger = Ledger { cpu_seconds, listed, ..self.state.ledger.take() };
+            println!("{}", serde_json::to_string(&ledger)?);
             since = cpu_time();
         }
         Ok(())
@@ -76,7 +75,7 @@ impl Cluster {
                     Some(tls) => {
                         wire::converse(tls.accept(stream).await?, &cluster.state, node).await
                     }
-                    None if cluster.mode == Mode::Grpc => {
+                    None if matches!(cluster.mode, Mode::Grpc | Mode::GrpcChurn) => {
                         grpc::converse(stream, &cluster.state, node).await
                     }
                     None => wire::converse(stream, &cluster.state, node).await,

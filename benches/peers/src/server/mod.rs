@@ -36,12 +36,14 @@ pub struct Options {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+#[value(rename_all = "lower")]
 pub enum Mode {
     Plain,
     Tls,
     Grpc,
     /// Every second a node other than the first gives way to one at a new address.
     Churn,
+    GrpcChurn,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -60,6 +62,8 @@ pub struct Ledger {
     pub signed: u64,
     pub body_bytes: u64,
     pub replaced_nodes: u64,
+    /// The nodes as they are now.
+    pub listed: Vec<SocketAddr>,
     pub cpu_seconds: f64,
 }
 
@@ -70,6 +74,7 @@ impl Default for Ledger {
             signed: 0,
             body_bytes: 0,
             replaced_nodes: 0,
+            listed: Vec::new(),
             cpu_seconds: 0.0,
         }
     }

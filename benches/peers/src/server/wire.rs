@@ -99,7 +99,7 @@ impl Head {
         let route = match (request.path.unwrap_or_default(), header("x-amz-target")) {
             ("/", Some(target)) => match target.strip_prefix("DynamoDB_20120810.") {
                 Some("GetItem") => Route::GetItem,
-                Some("PutItem") => Route::PutItem,
+                Some("PutItem" | "BatchWriteItem") => Route::PutItem,
                 Some("DescribeTable") => Route::DescribeTable,
                 Some("Scan" | "Query") => Route::Select,
                 _ => Route::Unknown,
