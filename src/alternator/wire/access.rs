@@ -125,9 +125,10 @@ fn batch<'a>(
     visit: &mut impl FnMut(Access<'_>),
 ) -> Option<()> {
     let mut room = MAX_BATCH_ITEMS;
-    for (table, requests) in body.get(b"RequestItems")?.members() {
-        let table = table.bytes()?;
-        for attributes in entries_of(requests)?.elements().filter_map(attributes_of) {
+    let mut tables = body.get(b"RequestItems")?.members();
+    while let Some((table, requests)) = tables.next() {
+        let (table, mut entries) = (table.bytes()?, entries_of(requests)?.elements());
+        for attributes in entries.by_ref().filter_map(attributes_of) {
             room = room.checked_sub(1)?;
             visit(Access {
                 table: &table,
@@ -135,6 +136,7 @@ fn batch<'a>(
                 location: KeyLocation::Attributes(attributes),
             });
         }
+        tables.step_over(entries);
     }
     Some(())
 }

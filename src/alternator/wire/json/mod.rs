@@ -38,9 +38,8 @@ impl<'a> Json<'a> {
         Members(Cursor::open(self.0, b'{', b'}'))
     }
 
-    pub(super) fn elements(self) -> impl Iterator<Item = Json<'a>> {
-        let mut cursor = Cursor::open(self.0, b'[', b']');
-        std::iter::from_fn(move || cursor.advance().map(|text| cursor.stand_on(text)))
+    pub(super) fn elements(self) -> Elements<'a> {
+        Elements { array: self, cursor: Cursor::open(self.0, b'[', b']') }
     }
 
     pub(super) fn get(self, name: &[u8]) -> Option<Json<'a>> {
@@ -52,6 +51,15 @@ impl<'a> Json<'a> {
 pub(super) struct Members<'a>(Cursor<'a>);
 
 impl<'a> Members<'a> {
+    /// Saves a second pass over the present value, if it is the array that `read` has finished.
+    pub(super) fn step_over(&mut self, read: Elements<'a>) {
+        if let (State::OnValue(value), State::Closed(rest)) = (&self.0.state, read.cursor.state)
+            && value.len() == read.array.0.len()
+        {
+            self.0.state = State::AfterValue(rest);
+        }
+    }
+
     /// Whether the object is well formed and `test` holds for each of its members.
     pub(super) fn all_pass(mut self, mut test: impl FnMut(Text<'a>, Json<'a>) -> bool) -> bool {
         self.all(|(name, value)| test(name, value)) && matches!(self.0.state, State::Closed(_))
@@ -69,6 +77,19 @@ impl<'a> Iterator for Members<'a> {
     }
 }
 
+pub(super) struct Elements<'a> {
+    array: Json<'a>,
+    cursor: Cursor<'a>,
+}
+
+impl<'a> Iterator for Elements<'a> {
+    type Item = Json<'a>;
+
+    fn next(&mut self) -> Option<Json<'a>> {
+        self.cursor.advance().map(|text| self.cursor.stand_on(text))
+    }
+}
+
 /// A position inside an object or an array.
 struct Cursor<'a> {
     state: State<'a>,
@@ -79,6 +100,7 @@ struct Cursor<'a> {
 enum State<'a> {
     Opened(&'a [u8]),
     OnValue(&'a [u8]),
+    AfterValue(&'a [u8]),
     Closed(&'a [u8]),
     /// The text is malformed.
     Stopped,
@@ -101,6 +123,7 @@ impl<'a> Cursor<'a> {
                 let rest = scan::value(text)?;
                 (rest, eat(rest, b','))
             }
+            State::AfterValue(rest) => (rest, eat(rest, b',')),
             State::Closed(_) | State::Stopped => return None,
         };
         let closed = eat(rest, self.close);

@@ -50,7 +50,8 @@ impl<'a> Json<'a> {
         found
     }
 
-    /// Like [`get`](Self::get), but quicker in an object of many members if the member is there.
+    /// Like [`get`](Self::get), for a member that a valid request must have. After many
+    /// members, a name that occurs only once is therefore that one, and its depth is not checked.
     pub(crate) fn required(self, name: &[u8]) -> Option<Json<'a>> {
         let mut members = self.members();
         let is_wanted = |(written, value): (Text<'a>, _)| written.is(name).then_some(value);
@@ -101,7 +102,11 @@ impl<'a> Members<'a> {
             return None;
         }
         let (mut nesting, mut followed) = (Nesting::OPENED, 0);
-        for value in Json(text).all_named(&quoted(name)) {
+        let quoted = quoted(name);
+        let mut values = Json(text).all_named(&quoted);
+        let first = values.next()?;
+        let Some(second) = values.next() else { return Some(first) };
+        for value in [first, second].into_iter().chain(values) {
             let start = text.len() - value.0.len();
             if nesting.follow(&text[followed..start]).is_some() {
                 break;

@@ -80,8 +80,8 @@ proptest! {
         let write = if pretty { serde_json::to_vec_pretty } else { serde_json::to_vec };
         let text = write(&json!([object, {"a": 0, "b": 0}])).unwrap();
         let first = Json::new(&text).elements().next().unwrap();
-        for name in ["a", "b", "", ",", ":", "\\", "\"", "a\\"] {
-            prop_assert_eq!(first.required(name.as_bytes()).map(parse), object.get(name).cloned());
+        for (name, value) in &object {
+            prop_assert_eq!(&parse(first.required(name.as_bytes()).unwrap()), value);
         }
     }
 
