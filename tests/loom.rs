@@ -4,6 +4,8 @@
 
 #[path = "../src/sync/in_flight.rs"]
 mod in_flight;
+#[path = "../src/sync/places.rs"]
+mod places;
 #[path = "../src/sync/signal.rs"]
 mod signal;
 
@@ -15,6 +17,7 @@ use std::task::Waker;
 use in_flight::{NodeRequests, TotalRequests};
 use loom::future::block_on;
 use loom::thread::spawn;
+use places::Places;
 use signal::Signal;
 
 mod primitives {
@@ -87,4 +90,21 @@ fn the_total_is_exact_however_requests_race_with_an_exclusion() {
             assert_eq!(total.get(), 1.0);
         });
     }
+}
+
+#[test]
+fn a_freed_place_goes_to_one_call_and_is_never_lost_to_the_queue() {
+    check(|| {
+        let places = Arc::new(Places::default());
+        assert!(places.take(1));
+        let (leaving, arriving) = (Arc::clone(&places), Arc::clone(&places));
+        let leaver = spawn(move || leaving.give_back());
+        let newcomer = spawn(move || arriving.take(1));
+        let is_served_at_once = places.take_for_queue(1);
+        let is_served_later = leaver.join().unwrap() && places.take_for_queue(1);
+
+        let winners = [is_served_at_once, is_served_later, newcomer.join().unwrap()];
+        assert_eq!(winners.into_iter().filter(|&has_won| has_won).count(), 1);
+        assert_eq!(places.taken(), 1);
+    });
 }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,12 +14,19 @@ use super::limiter::{Limiter, Sample};
 use super::settings::CallSettings;
 use crate::environment::Random;
 use crate::error::{Error, ErrorKind};
+use crate::sync::Places;
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
 const RETRY_HINT: Duration = Duration::from_millis(100);
+const NO_LIMIT: u64 = u64::MAX;
 
+/// A call that finds room takes the lock only if it is one of the limiter's samples.
 pub(super) struct Admission {
-    max_in_flight: usize,
+    in_flight: Places,
+    /// These two are copies of what the limiter has decided.
+    limit: AtomicU64,
+    sampling_stride: AtomicU64,
+    max_in_flight: u64,
     max_queued: usize,
     max_queued_bytes: usize,
     state: Mutex<State>,
@@ -26,7 +35,6 @@ pub(super) struct Admission {
 /// The queue is first in, first out for calls that have used under a quarter of their time. Under
 /// overload the oldest call is always about to expire, so older ones go last, the newest first.
 struct State {
-    in_flight: usize,
     limiter: Limiter,
     /// Both are keyed by the order of arrival.
     fresh: BTreeMap<u64, Waiter>,
@@ -61,7 +69,6 @@ impl Admission {
     pub(super) fn new(settings: &CallSettings) -> Arc<Self> {
         let CallSettings { max_in_flight, max_queued, max_queued_bytes, .. } = *settings;
         let state = Mutex::new(State {
-            in_flight: 0,
             limiter: Limiter::default(),
             fresh: BTreeMap::new(),
             stale: BTreeMap::new(),
@@ -69,26 +76,35 @@ impl Admission {
             queued_bytes: 0,
             shed: 0,
         });
-        Arc::new(Self { max_in_flight, max_queued, max_queued_bytes, state })
+        Arc::new(Self {
+            in_flight: Places::default(),
+            limit: NO_LIMIT.into(),
+            sampling_stride: 1.into(),
+            max_in_flight: max_in_flight as u64,
+            max_queued,
+            max_queued_bytes,
+            state,
+        })
     }
 
     pub(super) fn shed_and_queued(&self) -> (u64, usize) {
         let state = self.state.lock();
-        (state.shed, state.fresh.len() + state.stale.len())
+        (state.shed, state.queued())
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.state.lock().in_flight == 0
+        self.in_flight.taken() == 0
     }
 
-    /// Whenever there is room the queue is empty, so this overtakes nobody.
     #[inline]
     pub(super) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
-        let mut state = self.state.lock();
-        self.has_room(&state).then(|| {
-            state.in_flight += 1;
-            self.permit(&state)
-        })
+        self.in_flight.take(self.places()).then(|| self.permit())
+    }
+
+    /// How many calls the one with this number stands for, if the limiter is to be told of it.
+    #[inline]
+    pub(super) fn sample_weight(&self, number: u64) -> Option<u64> {
+        Some(self.sampling_stride.load(Relaxed)).filter(|&stride| number.is_multiple_of(stride))
     }
 
     pub(super) async fn queue_up(
@@ -106,71 +122,92 @@ impl Admission {
             return Err(Error::new(ErrorKind::Timeout, message));
         }
         place.is_admitted = true;
-        Ok(self.permit(&self.state.lock()))
+        Ok(self.permit())
     }
 
     #[inline]
-    fn permit(self: &Arc<Self>, state: &State) -> Permit {
-        let is_overloaded = state.limiter.limit().is_some();
+    fn permit(self: &Arc<Self>) -> Permit {
+        let is_overloaded = self.limit.load(Relaxed) != NO_LIMIT;
         Permit { admission: Arc::clone(self), is_overloaded, sample: None }
     }
 
     fn enqueue(&self, waiter: Waiter, bytes: usize) -> Result<Place<'_>, &'static str> {
         let mut state = self.state.lock();
-        let refusal = if state.fresh.len() + state.stale.len() >= self.max_queued {
+        let refusal = if state.queued() >= self.max_queued {
             Some("the limit on requests in flight is reached and the queue is full")
         } else {
             (state.queued_bytes.saturating_add(bytes) > self.max_queued_bytes).then_some(
                 "the limit on requests in flight is reached, and so is `max_queued_bytes`",
             )
         };
-        if let Some(why) = refusal.filter(|_| !self.has_room(&state)) {
-            state.shed += 1;
-            return Err(why);
-        }
+
         let number = state.arrivals;
         state.arrivals += 1;
-        state.queued_bytes += bytes;
         state.fresh.insert(number, waiter);
+        // A place may have been freed since the call found none.
         self.grant(&mut state);
+        if let Some(why) = refusal
+            && state.remove(number)
+        {
+            state.shed += 1;
+            self.grant(&mut state);
+            return Err(why);
+        }
+        state.queued_bytes += bytes;
         Ok(Place { admission: self, number, bytes, is_admitted: false })
     }
 
-    fn has_room(&self, state: &State) -> bool {
-        state.in_flight < self.max_in_flight.min(state.limiter.limit().unwrap_or(usize::MAX))
+    #[inline]
+    fn places(&self) -> u64 {
+        self.max_in_flight.min(self.limit.load(Relaxed))
     }
 
     fn grant(&self, state: &mut State) {
-        while self.has_room(state) {
-            let waiter = match state.fresh.pop_first() {
-                Some((number, waiter)) if waiter.stale_at <= Instant::now() => {
-                    state.stale.insert(number, waiter);
-                    continue;
-                }
-                Some((_, waiter)) => waiter,
-                None => match state.stale.pop_last() {
-                    Some((_, waiter)) => waiter,
-                    None => return,
-                },
-            };
-            state.in_flight += 1;
+        while state.queued() > 0 {
+            if !self.in_flight.take_for_queue(self.places()) {
+                return;
+            }
             // If the caller has just left, dropping its `Place` gives the grant back.
-            waiter.grant.send(()).ok();
+            state.pop().and_then(|waiter| waiter.grant.send(()).ok());
         }
+        self.in_flight.end_queue();
+    }
+}
+
+impl State {
+    fn queued(&self) -> usize {
+        self.fresh.len() + self.stale.len()
+    }
+
+    fn pop(&mut self) -> Option<Waiter> {
+        while let Some((number, waiter)) = self.fresh.pop_first() {
+            if waiter.stale_at > Instant::now() {
+                return Some(waiter);
+            }
+            self.stale.insert(number, waiter);
+        }
+        self.stale.pop_last().map(|(_, waiter)| waiter)
+    }
+
+    /// Says whether the call was still waiting.
+    fn remove(&mut self, number: u64) -> bool {
+        self.fresh.remove(&number).or_else(|| self.stale.remove(&number)).is_some()
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let state = &mut *self.admission.state.lock();
-        let has_queue = !(state.fresh.is_empty() && state.stale.is_empty());
+        let admission = &self.admission;
+        if !admission.in_flight.give_back() && self.sample.is_none() {
+            return;
+        }
+        let state = &mut *admission.state.lock();
         if let Some(sample) = self.sample {
-            state.limiter.record(sample, has_queue);
+            state.limiter.record(sample, state.queued() > 0);
+            admission.limit.store(state.limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
+            admission.sampling_stride.store(state.limiter.sampling_stride(), Relaxed);
         }
-        state.in_flight -= 1;
-        if has_queue {
-            self.admission.grant(state);
-        }
+        admission.grant(state);
     }
 }
 
@@ -178,11 +215,10 @@ impl Drop for Place<'_> {
     fn drop(&mut self) {
         let state = &mut *self.admission.state.lock();
         state.queued_bytes -= self.bytes;
-        let waiter = state.fresh.remove(&self.number).or_else(|| state.stale.remove(&self.number));
-        if waiter.is_none() && !self.is_admitted {
-            state.in_flight -= 1;
-            self.admission.grant(state);
+        if !state.remove(self.number) && !self.is_admitted {
+            self.admission.in_flight.give_back();
         }
+        self.admission.grant(state);
     }
 }
 

@@ -41,6 +41,7 @@ pub(crate) struct Dispatcher<T> {
 /// A call that may go ahead.
 pub(crate) struct Admitted {
     pub(super) permit: Permit,
+    pub(super) sample_weight: Option<u64>,
     pub(super) observation: Observation,
     pub(super) at: Instant,
     pub(super) allowed: Duration,
@@ -92,8 +93,9 @@ impl<T> Dispatcher<T> {
         };
         match entered {
             Ok((permit, at)) => {
-                self.requests.fetch_add(1, Relaxed);
-                Ok(Admitted { permit, observation, at, allowed, deadline })
+                let sample_weight =
+                    self.admission.sample_weight(self.requests.fetch_add(1, Relaxed));
+                Ok(Admitted { permit, sample_weight, observation, at, allowed, deadline })
             }
             Err(error) => {
                 observation.failed(&error);

@@ -22,6 +22,10 @@ const INTERVAL_SHARE: f64 = 1.0 / 16.0;
 /// Latency that grows by less than this each second is taken for work that is getting slower.
 const DRIFT: f64 = 0.05;
 const LEAST_LIMIT: f64 = 4.0;
+/// A busy client reports only some of its calls: about this many in an interval, and no fewer than
+/// one in `LONGEST_STRIDE`.
+const INTERVAL_SAMPLES: f64 = 256.0;
+const LONGEST_STRIDE: u64 = 255;
 
 /// A call that was answered at its first attempt.
 #[derive(Clone, Copy)]
@@ -29,6 +33,8 @@ pub(super) struct Sample {
     pub(super) admitted: Instant,
     pub(super) ended: Instant,
     pub(super) allowed: Duration,
+    /// How many calls it stands for.
+    pub(super) weight: u64,
 }
 
 #[derive(Default)]
@@ -37,6 +43,7 @@ pub(super) struct Limiter {
     /// The quickest and the mean latency without a queue.
     unloaded: Option<(f64, f64)>,
     answers_per_second: f64,
+    last_interval_answers: f64,
     /// `None` while there is no sign of overload.
     limit: Option<Limit>,
 }
@@ -74,8 +81,14 @@ impl Interval {
 }
 
 impl Limiter {
-    pub(super) fn limit(&self) -> Option<usize> {
-        self.limit.map(|limit| limit.calls as usize)
+    pub(super) fn limit(&self) -> Option<u64> {
+        self.limit.map(|limit| limit.calls as u64)
+    }
+
+    /// One call in this many is to be recorded. It is odd, so that calls which alternate are all seen.
+    pub(super) fn sampling_stride(&self) -> u64 {
+        let stride = (self.last_interval_answers / INTERVAL_SAMPLES) as u64;
+        if self.limit.is_some() { 1 } else { stride.min(LONGEST_STRIDE) | 1 }
     }
 
     pub(super) fn record(&mut self, sample: Sample, has_queue: bool) {
@@ -89,10 +102,11 @@ impl Limiter {
         }
         let latency = (now - sample.admitted).as_secs_f64();
         interval.last_answer = now;
-        interval.answers += 1.0;
+        let weight = sample.weight as f64;
+        interval.answers += weight;
         interval.quickest = interval.quickest.min(latency);
-        interval.latencies += latency;
-        interval.urgencies += 1.0 / allowed;
+        interval.latencies += weight * latency;
+        interval.urgencies += weight / allowed;
         if let Some(limit) = self.limit.as_mut().filter(|_| has_queue) {
             limit.ends = now + sample.allowed;
         }
@@ -101,6 +115,7 @@ impl Limiter {
             && length * interval.urgencies >= INTERVAL_SHARE * interval.answers
         {
             let ended = std::mem::replace(interval, Interval::starting(now));
+            self.last_interval_answers = ended.answers;
             self.adjust(&ended, length, sample);
         }
     }

@@ -37,7 +37,7 @@ impl<T: Transport> Dispatcher<T> {
         job: &Job<'_, R>,
         admitted: Admitted,
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
-        let Admitted { mut permit, observation, at, allowed, deadline } = admitted;
+        let Admitted { mut permit, sample_weight, observation, at, allowed, deadline } = admitted;
         let (signals, history) = (&Signals::default(), History::default());
         let mut progress = Progress {
             dispatcher: self,
@@ -59,7 +59,12 @@ impl<T: Transport> Dispatcher<T> {
         if let Ok(reply) = &mut result {
             let Delivery { attempts, failures, .. } = &reply.delivery;
             if *attempts == 1 && failures.is_empty() && job.class() != Class::LongRunning {
-                permit.sample = Some(Sample { admitted: at, ended: Instant::now(), allowed });
+                permit.sample = sample_weight.map(|weight| Sample {
+                    admitted: at,
+                    ended: Instant::now(),
+                    allowed,
+                    weight,
+                });
             }
             if let Some(rest) = &mut reply.rest {
                 rest.permit = Some(permit);

@@ -2,9 +2,11 @@
 //! loom's atomics, which is why they take their primitives from `super::primitives`.
 
 mod in_flight;
+mod places;
 mod signal;
 
 pub(crate) use in_flight::{CachePadded, NodeRequests, TotalRequests};
+pub(crate) use places::Places;
 pub(crate) use signal::Signal;
 
 mod primitives {
