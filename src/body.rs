@@ -6,7 +6,6 @@ use std::task::{Context, Poll};
 use bytes::{Buf, Bytes, BytesMut};
 use http_body::{Body, Frame, SizeHint};
 use http_body_util::BodyExt;
-use http_body_util::combinators::UnsyncBoxBody;
 
 use crate::error::BoxError;
 
@@ -53,33 +52,42 @@ pub(crate) async fn collect<B: Body<Data = Bytes> + Unpin>(
     Ok(whole.freeze())
 }
 
-pub(crate) type BoxBody = UnsyncBoxBody<Bytes, BoxError>;
+pub(crate) type BoxBody = Pin<Box<dyn Body<Data = Bytes, Error = BoxError> + Send>>;
 
 /// Data that is `Bytes` already is not copied.
 pub(crate) fn boxed<B: Body<Error: Into<BoxError>> + Send + 'static>(body: B) -> BoxBody {
-    Converted(Box::pin(body)).boxed_unsync()
+    Box::pin(Converted { body })
 }
 
-/// `BodyExt::map_frame` would lose the size hint.
-struct Converted<B>(Pin<Box<B>>);
+pin_project_lite::pin_project! {
+    /// `BodyExt::map_frame` would lose the size hint.
+    struct Converted<B> {
+        #[pin]
+        body: B,
+    }
+}
 
 impl<B: Body<Error: Into<BoxError>>> Body for Converted<B> {
     type Data = Bytes;
     type Error = BoxError;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let to_bytes = |mut data: B::Data| data.copy_to_bytes(data.remaining());
-        self.0.as_mut().poll_frame(context).map_ok(|it| it.map_data(to_bytes)).map_err(Into::into)
+        self.project()
+            .body
+            .poll_frame(context)
+            .map_ok(|it| it.map_data(to_bytes))
+            .map_err(Into::into)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.0.is_end_stream()
+        self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
+        self.body.size_hint()
     }
 }

@@ -87,15 +87,16 @@ impl<S> tower_layer::Layer<S> for BalanceLayer {
     type Service = Balanced<S>;
 
     fn layer(&self, inner: S) -> Balanced<S> {
-        Balanced { layer: self.clone(), inner: Arc::new(Mutex::new(inner)) }
+        Balanced { layer: self.clone(), delegate: None, inner }
     }
 }
 
 /// A service inside a [`BalanceLayer`]. It is always ready, and answers as a [`Channel`] does.
 pub struct Balanced<S> {
     layer: BalanceLayer,
-    /// The lock lets attempts clone a service that is not `Sync`.
-    inner: Arc<Mutex<S>>,
+    /// Made at the first call. Each clone has its own, so that threads share no lock.
+    delegate: Option<Delegate>,
+    inner: S,
 }
 
 impl<S, B, R> Service<Request<B>> for Balanced<S>
@@ -115,11 +116,15 @@ where
     }
 
     fn call(&mut self, request: Request<B>) -> ChannelFuture {
-        let Self { layer, inner } = self.clone();
-        let delegate = Delegate(Arc::new(move |request| {
-            Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&layer.is_connect_error)))
-        }));
-        self.layer.channel.send_through(request, Some(delegate))
+        let Self { layer, delegate, inner } = self;
+        let delegate = delegate.get_or_insert_with(|| {
+            // The lock lets attempts clone a service that is not `Sync`.
+            let (inner, test) = (Mutex::new(inner.clone()), Arc::clone(&layer.is_connect_error));
+            Delegate(Arc::new(move |request| {
+                Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&test)))
+            }))
+        });
+        layer.channel.send_through(request, Some(delegate.clone()))
     }
 }
 
@@ -143,9 +148,9 @@ where
     Ok(response.map(boxed))
 }
 
-impl<S> Clone for Balanced<S> {
+impl<S: Clone> Clone for Balanced<S> {
     fn clone(&self) -> Self {
-        Self { layer: self.layer.clone(), inner: Arc::clone(&self.inner) }
+        Self { layer: self.layer.clone(), delegate: None, inner: self.inner.clone() }
     }
 }
 

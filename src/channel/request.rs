@@ -17,7 +17,7 @@ use crate::body::BoxBody;
 use crate::call::RequestSource;
 use crate::client::frame_by_length;
 use crate::error::{Error, ErrorKind, describe};
-use crate::transport::RequestBody;
+use crate::transport::{Delegate, RequestBody};
 
 /// How long a body that is expected to be short is waited for, before it is sent as a stream.
 const SHORT_BODY_WAIT: Duration = Duration::from_millis(50);
@@ -29,12 +29,13 @@ pub(super) enum Payload {
 
 impl Payload {
     /// Takes what the body has ready. Only a whole one can be timed, and sent twice at once.
+    /// Also returns how long that took.
     pub(super) async fn gather(
         head: &mut Parts,
         body: BoxBody,
         limit: usize,
         expects_short: bool,
-    ) -> Result<Self, Error> {
+    ) -> Result<(Self, Duration), Error> {
         let invalid = |message| Error::new(ErrorKind::InvalidRequest, message);
         let length = head.headers.get(CONTENT_LENGTH).map(|value| {
             let length = value.to_str().ok().and_then(|text| text.parse().ok());
@@ -43,29 +44,30 @@ impl Payload {
         let mut recording = Recording::new(body, length.transpose()?, limit);
         let is_awaited = expects_short || recording.is_short();
         let mut fill = poll_fn(|context| recording.poll_fill(context));
-        // Most bodies are there already, and need no timer.
-        let filled = if let Some(filled) = (&mut fill).now_or_never() {
-            filled
-        } else if is_awaited {
-            timeout(SHORT_BODY_WAIT, fill).await.unwrap_or(Ok(()))
-        } else {
-            tokio::select! {
+        // Most bodies are there already, and need neither a timer nor the clock.
+        let ready = (&mut fill).now_or_never();
+        let since = ready.is_none().then(Instant::now);
+        let filled = match ready {
+            Some(filled) => filled,
+            None if is_awaited => timeout(SHORT_BODY_WAIT, fill).await.unwrap_or(Ok(())),
+            None => tokio::select! {
                 biased;
                 filled = &mut fill => filled,
                 () = yield_now() => Ok(()),
-            }
+            },
         };
         filled.map_err(|error| {
             invalid(format!("cannot read the request body: {}", describe(&*error)))
                 .with_source(error)
         })?;
-        Ok(match recording.whole() {
+        let payload = match recording.whole() {
             Some(bytes) => {
                 frame_by_length(head, bytes.len())?;
                 Self::Whole(bytes)
             }
             None => Self::Streamed(Replay::new(recording)),
-        })
+        };
+        Ok((payload, since.map_or(Duration::ZERO, |since| since.elapsed())))
     }
 }
 
@@ -76,6 +78,7 @@ pub(super) struct ChannelRequest {
     /// Each attempt tells the server what is left until then.
     pub(super) grpc_deadline: Option<Instant>,
     pub(super) is_upgrade: bool,
+    pub(super) delegate: Option<Delegate>,
 }
 
 impl RequestSource for ChannelRequest {
@@ -92,7 +95,7 @@ impl RequestSource for ChannelRequest {
             Payload::Whole(bytes) => RequestBody::whole(bytes.clone()),
             Payload::Streamed(replay) => RequestBody::streamed(replay.reader()),
         };
-        Request::from_parts(head, body)
+        Request::from_parts(head, body.through(self.delegate.clone()))
     }
 
     fn head(&self) -> Option<&Parts> {

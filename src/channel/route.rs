@@ -6,7 +6,6 @@ use std::time::Duration;
 use http::header::UPGRADE;
 use http::request::Parts;
 use http::{Request, Response, Version};
-use tokio::time::Instant;
 
 use super::body::ChannelBody;
 use super::classifier::ChannelClassifier;
@@ -77,16 +76,16 @@ impl Router {
         let mut options: RequestOptions = head.extensions.get().copied().unwrap_or_default();
         options.key = options.key.or_else(|| rules.key_of.as_ref()?(&head));
         options.is_long_running |= declared.is_long_running;
-        let deadline = self.time_allowed(&head, &options, is_grpc)?.map(|it| Instant::now() + it);
+        let allowed = self.time_allowed(&head, &options, is_grpc)?;
 
         normalize_head(&mut head)?;
         core.defaults().apply(&mut head)?;
-        match delegate {
-            Some(delegate) => drop(head.extensions.insert(delegate)),
-            None => (head.version, head.extensions) = (Version::HTTP_11, Default::default()),
+        if delegate.is_none() {
+            (head.version, head.extensions) = (Version::HTTP_11, Default::default());
         }
         let expects_short = declared.is_read && !options.is_long_running;
-        let payload = Payload::gather(&mut head, body, rules.replay_buffer, expects_short).await?;
+        let (payload, waited) =
+            Payload::gather(&mut head, body, rules.replay_buffer, expects_short).await?;
         let classifier = ChannelClassifier {
             by_method: ByMethod::of(&head.method),
             declared,
@@ -95,13 +94,17 @@ impl Router {
         };
         let is_upgrade = head.headers.contains_key(UPGRADE);
         let version = is_grpc.then_some(Version::HTTP_2).or(is_upgrade.then_some(Version::HTTP_11));
-        let grpc_deadline = deadline.filter(|_| is_grpc);
-        let request = ChannelRequest { head, payload, version, grpc_deadline, is_upgrade };
 
-        options.deadline = Some(deadline.map_or(LONGEST_PERIOD, |it| it - Instant::now()));
+        let request =
+            ChannelRequest { head, payload, version, grpc_deadline: None, is_upgrade, delegate };
+
+        options.deadline = Some(allowed.map_or(LONGEST_PERIOD, |it| it.saturating_sub(waited)));
         let mut job = Job::new(request, options, &classifier);
         job.is_streamed = true;
-        let reply = *core.run(&job, core.admit(&job).await?).await?;
+        let admitted = core.admit(&job).await?;
+        let deadline = allowed.map(|_| admitted.deadline);
+        job.request.grpc_deadline = deadline.filter(|_| is_grpc);
+        let reply = *core.run(&job, admitted).await?;
         Ok(match is_grpc {
             true => ChannelBody::grpc_response(reply, deadline),
             false => ChannelBody::response(reply),

@@ -1,37 +1,22 @@
 //! Exchanges that the user's own HTTP stack carries.
 
 use std::pin::Pin;
-use std::sync::Arc;
+
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+
 use http::response::Parts;
-use http::uri::PathAndQuery;
-use http::{Request, Response, Uri};
+use http::uri::{self, PathAndQuery};
+use http::{Request, Uri};
 use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 
-use super::request_body::{RequestBody, broken};
+use super::request_body::{Delegate, RequestBody, Sending, StackError, broken};
 use crate::body::BoxBody;
 use crate::call::TransportError;
 use crate::endpoint::{Endpoint, Scheme};
 use crate::error::BoxError;
-
-pub(crate) type DelegatedReply = Result<Response<BoxBody>, StackError>;
-type Sending = BoxFuture<'static, DelegatedReply>;
-
-/// An error of the user's stack.
-pub(crate) struct StackError {
-    pub(crate) source: BoxError,
-    /// Whether no connection was made, so that the request cannot have run.
-    pub(crate) is_connect: bool,
-}
-
-/// Sends a request whose URI names its node. It travels in the request's extensions, since each
-/// call may bring a stack of its own.
-#[derive(Clone)]
-pub(crate) struct Delegate(pub(crate) Arc<dyn Fn(Request<RequestBody>) -> Sending + Send + Sync>);
 
 pub(crate) struct DelegatedExchange {
     node: Endpoint,
@@ -56,13 +41,13 @@ impl DelegatedExchange {
     }
 
     fn start(&self, mut request: Request<RequestBody>) -> Result<Sending, BoxError> {
-        let Delegate(send) = request.extensions_mut().remove().ok_or("no service carries it")?;
-        let target = request.uri().path_and_query().cloned();
-        *request.uri_mut() = Uri::builder()
-            .scheme(if self.node.transport() == Scheme::Https { "https" } else { "http" })
-            .authority(self.node.authority())
-            .path_and_query(target.unwrap_or(PathAndQuery::from_static("/")))
-            .build()?;
+        let Delegate(send) = request.body_mut().delegate.take().ok_or("no service carries it")?;
+        let mut parts = std::mem::take(request.uri_mut()).into_parts();
+        let is_https = self.node.transport() == Scheme::Https;
+        parts.scheme = Some(if is_https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP });
+        parts.authority = Some(self.node.authority().try_into()?);
+        parts.path_and_query.get_or_insert(PathAndQuery::from_static("/"));
+        *request.uri_mut() = Uri::from_parts(parts)?;
         Ok(send(request))
     }
 

@@ -18,14 +18,14 @@ mod tls;
 mod transports;
 
 pub(crate) use connector::Connector;
-pub(crate) use delegated::{Delegate, DelegatedReply, StackError};
+
 pub(crate) use exchange::AnyExchange;
 pub(crate) use http1::{Connection, PoolSettings};
 #[cfg(feature = "http2")]
 pub(crate) use http2::StreamExchange;
 pub use protocol::Protocol;
 pub use request_body::RequestBody;
-pub(crate) use request_body::causes;
+pub(crate) use request_body::{Delegate, DelegatedReply, StackError, causes};
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 pub(crate) use transports::Transports;

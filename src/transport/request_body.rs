@@ -3,11 +3,15 @@
 use std::error::Error as StdError;
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{Request, Response};
 use http_body::{Body, Frame, SizeHint};
 
+use crate::body::BoxBody;
 use crate::call::TransportError;
 use crate::error::BoxError;
 
@@ -15,7 +19,12 @@ type Streamed = Pin<Box<dyn Body<Data = Bytes, Error = BoxError> + Send + Sync>>
 
 /// The body of a request that a [`BalanceLayer`](crate::BalanceLayer) gives to its inner service.
 #[derive(Default)]
-pub struct RequestBody(pub(super) Content);
+pub struct RequestBody {
+    pub(super) content: Content,
+    /// The user's stack that is to carry the request. In the request's extensions it would cost
+    /// a map for each attempt.
+    pub(super) delegate: Option<Delegate>,
+}
 
 pub(super) enum Content {
     /// Empty once it has been read.
@@ -29,6 +38,27 @@ impl Default for Content {
     }
 }
 
+impl From<Content> for RequestBody {
+    #[inline]
+    fn from(content: Content) -> Self {
+        Self { content, delegate: None }
+    }
+}
+
+pub(crate) type DelegatedReply = Result<Response<BoxBody>, StackError>;
+pub(super) type Sending = BoxFuture<'static, DelegatedReply>;
+
+/// An error of the user's stack.
+pub(crate) struct StackError {
+    pub(crate) source: BoxError,
+    /// Whether no connection was made, so that the request cannot have run.
+    pub(crate) is_connect: bool,
+}
+
+/// Sends a request whose URI names its node. Each call may bring a stack of its own.
+#[derive(Clone)]
+pub(crate) struct Delegate(pub(crate) Arc<dyn Fn(Request<RequestBody>) -> Sending + Send + Sync>);
+
 /// Marks an error as the caller's own, so that it is recognized under another crate's wrappers.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot read the request body")]
@@ -37,19 +67,24 @@ struct BodyError(#[source] BoxError);
 impl RequestBody {
     #[inline]
     pub(crate) fn whole(bytes: Bytes) -> Self {
-        Self(Content::Whole(bytes))
+        Content::Whole(bytes).into()
     }
 
     pub(crate) fn streamed(
         body: impl Body<Data = Bytes, Error = BoxError> + Send + Sync + 'static,
     ) -> Self {
-        Self(Content::Streamed(Box::pin(body)))
+        Content::Streamed(Box::pin(body)).into()
+    }
+
+    #[inline]
+    pub(crate) fn through(self, delegate: Option<Delegate>) -> Self {
+        Self { delegate, ..self }
     }
 
     /// The body, if it is in memory.
     #[cfg(feature = "reqwest-middleware")]
     pub(crate) fn as_whole(&self) -> Option<&Bytes> {
-        match &self.0 {
+        match &self.content {
             Content::Whole(bytes) => Some(bytes),
             Content::Streamed(_) => None,
         }
@@ -85,7 +120,7 @@ impl Body for RequestBody {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
-        match &mut self.0 {
+        match &mut self.content {
             Content::Whole(bytes) if bytes.is_empty() => Poll::Ready(None),
             Content::Whole(bytes) => Poll::Ready(Some(Ok(Frame::data(std::mem::take(bytes))))),
             Content::Streamed(body) => {
@@ -96,7 +131,7 @@ impl Body for RequestBody {
 
     #[inline]
     fn is_end_stream(&self) -> bool {
-        match &self.0 {
+        match &self.content {
             Content::Whole(bytes) => bytes.is_empty(),
             Content::Streamed(body) => body.is_end_stream(),
         }
@@ -104,7 +139,7 @@ impl Body for RequestBody {
 
     #[inline]
     fn size_hint(&self) -> SizeHint {
-        match &self.0 {
+        match &self.content {
             Content::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
             Content::Streamed(body) => body.size_hint(),
         }

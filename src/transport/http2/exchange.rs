@@ -87,13 +87,13 @@ impl StreamExchange {
                 None => TransportError::Unsent { was_idle: !self.is_first },
             }
         })?;
-        match body.0 {
+        match body.content {
             _ if is_empty => {}
             // If this fails, so does the response.
             Content::Whole(bytes) => drop(stream.send_data(bytes, true)),
             streamed => {
                 let slot = Arc::clone(&self.slot);
-                self.upload = Some(Upload::start(stream, RequestBody(streamed), slot));
+                self.upload = Some(Upload::start(stream, streamed.into(), slot));
             }
         }
         Ok(response)
