@@ -87,7 +87,7 @@ impl<S> tower_layer::Layer<S> for BalanceLayer {
     type Service = Balanced<S>;
 
     fn layer(&self, inner: S) -> Balanced<S> {
-        Balanced { layer: self.clone(), delegate: None, inner }
+        Balanced { layer: self.clone(), delegate: None, inner: Mutex::new(inner) }
     }
 }
 
@@ -96,7 +96,8 @@ pub struct Balanced<S> {
     layer: BalanceLayer,
     /// Made at the first call. Each clone has its own, so that threads share no lock.
     delegate: Option<Delegate>,
-    inner: S,
+    /// The lock lets attempts clone a service that is not `Sync`.
+    inner: Mutex<S>,
 }
 
 impl<S, B, R> Service<Request<B>> for Balanced<S>
@@ -118,8 +119,8 @@ where
     fn call(&mut self, request: Request<B>) -> ChannelFuture {
         let Self { layer, delegate, inner } = self;
         let delegate = delegate.get_or_insert_with(|| {
-            // The lock lets attempts clone a service that is not `Sync`.
-            let (inner, test) = (Mutex::new(inner.clone()), Arc::clone(&layer.is_connect_error));
+            let (inner, test) =
+                (Mutex::new(inner.get_mut().clone()), Arc::clone(&layer.is_connect_error));
             Delegate(Arc::new(move |request| {
                 Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&test)))
             }))
@@ -150,7 +151,11 @@ where
 
 impl<S: Clone> Clone for Balanced<S> {
     fn clone(&self) -> Self {
-        Self { layer: self.layer.clone(), delegate: None, inner: self.inner.clone() }
+        Self {
+            layer: self.layer.clone(),
+            delegate: None,
+            inner: Mutex::new(self.inner.lock().clone()),
+        }
     }
 }
 

@@ -200,7 +200,7 @@ mod tests {
 
     fn recording(pieces: &[&'static str], length: Option<u64>, limit: usize) -> Recording {
         let frames: Vec<_> = pieces.iter().map(|it| Ok(Frame::data(Bytes::from(*it)))).collect();
-        Recording::new(StreamBody::new(stream::iter(frames)).boxed_unsync(), length, limit)
+        Recording::new(Box::pin(StreamBody::new(stream::iter(frames))), length, limit)
     }
 
     async fn read(reader: Reader) -> Result<Bytes, String> {
