@@ -1,6 +1,7 @@
 //! A `dynoxide` server on loopback, to which the nodes forward.
 
 use std::io;
+use std::panic::AssertUnwindSafe;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
@@ -48,7 +49,7 @@ impl Protocol {
                 return Err(invalid_input(String::from_utf8_lossy(response.body())));
             }
         }
-        (self.upstream, self.full_store) = (Some(url), Some(running));
+        (self.upstream, self.full_store) = (Some(url), Some(AssertUnwindSafe(running)));
         Ok(())
     }
 }

@@ -9,9 +9,10 @@ use crate::testing::error::invalid_input;
 pub(in crate::testing) struct Protocol {
     pub ignore_filters: bool,
     pub upstream: Option<String>,
-    /// Keeps the store at `upstream` running, if it is our own.
+    /// Keeps the store at `upstream` running, if it is our own. It is only ever dropped, so no
+    /// panic can leave it half changed.
     #[cfg(feature = "full-store")]
-    pub full_store: Option<tokio::sync::oneshot::Sender<()>>,
+    pub full_store: Option<std::panic::AssertUnwindSafe<tokio::sync::oneshot::Sender<()>>>,
     pub system_page_size: Option<usize>,
     #[cfg(feature = "tls")]
     pub tls: super::tls::Settings,
