@@ -30,6 +30,12 @@ impl Process {
         self.0.try_wait().is_ok_and(|status| status.is_none())
     }
 
+    pub async fn wait_for_exit(&mut self) {
+        while self.is_running() {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    }
+
     pub async fn wait_for_port(&mut self, port: u16) {
         let end = Instant::now() + Duration::from_secs(60);
         while TcpStream::connect(("127.0.0.1", port)).is_err() {

@@ -46,7 +46,7 @@ async fn count_with(program: &str, script: &str) {
     nodes.node(2).kill().await;
     nodes.node(3).set_fault(Fault::Shedding);
 
-    let old = start(old_admin).await;
+    let mut old = start(old_admin).await;
     let mut script_run = tokio::process::Command::new(program);
     let (output, _new) = tokio::join!(
         script_run.args([script, &format!("http://127.0.0.1:{port}")]).kill_on_drop(true).output(),
@@ -60,6 +60,8 @@ async fn count_with(program: &str, script: &str) {
             start(admin).await
         }
     );
+    // The script may end while the old process still waits for the first copy of 30.
+    old.wait_for_exit().await;
     let output = output.unwrap();
     let printed = String::from_utf8(output.stdout).unwrap();
     print!("{}", String::from_utf8_lossy(&output.stderr));
