@@ -208,10 +208,14 @@ impl<'a> PickContext<'a> {
         self.members.get(node).is_some_and(|member| member.is_local)
     }
 
-    /// The first eligible node at or after `start`, wrapping.
-    pub(super) fn first_eligible_from(&self, start: usize) -> Option<usize> {
+    /// The eligible nodes from `start` on, wrapping.
+    pub(super) fn eligible_from(&self, start: usize) -> impl Iterator<Item = usize> {
         let start = start.min(self.node_count());
-        (start..self.node_count()).chain(0..start).find(|&node| self.is_eligible(node))
+        (start..self.node_count()).chain(0..start).filter(|&node| self.is_eligible(node))
+    }
+
+    pub(super) fn first_eligible_from(&self, start: usize) -> Option<usize> {
+        self.eligible_from(start).next()
     }
 
     /// Any eligible node but `except`, with equal chances. `None` if a few draws find none.

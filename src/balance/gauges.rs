@@ -32,7 +32,6 @@ pub(crate) struct Gauges {
     pub(super) expectations: [Expectation; Class::TIMED],
     /// Whether a ring has placed a key. The nodes may then be caches, whose misses are slow.
     pub(super) is_keyed: AtomicBool,
-
     /// Set once the cache-aware ring has placed a key.
     pub(super) key_shares: OnceLock<KeyShares>,
 
@@ -55,7 +54,6 @@ impl Gauges {
             local_weight: Gauge::new(1.0),
             expectations: Default::default(),
             is_keyed: AtomicBool::new(false),
-
             key_shares: OnceLock::new(),
             traffic: Signal::default(),
         }

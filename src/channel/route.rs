@@ -94,7 +94,6 @@ impl Router {
         };
         let is_upgrade = head.headers.contains_key(UPGRADE);
         let version = is_grpc.then_some(Version::HTTP_2).or(is_upgrade.then_some(Version::HTTP_11));
-
         let request =
             ChannelRequest { head, payload, version, grpc_deadline: None, is_upgrade, delegate };
 

@@ -1,11 +1,9 @@
 //! Exchanges that the user's own HTTP stack carries.
 
 use std::pin::Pin;
-
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-
 use http::response::Parts;
 use http::uri::{self, PathAndQuery};
 use http::{Request, Uri};

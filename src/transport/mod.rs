@@ -18,7 +18,6 @@ mod tls;
 mod transports;
 
 pub(crate) use connector::Connector;
-
 pub(crate) use exchange::AnyExchange;
 pub(crate) use http1::{Connection, PoolSettings};
 #[cfg(feature = "http2")]

@@ -1,5 +1,5 @@
 use super::{Picker, Strategy};
-use crate::balance::clock::MILLISECOND;
+use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::context::PickContext;
 use crate::balance::node::Gate;
 use crate::endpoint::Endpoint;
@@ -35,16 +35,17 @@ impl Strategy for LeastLatency {
 
 impl Picker for LeastLatency {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
-        let (start, count) = (context.any_eligible()?, context.node_count());
-        let eligible = (start..count).chain(0..start).filter(|&node| context.is_eligible(node));
-        let costs = eligible.take(CANDIDATES).map(|node| (node, cost(context, node)));
+        let start = context.any_eligible()?;
+        let usual = context.usual_service().unwrap_or(MILLISECOND);
+        let candidates = context.eligible_from(start).take(CANDIDATES);
+        let costs = candidates.map(|node| (node, cost(context, node, usual)));
         costs.min_by(|a, b| a.1.total_cmp(&b.1)).map(|(node, _)| node)
     }
 }
 
 /// In nanoseconds.
-fn cost(context: &PickContext<'_>, index: usize) -> f64 {
-    let (member, usual) = (context.member(index), context.usual_service().unwrap_or(MILLISECOND));
+fn cost(context: &PickContext<'_>, index: usize, usual: Nanos) -> f64 {
+    let member = context.member(index);
     let node = &member.node;
     // A node that was slow would never win the trial that shows its recovery.
     if matches!(node.gate(), Gate::OneRead | Gate::OneRequest) {

@@ -85,7 +85,7 @@ impl tower::util::rng::Rng for Seeded {
 }
 
 fn random(world: &World, client: usize) -> Rng {
-    Rng::with_seed(world.seed.rotate_left(16) ^ client as u64)
+    Rng::with_seed(world.seed_of(client))
 }
 
 fn outcome(is_ok: bool) -> Outcome {

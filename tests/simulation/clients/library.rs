@@ -123,7 +123,7 @@ fn environment(world: &World, network: &Network, client: usize) -> Environment {
         .connector(move |to: SocketAddr| network.clone().connect(client, node_at(to.ip())))
         .resolver(|host| async move { Err(io::Error::other(format!("no node is called {host}"))) })
         .wall_clock(move || UNIX_EPOCH + secs(1_800_000_000) + clock.now())
-        .seed(world.seed.rotate_left(16) ^ client as u64)
+        .seed(world.seed_of(client))
 }
 
 fn scope(area: &Area) -> Scope {

@@ -120,6 +120,10 @@ impl World {
         self
     }
 
+    pub fn seed_of(&self, client: usize) -> u64 {
+        self.seed.rotate_left(16) ^ client as u64
+    }
+
     /// Strangers are as far away as the first node.
     pub fn round_trip(&self, node: usize) -> Duration {
         self.nodes.get(node).unwrap_or(&self.nodes[0]).round_trip
