@@ -82,11 +82,14 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let (mut first, mut copies) = (first.fuse(), FuturesUnordered::new());
         let mut gap = started.elapsed().max(Duration::from_nanos(LEAST_LATENESS));
         let (mut next_copy, mut is_due) = (pin!(sleep(Duration::MAX)), true);
+        // Once a node has left two copies unanswered, even an unhealthy one is the better chance.
+        let mut healthy_only = true;
         loop {
             let running = copies.len() as u32 + u32::from(!first.is_terminated());
             if std::mem::take(&mut is_due) {
-                if let Some(lease) = self.pick_for_copy(running, is_automatic) {
+                if let Some(lease) = self.pick_for_copy(running, is_automatic, healthy_only) {
                     hedger.hedges.fetch_add(1, Relaxed);
+                    healthy_only &= !self.history.tried.contains(lease.endpoint());
                     self.history.tried.push(lease.endpoint().clone());
                     // The copy may go to a more distant node, where it is late later.
                     gap = (2 * gap).max(lease.late_after(false).unwrap_or(gap));
@@ -125,13 +128,13 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         }
     }
 
-    fn pick_for_copy(&self, running: u32, is_automatic: bool) -> Option<Lease> {
+    fn pick_for_copy(&self, running: u32, is_automatic: bool, healthy_only: bool) -> Option<Lease> {
         let (dispatcher, request) = (self.dispatcher, self.pick_request());
         let has_attempt = self.history.reached + running < dispatcher.settings.retry.max_attempts;
         let is_allowed = !is_automatic || (has_attempt && !self.is_overloaded);
         let pay = || dispatcher.hedger.budget.withdraw(dispatcher.requests.load(Relaxed));
         (is_allowed && self.job.request.is_replayable() && pay()).then_some(())?;
-        let elsewhere = dispatcher.engine.pick(&PickRequest { healthy_only: true, ..request });
+        let elsewhere = dispatcher.engine.pick(&PickRequest { healthy_only, ..request });
         // With no other node, a new connection still helps if the request or its own was lost.
         let anywhere = || dispatcher.engine.pick(&PickRequest { tried: &[], ..request });
         elsewhere.or_else(|| is_automatic.then(anywhere)?)

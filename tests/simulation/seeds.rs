@@ -18,7 +18,7 @@ const DEFAULT_SEEDS: Range<u64> = 0..16;
 /// How many failing worlds are shown in full.
 const TIMELINES: usize = 3;
 /// How many failing seeds the summary names for each invariant.
-const EXAMPLES: usize = 8;
+const EXAMPLES: usize = 32;
 
 #[derive(Default)]
 struct Findings {

@@ -92,3 +92,15 @@ fn the_deadline_holds_for_a_consumer_slower_than_the_server() {
     });
     check(worlds, deadlines_hold);
 }
+
+#[test]
+fn a_read_that_the_only_healthy_node_loses_tries_an_ejected_one() {
+    let worlds = everywhere(2).map(|world| {
+        let reads = |during| Load::steady(Kind::Read, 10.0, during).deadline(secs(2));
+        world
+            .load(reads(secs(1)..secs(13)))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, [1], secs(2)..secs(12))
+            .fault(FaultKind::Lose { share: 1.0 }, [0], secs(12)..secs(60))
+    });
+    check(worlds, none_fails);
+}
