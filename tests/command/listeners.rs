@@ -77,6 +77,8 @@ async fn mistakes_stop_the_start() {
         ("", "--seed"),
         ("--seed 127.0.0.1:1 --deadline 5", "`deadline`"),
         ("--seed 127.0.0.1:1 --nodes 127.0.0.1:1", "`nodes`"),
+        ("--nodes 127.0.0.1:1 --kubeconfig missing", "`kubernetes.service`"),
+        ("--kubernetes-service products --kubeconfig missing", "`kube"),
         ("--seed 127.0.0.1:1 --sign-for-callers", "`access_key_id`"),
         (&format!("--seed 127.0.0.1:1 {KEY} --listen 0.0.0.0:0"), "--allow-remote-callers"),
     ] {

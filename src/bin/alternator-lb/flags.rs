@@ -15,11 +15,6 @@ fn spelled(name: &str) -> String {
     name.replace(['.', '_'], "-")
 }
 
-/// The command has no Kubernetes client. A headless Service's DNS name lists the same pods.
-fn offered(config: &Config) -> impl Iterator<Item = &Setting> {
-    config.settings().filter(|setting| !setting.name().starts_with("kubernetes."))
-}
-
 pub fn add_to(command: Command, config: &Config) -> Command {
     let flag = |setting: &Setting| {
         let flag = Arg::new(setting.name())
@@ -34,14 +29,14 @@ pub fn add_to(command: Command, config: &Config) -> Command {
     let file = Arg::new("config").long("config").value_name("FILE").help("A TOML file of settings");
     command
         .arg(file.value_parser(value_parser!(PathBuf)))
-        .args(offered(config).map(flag))
+        .args(config.settings().map(flag))
         .after_help(AFTER_HELP)
 }
 
 pub fn read(matches: &ArgMatches, blank: Config) -> Result<Config, BoxError> {
     let mut files = matches.get_one::<PathBuf>("config").into_iter();
     let mut config = files.try_fold(blank.clone(), Config::with_file)?.with_env(PREFIX)?;
-    for setting in offered(&blank) {
+    for setting in blank.settings() {
         let Some(values) = matches.get_many::<String>(setting.name()) else { continue };
         let values: Vec<_> = values.map(String::as_str).collect();
         let first = if LISTS.contains(&setting.form()) { 0 } else { values.len() - 1 };

@@ -34,11 +34,7 @@ impl Config {
     /// Unless exactly one source is set.
     pub fn discovery(&self) -> Result<impl Discover + use<>, Error> {
         let config = Reader::new(self);
-        let mut sources = PREFIXES.into_iter().filter(|prefix| config.has_any(prefix));
-        if let (Some(first), Some(second)) = (sources.next(), sources.next()) {
-            let problem = format!("`{}` is set as well", second.trim_end_matches('.'));
-            return Err(Error::config(first.trim_end_matches('.'), problem));
-        }
+        require_one_source(&config)?;
         if let Some(name) = config.get("dns.name")? {
             let ttl = config.get("dns.ttl")?;
             return Ok(Source::Dns(ttl.into_iter().fold(Dns::new(name), Dns::ttl)));
@@ -67,11 +63,12 @@ impl Config {
     ///
     /// # Errors
     ///
-    /// If `kubernetes.service` is not set.
+    /// If `kubernetes.service` is not set, or another source is set as well.
     #[cfg(feature = "kubernetes")]
     pub fn kubernetes(&self, client: kube::Client) -> Result<crate::discovery::Kubernetes, Error> {
         use crate::discovery::Kubernetes;
 
+        require_one_source(&Reader::new(self))?;
         let text = |name| self.get::<String>(name);
         let missing = || Error::config("kubernetes.service", "it is needed");
         let mut source = Kubernetes::new(client, text("kubernetes.service")?.ok_or_else(missing)?);
@@ -94,6 +91,14 @@ impl Config {
                 Err(Error::config("kubernetes.debounce", "it goes with `kubernetes.max_debounce`"))
             }
         }
+    }
+}
+
+fn require_one_source(config: &Reader<'_>) -> Result<(), Error> {
+    let sources = PREFIXES.into_iter().filter(|prefix| config.has_any(prefix));
+    match sources.map(|prefix| prefix.trim_end_matches('.')).collect::<Vec<_>>()[..] {
+        [first, second, ..] => Err(Error::config(first, format!("`{second}` is set as well"))),
+        _ => Ok(()),
     }
 }
 

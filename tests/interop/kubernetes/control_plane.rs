@@ -86,6 +86,26 @@ impl ControlPlane {
         config.try_into()
     }
 
+    /// Writes a kubeconfig with one of the [`TOKENS`], and returns its path.
+    pub fn kubeconfig(&self, token: &str) -> PathBuf {
+        let server = format!("https://127.0.0.1:{}", self.port);
+        let text = serde_json::json!({
+            "current-context": "test",
+            "contexts": [{
+                "name": "test",
+                "context": {"cluster": "test", "user": "test", "namespace": "shop"},
+            }],
+            "clusters": [{
+                "name": "test",
+                "cluster": {"server": server, "certificate-authority": "apiserver.crt"},
+            }],
+            "users": [{"name": "test", "user": {"token": token}}],
+        });
+        let path = self.directory.join("kubeconfig");
+        fs::write(&path, text.to_string()).unwrap();
+        path
+    }
+
     /// Sends YAML or JSON as the administrator.
     pub async fn request(&self, method: Method, path: &str, body: &str) -> kube::Result<String> {
         let request = Request::builder().method(method).uri(path);

@@ -3,6 +3,7 @@
 
 mod control_plane;
 
+use std::process::Command;
 use std::time::Duration;
 
 use alternator_lb::testing::{TestCluster, wait_until};
@@ -11,6 +12,7 @@ use http::{Method, Request};
 use serde_json::{Value, json};
 
 use self::control_plane::ControlPlane;
+use crate::process::{Process, free_port, scratch};
 
 const MANUAL: &str = include_str!("../../../docs/discovery.md");
 const SIDECAR_MANUAL: &str = include_str!("../../../docs/sidecar.md");
@@ -119,6 +121,40 @@ async fn pods_are_followed_with_the_documented_role_and_through_a_restart() {
     wait_until(|| error().is_none()).await;
     api.request(Method::DELETE, &format!("{SLICES}/products-a"), "").await.unwrap();
     expect_pods(&client, &nodes, &[4]).await;
+}
+
+#[tokio::test]
+#[ignore = "needs kube-apiserver and etcd: run tests/interop/run"]
+async fn the_proxy_follows_the_pods_of_a_service() {
+    let api = ControlPlane::start().await;
+    let namespace = r#"{"metadata": {"name": "shop"}}"#;
+    api.request(Method::POST, "/api/v1/namespaces", namespace).await.unwrap();
+    apply_the_manuals_rbac(&api).await;
+
+    let (nodes, port) = (TestCluster::start(3).await.unwrap(), free_port());
+    let mut command = Command::new(env!("CARGO_BIN_EXE_alternator-lb"));
+    command.env_clear().args(["proxy", "--listen", &format!("127.0.0.1:{port}")]);
+    command.args(["--kubernetes-service", "products", "--kubernetes-port-name", "http"]);
+    command.arg("--kubeconfig").arg(api.kubeconfig("checkout"));
+    for pod in [1, 2] {
+        let translation = format!("192.0.2.{pod}:8080={}", nodes.node(pod).url());
+        command.args(["--translate-addresses", &translation]);
+    }
+    let mut proxy = Process::spawn(&mut command, &scratch("proxy"));
+    proxy.wait_for_port(port).await;
+    let address: Endpoint = format!("127.0.0.1:{port}").parse().unwrap();
+    let caller = Client::builder(vec![address]).connect().await.unwrap();
+
+    for pod in [1, 2] {
+        put_slice(&api, "products-a", "IPv4", &[ready(pod)]).await;
+        let reach = async {
+            while nodes.node(pod).counts().polls() == 0 {
+                caller.send(Request::get("/localnodes").body("").unwrap()).await.unwrap();
+            }
+        };
+        tokio::time::timeout(Duration::from_secs(60), reach).await.unwrap();
+    }
+    assert_eq!(nodes.node(0).counts().polls(), 0);
 }
 
 #[tokio::test]

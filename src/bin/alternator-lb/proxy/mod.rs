@@ -6,6 +6,7 @@ mod dynamodb;
 mod failure;
 mod fleet;
 mod headers;
+mod kubernetes;
 mod resends;
 mod run;
 mod settings;

@@ -16,7 +16,7 @@ use super::admin::Admin;
 use super::callers::{Limits, serve};
 use super::settings::{Settings, Target};
 use super::tls::Certificate;
-use super::{dynamodb, fleet};
+use super::{dynamodb, fleet, kubernetes};
 
 pub async fn run(config: Config) -> Result<(), BoxError> {
     let settings = Settings::of(&config)?;
@@ -28,8 +28,12 @@ pub async fn run(config: Config) -> Result<(), BoxError> {
             let answer = move |request| Arc::clone(&relay).answer(request);
             listen(&settings, answer, move || watched.stats(), cluster.shutdown_within(limit)).await
         }
-        Target::Fleet { key_segment, replaces_host } => {
-            let channel = Channel::builder(config.discovery()?).config(config).connect_lazy()?;
+        Target::Fleet { is_in_kubernetes, key_segment, replaces_host } => {
+            let channel = if is_in_kubernetes {
+                Channel::builder(kubernetes::pods(&config).await?).config(config).connect_lazy()?
+            } else {
+                Channel::builder(config.discovery()?).config(config).connect_lazy()?
+            };
             let (relay, watched) = (
                 fleet::Relay { channel: channel.clone(), key_segment, replaces_host },
                 channel.clone(),

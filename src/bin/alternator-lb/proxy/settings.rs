@@ -8,7 +8,7 @@ use alternator_lb::{BoxError, Config, Setting};
 use super::callers::Limits;
 use super::dynamodb::Policy;
 
-const OWN: [Setting; 14] = [
+const OWN: [Setting; 15] = [
     Setting::new::<String>(
         "listen",
         "The address for callers; 127.0.0.1:8000 by default, and port 0 picks a free one",
@@ -33,6 +33,10 @@ const OWN: [Setting; 14] = [
     ),
     Setting::new::<u64>("resend_memory", "How much is kept of recent writes' answers"),
     Setting::new::<usize>("key_segment", "Which part of a path is a fleet's key, counting from 1"),
+    Setting::new::<PathBuf>(
+        "kubeconfig",
+        "How to reach the Kubernetes API server; by default, as the pod's service account",
+    ),
     Setting::new::<u64>("max_request_bytes", "The largest DynamoDB request"),
     Setting::new::<usize>("max_callers", "The most connections from callers"),
     Setting::new::<Duration>(
@@ -69,7 +73,7 @@ pub struct Settings {
 
 pub enum Target {
     DynamoDb(Policy),
-    Fleet { key_segment: Option<usize>, replaces_host: bool },
+    Fleet { is_in_kubernetes: bool, key_segment: Option<usize>, replaces_host: bool },
 }
 
 impl Settings {
@@ -109,16 +113,19 @@ impl Settings {
 
 fn target(config: &Config) -> Result<Target, BoxError> {
     let key_segment = config.get("key_segment")?;
+    let is_in_kubernetes = is_set(config, "kubernetes.service");
+    if is_set(config, "kubeconfig") && !is_in_kubernetes {
+        return Err("`kubeconfig` has no effect without `kubernetes.service`".into());
+    }
     if is_set(config, "seeds") {
         return match key_segment {
             Some(_) => Err("`key_segment` has no effect on an Alternator cluster".into()),
             None => policy(config).map(Target::DynamoDb),
         };
     }
-    if !["nodes", "dns.name", "srv.name"].iter().any(|name| is_set(config, name)) {
-        return Err(
-            "give --seed for an Alternator cluster, or --nodes, --dns or --srv for a fleet".into(),
-        );
+    if !is_in_kubernetes && !["nodes", "dns.name", "srv.name"].iter().any(|it| is_set(config, it)) {
+        let fleet = "--nodes, --dns, --srv or --kubernetes-service for a fleet";
+        return Err(format!("give --seed for an Alternator cluster, or {fleet}").into());
     }
     if let Some(name) = FOR_DYNAMODB_ONLY.iter().find(|name| is_set(config, name)) {
         return Err(format!("`{name}` has no effect without `seeds`").into());
@@ -126,7 +133,7 @@ fn target(config: &Config) -> Result<Target, BoxError> {
     if key_segment == Some(0) || (key_segment.is_some() && is_set(config, "key_header")) {
         return Err("`key_segment` counts from 1, and does not go with `key_header`".into());
     }
-    Ok(Target::Fleet { key_segment, replaces_host: is_set(config, "host") })
+    Ok(Target::Fleet { is_in_kubernetes, key_segment, replaces_host: is_set(config, "host") })
 }
 
 fn policy(config: &Config) -> Result<Policy, BoxError> {
