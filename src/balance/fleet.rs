@@ -13,7 +13,7 @@ use super::context::PickRequest;
 use super::gauges::Gauges;
 use super::lease::Lease;
 use super::monitor::{Actions, Monitor, NodeReport};
-use super::node::Node;
+use super::node::{Gate, Node};
 use super::policy::Policy;
 use super::snapshot::Snapshot;
 use super::strategy::{Picker, RoundRobin, Strategy};
@@ -80,6 +80,12 @@ impl Fleet {
     pub(crate) fn node(&self, endpoint: &Endpoint) -> Option<Arc<Node>> {
         let snapshot = self.snapshot.load();
         Some(Arc::clone(&snapshot.members[endpoint.position_in(&snapshot.endpoints)?].node))
+    }
+
+    /// Whether a node in scope is out of rotation because it has stopped answering.
+    pub(crate) fn has_hung_node(&self) -> bool {
+        let members = &self.snapshot.load().members;
+        members.iter().any(|it| it.rank.tier != Rank::OUT_OF_SCOPE && it.node.gate() == Gate::Hung)
     }
 
     /// A node that no pick chooses, but that can be leased, and is judged like the others.

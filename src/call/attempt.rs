@@ -123,10 +123,18 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             cause = self.supervise(lease, stopwatch, false) => return Err(cause),
             opened = transport.open(lease.endpoint(), version, limit, self.proven_since) => opened,
         };
+        let (exchange, now) = (opened.map_err(Cause::Transport)?, Instant::now());
+        // The oldest waiter is served first. If each were cut off by its deadline, and closed the
+        // connection with it, the queue would never shorten.
+        let least_time = (2 * lease.usual_latency()).min((self.deadline - self.started) / 4);
+        if self.deadline - now < least_time {
+            exchange.release();
+            return Err(self.supervise(lease, stopwatch, false).await);
+        }
         // A node's latency is the time from the request to its answer.
         lease.restart_timing();
-        *stopwatch = Stopwatch::start(Instant::now(), lease.usual_latency());
-        opened.map_err(Cause::Transport)
+        *stopwatch = Stopwatch::start(now, lease.usual_latency());
+        Ok(exchange)
     }
 
     /// Reads the response, or if it is streamed, its head and what came with that.

@@ -29,6 +29,8 @@ pub(super) struct History {
     /// Attempts that were refused at once, and passes over the fleet, since one last had to wait.
     pub(super) moves: u32,
     pub(super) passes: u32,
+    /// Whether a node was hung at the end of the last pass.
+    pub(super) skipped_a_hung_node: bool,
     /// Connections that could not be opened in time.
     pub(super) silent_dials: u16,
     /// Whether any node in rotation has failed the call. Until one has, the failures were of the

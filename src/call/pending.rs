@@ -18,6 +18,10 @@ use crate::body::collect;
 const STEP: Duration = Duration::from_nanos(LEAST_LATENESS / 2);
 const LONGEST_STEP: Duration = Duration::from_nanos(DEFAULT_LATENESS / 4);
 
+/// Bounds on how long an overtaken attempt stays open. The longer is the most that a miss may take.
+const SHORTEST_LINGER: Duration = Duration::from_nanos(DEFAULT_LATENESS);
+const LONGEST_LINGER: Duration = Duration::from_secs(4);
+
 /// Measures how long an attempt has waited. It counts in steps, and a step counts only for as long
 /// as it was meant to take. So time in which the attempt was not polled is not the node's.
 pub(super) struct Stopwatch {
@@ -108,7 +112,7 @@ async fn await_answer<E: Exchange>(
     /// An unwanted body is read up to this size, to save its connection.
     const MAX_BYTES: usize = 1 << 20;
     let Some(late_after) = lease.late_after(true) else { return };
-    let limit = late_after.max(Duration::from_nanos(DEFAULT_LATENESS)).max(lease.miss_allowance());
+    let limit = late_after.max(lease.miss_allowance()).clamp(SHORTEST_LINGER, LONGEST_LINGER);
     let answer = async {
         let mut verdict = Verdict::ANSWERED;
         if !has_head {

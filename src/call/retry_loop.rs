@@ -136,6 +136,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         } else {
             self.history.tried.clear();
             self.history.passes += 1;
+            self.history.skipped_a_hung_node = engine.fleet().has_hung_node();
             let pause = pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
             // A pause that reached the deadline would waste the last chance.
             sleep(pause.min((self.deadline - Instant::now()) / 2)).await;
@@ -169,7 +170,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
                 let may_move = history.passes < MAX_PASSES
                     && history.moves < MAX_MOVES
                     && (self.has_deadline() || history.silent_dials < MAX_SILENT_DIALS);
-                return may_move.then_some(Duration::ZERO);
+                // A hung node has refused nothing, and may wake before the deadline.
+                let may_wait = history.skipped_a_hung_node && self.has_deadline();
+                return (may_move || may_wait).then_some(Duration::ZERO);
             }
             Next::Wait => asked + pause(QUOTA_PAUSE.max(retry.backoff), history.reached, random),
             // One node's `Retry-After` speaks for that node alone. It is waited for once the

@@ -22,6 +22,9 @@ use crate::transport::dial_error::{copies, dial_error, is_local};
 use crate::transport::http1::PoolSettings;
 
 const MAX_DIALS: usize = 8;
+/// Requests share a dial, so one lost packet would hold up them all. After this long, the next
+/// request starts another. It is the delay between attempts that RFC 8305 recommends.
+const REDIAL_AFTER: Duration = Duration::from_millis(250);
 
 /// `None` if the node chose HTTP/1.1.
 pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
@@ -43,7 +46,7 @@ struct State {
     usual_limit: Option<usize>,
     /// A node that chose HTTP/1.1 is not asked again until then.
     http1_until: Option<Instant>,
-    has_dialed: bool,
+    last_dial: Option<Instant>,
     is_closed: bool,
 }
 
@@ -73,7 +76,7 @@ impl Pool {
     }
 
     pub(super) fn has_dialed(&self) -> bool {
-        self.state.lock().has_dialed
+        self.state.lock().last_dial.is_some()
     }
 
     pub(super) fn try_open(&self, now: Instant) -> Option<StreamExchange> {
@@ -165,7 +168,9 @@ impl Pool {
         let dials =
             if limit.is_some() && runtime.is_ok() { self.dials_needed(&mut state) } else { 0 };
         state.dials += dials;
-        state.has_dialed |= dials > 0;
+        if dials > 0 {
+            state.last_dial = Some(now);
+        }
         if state.is_closed && state.waiters.is_empty() {
             state.connections.clear();
         }
@@ -184,6 +189,12 @@ impl Pool {
         }
         let wanted =
             state.usual_limit.map_or(1, |limit| state.waiters.len().div_ceil(limit.max(1)));
+        let is_overdue = state
+            .waiters
+            .back()
+            .zip(state.last_dial)
+            .is_some_and(|(newest, dialed)| newest.since >= dialed + REDIAL_AFTER);
+        let wanted = if is_overdue { wanted.max(state.dials + 1) } else { wanted };
         let room = self.settings.max_connections.saturating_sub(state.connections.len());
         wanted.min(MAX_DIALS).min(room).saturating_sub(state.dials)
     }

@@ -16,7 +16,7 @@ use super::Subject;
 use crate::network::wire::{CALL_PATH, parse_response};
 use crate::network::{Network, Stream};
 use crate::trace::Outcome;
-use crate::world::{Call, Kind, Time, World, ms, secs};
+use crate::world::{Call, Kind, Protocol, Time, World, ms, secs};
 
 // The library's documented defaults.
 const CONNECT_TIMEOUT: Duration = secs(2);
@@ -38,6 +38,8 @@ pub struct RoundRobin {
     client: usize,
     tiers: Vec<Vec<usize>>,
     replay: Replay,
+    /// Whether the caller is handed a reply at its head, after which nothing can be sent again.
+    streams_bodies: bool,
     idle_timeout: Duration,
     /// By node, a permit for each connection in use.
     connections: Vec<Semaphore>,
@@ -59,6 +61,7 @@ impl Subject for RoundRobin {
             client,
             tiers: world.tiers(),
             replay: world.settings.replay,
+            streams_bodies: world.protocol != Protocol::Alternator,
             idle_timeout: world.settings.idle_timeout,
             connections: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS)).collect(),
             state: Mutex::new(State {
@@ -98,11 +101,12 @@ impl RoundRobin {
         let mut turn = self.begin();
         let mut busy_nodes = Vec::new();
         for attempt in 0..MAX_ATTEMPTS {
-            let (node, mut stream, permit) = self.connect_to_any(&mut turn).await?;
-            if busy_nodes.contains(&node) {
-                sleep(RETRY_AFTER).await;
-            }
-            let status = exchange(&mut stream, id).await.ok();
+            let (node, mut stream, permit) = self.connect_to_any(&mut turn, &busy_nodes).await?;
+            let status = match exchange(&mut stream, id).await {
+                Ok(status) => Some(status),
+                Err(Broken::InBody) if self.streams_bodies => break,
+                Err(_) => None,
+            };
             // A node that sheds closes the connection, and has run nothing.
             let was_shed = status == Some(400);
             if status.is_some() && !was_shed {
@@ -153,6 +157,7 @@ impl RoundRobin {
     async fn connect_to_any(
         &self,
         turn: &mut usize,
+        busy_nodes: &[usize],
     ) -> Result<(usize, Stream, SemaphorePermit<'_>), ErrorKind> {
         let mut refusals = 0;
         for pass in 0..MAX_PASSES {
@@ -163,6 +168,9 @@ impl RoundRobin {
                 for _ in tier {
                     let node = tier[*turn % tier.len()];
                     *turn += 1;
+                    if busy_nodes.contains(&node) {
+                        sleep(RETRY_AFTER).await;
+                    }
                     let permit = timeout(CONNECT_TIMEOUT, self.connections[node].acquire()).await;
                     let Ok(Ok(permit)) = permit else { continue };
                     match timeout(CONNECT_TIMEOUT, self.connect(node)).await {
@@ -194,13 +202,19 @@ impl RoundRobin {
     }
 }
 
+enum Broken {
+    BeforeHead,
+    InBody,
+}
+
 /// Nodes know a call's kind by its number, so one form of request does for all.
-async fn exchange(stream: &mut Stream, id: usize) -> io::Result<u16> {
-    stream.write_all(format!("GET {CALL_PATH}{id} HTTP/1.1\r\n\r\n").as_bytes()).await?;
+async fn exchange(stream: &mut Stream, id: usize) -> Result<u16, Broken> {
+    let request = format!("GET {CALL_PATH}{id} HTTP/1.1\r\n\r\n");
+    stream.write_all(request.as_bytes()).await.map_err(|_| Broken::BeforeHead)?;
     let mut response = Vec::with_capacity(256);
     loop {
-        if stream.read_buf(&mut response).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
+        if stream.read_buf(&mut response).await.unwrap_or(0) == 0 {
+            return Err(if response.is_empty() { Broken::BeforeHead } else { Broken::InBody });
         }
         if let Some(status) = parse_response(&response) {
             return Ok(status);

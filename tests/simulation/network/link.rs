@@ -97,10 +97,12 @@ impl State {
 
     /// Sends what the client has written, if it is a whole request or fills the window.
     pub(super) fn transmit(&mut self, link: usize) {
-        let Link { outbox, upload, session, .. } = &mut self.links[link];
+        let Link { outbox, upload, session, is_busy, .. } = &mut self.links[link];
         if outbox.starts_with(PREFACE) {
             outbox.drain(..PREFACE.len());
             *session = Some(Session::default());
+            // Until the node's SETTINGS arrive.
+            *is_busy = true;
         }
         if session.is_some() {
             return self.transmit_frames(link);

@@ -96,3 +96,34 @@ fn connections_have_a_greatest_age_with_jitter() {
         none_fails(run)
     });
 }
+
+#[test]
+fn one_slow_dial_does_not_hold_up_the_calls_that_follow() {
+    let worlds = everywhere(1).map(|world| {
+        world.load(Load::steady(Kind::Add, 100.0, secs(1)..secs(3))).fault(
+            FaultKind::SlowDial(secs(1)),
+            [0],
+            secs(1)..ms(1100),
+        )
+    });
+    check(worlds, |run| {
+        none(
+            run.ids().filter(|&id| run.trace.calls[id].ended > run.calls[id].at + ms(600)),
+            "waited",
+        )
+    });
+}
+
+#[test]
+fn scarce_connections_are_not_spent_on_calls_that_are_about_to_expire() {
+    let worlds = near_and_far(Protocol::Alternator, 1).take(2).map(|world| {
+        world
+            .with(|world| (world.service, world.spread) = (ms(12), 0.5))
+            .load(Load::steady(Kind::Add, 600.0, secs(1)..secs(6)).deadline(ms(300)))
+            .fault(FaultKind::SlowDial(secs(1)), [0], ms(1300)..secs(60))
+            .fault(FaultKind::Hang, [0], ms(1500)..ms(2400))
+    });
+    check(worlds, |run| {
+        none(failures(run).filter(|&id| run.calls[id].at > secs(4)), "failed long after the hang")
+    });
+}

@@ -24,6 +24,17 @@ fn the_only_node_that_works_is_kept_though_it_slows() {
 }
 
 #[test]
+fn calls_that_are_refused_wait_for_a_hung_node_to_wake() {
+    let worlds = everywhere(2).map(|world| {
+        world
+            .load(Load::steady(Kind::Read, 200.0, secs(1)..secs(7)))
+            .fault(FaultKind::Hang, [0], secs(2)..secs(6))
+            .fault(FaultKind::Crash, [1], secs(3)..secs(60))
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
 fn bursts_of_slow_batches_eject_nothing_and_are_sent_once() {
     let worlds = [3, 6].into_iter().flat_map(|nodes| near_and_far(Protocol::Alternator, nodes));
     let worlds = worlds.zip([100.0, 20.0].into_iter().cycle()).map(|(world, rate)| {
