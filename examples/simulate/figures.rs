@@ -23,7 +23,11 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
     let misses = |run: &Trace| run.after_event().miss_percent();
     let above_plain =
         |points: f64| Target::AtMost(misses(&runs[column(Contender::PlainRing)]) + points);
-    let misses_within = |points| row("misses, %", 1, misses).target(0, above_plain(points));
+    let misses_within = |points| {
+        row("misses, %", 1, misses)
+            .target(0, above_plain(points))
+            .target(column(Contender::Occupancy), above_plain(3.0))
+    };
     let busiest = || {
         row("busiest pod, × mean", 2, |run| run.after_event().busiest())
             .target(0, Target::AtMost(1.35))
@@ -41,7 +45,7 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
     };
     match scenario {
         Scenario::EvenLoad => vec![
-            misses_within(1.0).target(column(Contender::Occupancy), above_plain(3.0)),
+            misses_within(1.0),
             row("at their owner, %", 1, |run| percent(run, |all| all.at_owner))
                 .target(0, Target::AtLeast(95.0))
                 .target(column(Contender::Occupancy), Target::AtLeast(95.0)),

@@ -32,7 +32,9 @@ pub(crate) struct Gauges {
     pub(super) expectations: [Expectation; Class::TIMED],
     /// Whether a ring has placed a key. The nodes may then be caches, whose misses are slow.
     pub(super) is_keyed: AtomicBool,
-    /// Set once the cache-aware ring has placed a key.
+    /// Whether that ring is the cache-aware one.
+    pub(super) is_cache_aware: AtomicBool,
+    /// Set once a ring that looks for hot keys has placed a key.
     pub(super) key_shares: OnceLock<KeyShares>,
 
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
@@ -54,6 +56,7 @@ impl Gauges {
             local_weight: Gauge::new(1.0),
             expectations: Default::default(),
             is_keyed: AtomicBool::new(false),
+            is_cache_aware: AtomicBool::new(false),
             key_shares: OnceLock::new(),
             traffic: Signal::default(),
         }
@@ -68,9 +71,10 @@ impl Gauges {
 
     /// The first call allocates them.
     #[inline]
-    pub(super) fn start_key_shares(&self) -> &KeyShares {
+    pub(super) fn start_key_shares(&self, is_cache_aware: bool) -> &KeyShares {
         self.key_shares.get_or_init(|| {
             self.note_keyed_pick();
+            self.is_cache_aware.store(is_cache_aware, Relaxed);
             KeyShares::new()
         })
     }

@@ -208,7 +208,7 @@ impl Monitor {
             has_alternative: { peers }
                 .any(|peer| peer.in_scope && !matches!(peer.state, NodeState::Ejected(_))),
             steering_threshold: (self.settings.slow_factor / 2.0).log2(),
-            is_cache_aware: self.gauges.key_shares.get().is_some(),
+            is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
         };
         if self.gauges.is_keyed.load(Relaxed) {
             caches::allow_for_misses(&mut self.records, &tick);
@@ -217,7 +217,9 @@ impl Monitor {
             let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
             let requests = started.map(u64::from).sum();
             self.aging.advance(shares, requests, self.records.len(), now);
-            caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);
+            if tick.is_cache_aware {
+                caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);
+            }
         }
         for record in self.records.iter_mut().chain(&mut self.draining).chain(&mut self.unlisted) {
             record.review(&mut baseline, &tick, &mut actions);

@@ -64,7 +64,7 @@ impl Picker for CacheAwarePicker {
         let hash = context.key_hash().unwrap_or(draw);
         let owner = self.ring.owner_at(hash)?;
         if context.key_hash().is_some() {
-            let shares = context.gauges().start_key_shares();
+            let shares = context.gauges().start_key_shares(true);
             shares.count(hash, draw as u32);
             if let Some(node) = shares.share_of(hash).and_then(|it| self.spread(context, owner, it))
             {

@@ -147,6 +147,28 @@ enum Bound {
     Occupancy { factor: f64, max_hops: usize },
 }
 
+impl Bound {
+    /// A hot key misses once on each node that it spills to, and any other key nearly every time.
+    /// So hot keys leave a busy node first, at half of its headroom.
+    #[inline]
+    fn for_key(self, context: &mut PickContext<'_>, key: u64) -> Self {
+        let Self::Occupancy { factor, max_hops } = self else { return self };
+        let shares = context.gauges().start_key_shares(false);
+        shares.count(key, context.random() as u32);
+        let factor = if shares.share_of(key).is_some() { factor.midpoint(1.0) } else { factor };
+        Self::Occupancy { factor, max_hops }
+    }
+
+    #[inline]
+    fn fits(self, context: &PickContext<'_>, node: usize) -> bool {
+        match self {
+            Self::None => true,
+            Self::InFlight { factor } => fits_in_flight(context, node, factor),
+            Self::Occupancy { factor, .. } => occupancy_pressure(context, node, factor) <= 1.0,
+        }
+    }
+}
+
 struct RingPicker {
     ring: HashRing,
     bound: Bound,
@@ -157,10 +179,11 @@ impl Picker for RingPicker {
         let key = context.key_hash().inspect(|_| context.gauges().note_keyed_pick());
         let hash = key.unwrap_or_else(|| context.random());
         let owner = self.ring.owner_at(hash)?;
-        if context.is_eligible(owner) && self.fits(context, owner) {
+        let bound = key.map_or(self.bound, |key| self.bound.for_key(context, key));
+        if context.is_eligible(owner) && bound.fits(context, owner) {
             return Some(owner);
         }
-        match self.bound {
+        match bound {
             Bound::Occupancy { factor, max_hops } => {
                 self.capped_walk(context, hash, factor, max_hops)
             }
@@ -170,21 +193,12 @@ impl Picker for RingPicker {
 }
 
 impl RingPicker {
-    #[inline]
-    fn fits(&self, context: &PickContext<'_>, node: usize) -> bool {
-        match self.bound {
-            Bound::None => true,
-            Bound::InFlight { factor } => fits_in_flight(context, node, factor),
-            Bound::Occupancy { factor, .. } => occupancy_pressure(context, node, factor) <= 1.0,
-        }
-    }
-
     fn full_walk(&self, context: &mut PickContext<'_>, hash: u64) -> Option<usize> {
         let mut walk = self.ring.walk(hash);
         // Every eligible node can be above the mean when others are ruled out for this request.
         let mut least_loaded = None;
         while let Some(node) = next_eligible(&mut walk, context, &[]) {
-            if self.fits(context, node) {
+            if self.bound.fits(context, node) {
                 return Some(node);
             }
             context.hops += 1;
