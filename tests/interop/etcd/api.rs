@@ -9,7 +9,8 @@ use tonic_prost::ProstCodec;
 
 pub const RANGE: &str = "/etcdserverpb.KV/Range";
 pub const WATCH: &str = "/etcdserverpb.Watch/Watch";
-const TIMEOUT: Duration = Duration::from_secs(5);
+/// Well above an election, during which no member answers. One can take 4 s on a busy machine.
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A put, a range and a new watch all begin with a key, and then a value or the range's end.
 #[derive(Clone, prost::Message)]

@@ -11,12 +11,13 @@ use futures_util::stream::{self, StreamExt};
 use tokio::time::{interval, sleep, timeout};
 use tonic::Status;
 
-use self::api::{Etcd, RANGE, WATCH};
+use self::api::{Etcd, RANGE, TIMEOUT, WATCH};
 use self::cluster::Cluster;
 
 const SECOND: Duration = Duration::from_secs(1);
-/// Each fault lasts this many seconds, and as many follow for the cluster to recover.
-const FAULT_SECONDS: u32 = 4;
+/// A fault outlasts a call's timeout, so a read that waits on the faulty member fails.
+const FAULT_SECONDS: u32 = TIMEOUT.as_secs() as u32 + 2;
+const RECOVERY_SECONDS: u32 = 4;
 
 async fn start() -> (Cluster, Etcd<Channel>) {
     let cluster = Cluster::start().await;
@@ -48,7 +49,7 @@ async fn paced<T>(
         (number, call(number).await, start.elapsed())
     };
     ticks
-        .zip(stream::iter(0..3 * 2 * FAULT_SECONDS * 50))
+        .zip(stream::iter(0..3 * (FAULT_SECONDS + RECOVERY_SECONDS) * 50))
         .map(|(_, number)| timed(number))
         .buffer_unordered(10_000)
         .collect()
@@ -74,7 +75,7 @@ async fn strike_each_member(cluster: &mut Cluster, fault: &str) {
             "frozen" => cluster.signal(member, "CONT"),
             _ => cluster.cut_off(None),
         }
-        sleep(FAULT_SECONDS * SECOND).await;
+        sleep(RECOVERY_SECONDS * SECOND).await;
     }
 }
 
