@@ -1,4 +1,4 @@
-//! Clients that share nothing, and send ten batches of 100 reads a second between them.
+//! Clients that share nothing, and take turns to send batches of 100 reads.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,6 +25,7 @@ pub struct Callers {
     clients: Vec<Client>,
     origin: Arc<Origin>,
     keys: Keys,
+    batches_per_second: usize,
     rng: Rng,
 }
 
@@ -75,7 +76,12 @@ impl Callers {
         for builder in builders {
             clients.push(builder.connect().await.unwrap());
         }
-        Self { clients, origin: Arc::clone(&fleet.origin), keys, rng: Rng::with_seed(seed) }
+        let (origin, rng) = (Arc::clone(&fleet.origin), Rng::with_seed(seed));
+        Self { clients, origin, keys, batches_per_second: 10, rng }
+    }
+
+    pub fn batches_per_second(self, batches_per_second: usize) -> Self {
+        Self { batches_per_second, ..self }
     }
 
     fn draw(&mut self) -> u64 {
@@ -97,22 +103,29 @@ impl Callers {
 
     pub async fn run(&mut self, seconds: usize) -> Tally {
         let (before, mut fetches) = (self.requests(), vec![self.origin.fetches.load(Relaxed)]);
-        let (mut pace, mut batches) =
-            (tokio::time::interval(Duration::from_millis(100)), JoinSet::new());
+        let (rate, mut batches) = (self.batches_per_second, JoinSet::new());
+        let mut pace = tokio::time::interval(Duration::from_secs(1) / rate as u32);
         pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
         let mut ejections = 0;
-        for number in 1..=10 * seconds {
+        for number in 1..=rate * seconds {
             let batch: Vec<_> = (0..100).map(|_| read(self.draw())).collect();
             self.clients.rotate_left(1);
             // A fan-out would ask only once for a repeated key, and so hide a hot one.
             for (key, request) in batch {
-                batches.spawn(self.clients[0].send(request).key(key).buffered());
+                let read = self.clients[0].send(request).key(key).buffered();
+                batches.spawn(async {
+                    match read.await {
+                        Ok(reply) => (reply.status() != 200).then(|| reply.status().to_string()),
+                        Err(error) => Some(error.to_string()),
+                    }
+                });
             }
             pace.tick().await;
             ejections += count_ejections(&self.clients[0].stats());
-            fetches.extend((number % 10 == 0).then(|| self.origin.fetches.load(Relaxed)));
+            fetches.extend((number % rate == 0).then(|| self.origin.fetches.load(Relaxed)));
         }
         let results = batches.join_all().await;
+        results.iter().flatten().take(3).for_each(|failure| println!("a read failed: {failure}"));
         let since = |(node, now): (usize, u64)| (now - before.get(node).unwrap_or(&0)) as f64;
         let requests: Vec<_> = self.requests().into_iter().enumerate().map(since).collect();
         let mean = requests.iter().sum::<f64>() / requests.len() as f64;
@@ -124,10 +137,7 @@ impl Callers {
                 .map(|pair| pair[1] - pair[0])
                 .max()
                 .unwrap(),
-            failures: results
-                .iter()
-                .filter(|it| !it.as_ref().is_ok_and(|it| it.status() == 200))
-                .count(),
+            failures: results.iter().flatten().count(),
             loads: requests.iter().map(|count| count / mean).collect(),
             ejections,
         }

@@ -17,6 +17,10 @@ async fn warm_fleet(caches: usize, miss_ms: u64) -> Fleet {
     fleet
 }
 
+fn occupancy() -> Ring {
+    Ring::new().balance_factor(1.25).load_signal(LoadSignal::Occupancy)
+}
+
 async fn plain(fleet: &Fleet, keys: Keys) -> Callers {
     Callers::new(fleet, once(builder(fleet, Ring::new()).hedge(Hedge::disabled())), keys, 0).await
 }
@@ -43,9 +47,9 @@ async fn measure(name: &str, mut callers: Callers, warm_up: usize, seconds: usiz
 async fn even_keys_keep_their_hits() {
     let fleet = warm_fleet(6, 40).await;
     let usual = measure("plain ring", plain(&fleet, Keys::Even).await, 1, 8).await.miss_percent;
-    let occupancy = Ring::new().balance_factor(1.25).load_signal(LoadSignal::Occupancy);
+
     for (name, ring, points) in
-        [("cache-aware", Ring::cache_aware(), 1), ("occupancy", occupancy, 3)]
+        [("cache-aware", Ring::cache_aware(), 1), ("occupancy", occupancy(), 3)]
     {
         let callers = Callers::new(&fleet, once(builder(&fleet, ring)), Keys::Even, points).await;
         assert!(measure(name, callers, 2, 8).await.miss_percent <= usual + points as f64);
@@ -55,19 +59,49 @@ async fn even_keys_keep_their_hits() {
 #[tokio::test]
 #[ignore = "needs nginx: run tests/interop/run"]
 async fn uneven_keys_are_spread_and_keep_their_hits() {
-    for (caches, keys, runs) in [
-        (6, Keys::Zipf, &[(1, 2, 6), (10, 4, 6), (100, 20, 10)][..]),
-        (6, Keys::Hot, &[(1, 2, 6), (10, 4, 6), (100, 20, 10)]),
-        (100, Keys::Hot, &[(1, 40, 40)]),
-    ] {
-        let fleet = warm_fleet(caches, 40).await;
-        let name = format!("{caches} caches, {keys:?}");
+    for keys in [Keys::Zipf, Keys::Hot] {
+        let (fleet, name) = (warm_fleet(6, 40).await, format!("{keys:?}"));
         let usual = measure(&format!("{name}, plain ring"), plain(&fleet, keys).await, 1, 6).await;
-        for &(clients, warm_up, seconds) in runs {
+        for (clients, warm_up, seconds) in [(1, 2, 6), (10, 4, 6), (100, 20, 10)] {
             let callers = cache_aware(&fleet, clients, keys).await;
             let tally =
                 measure(&format!("{name}, {clients} clients"), callers, warm_up, seconds).await;
             assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual.miss_percent + 2.0);
+        }
+    }
+}
+
+#[tokio::test]
+#[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
+async fn a_hundred_caches_share_the_load_and_keep_their_hits() {
+    const RATE: usize = 40;
+    for (keys, client_counts) in
+        [(Keys::Even, &[1][..]), (Keys::Zipf, &[1, 10, 100]), (Keys::Hot, &[1, 10, 100])]
+    {
+        let fleet = warm_fleet(100, 40).await;
+        let callers = plain(&fleet, keys).await.batches_per_second(RATE);
+        let usual = measure(&format!("{keys:?}, plain ring"), callers, 1, 10).await.miss_percent;
+
+        let callers = Callers::new(&fleet, once(builder(&fleet, occupancy())), keys, 3).await;
+        let tally =
+            measure(&format!("{keys:?}, occupancy"), callers.batches_per_second(RATE), 4, 10).await;
+        assert!(tally.miss_percent <= usual + 3.0);
+
+        for &clients in client_counts {
+            // Kept for longer, the connections of a hundred clients would use up the descriptors.
+            let client =
+                || builder(&fleet, Ring::cache_aware()).idle_timeout(Duration::from_millis(500));
+            let callers =
+                Callers::new(&fleet, repeat_with(client).take(clients), keys, clients as u64);
+            let callers = callers.await.batches_per_second(RATE);
+            // Each client needs a hundred requests for each cache to see how they are spread.
+            let warm_up = 10 + 100 * clients / RATE;
+            let tally =
+                measure(&format!("{keys:?}, {clients} clients"), callers, warm_up, 50).await;
+            match keys {
+                Keys::Even => assert!(tally.miss_percent <= usual + 1.0),
+                _ => assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual + 2.0),
+            }
         }
     }
 }

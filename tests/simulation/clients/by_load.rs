@@ -47,7 +47,7 @@ impl Subject for LeastRequests {
     }
 }
 
-/// tower's own `Balance`, with the first guess and the decay that Linkerd gives it.
+/// tower's own `Balance`, with a first guess of 30 ms and a decay of 10 s.
 pub struct PeakEwma(tokio::sync::Mutex<BoxService<usize, bool, BoxError>>);
 
 impl Subject for PeakEwma {
