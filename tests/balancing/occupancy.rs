@@ -56,6 +56,17 @@ fn requests_in_flight_count_before_any_has_ended() {
 }
 
 #[test]
+fn a_hot_key_leaves_a_busy_node_before_other_keys_do() {
+    let mut sandbox = fleet_of(5, by_occupancy()).sandbox(1).unwrap();
+    let hot = key(owners(&nodes(0..5), 200).iter().position(|&owner| owner == 0).unwrap());
+    assert!((0..100).all(|_| index_of(&sandbox.pick(hot).unwrap()) == 0));
+    // 1.19 times the mean is under the factor, but over half of its headroom.
+    load(&mut sandbox, &[(25, 2), (20, 2), (20, 2), (20, 2), (20, 2)]);
+    assert_ne!(index_of(&sandbox.pick(hot).unwrap()), 0);
+    assert!(gets_keys(&sandbox, 0));
+}
+
+#[test]
 fn many_quick_requests_are_no_overload() {
     let mut sandbox = fleet_of(5, by_occupancy()).sandbox(1).unwrap();
     load(&mut sandbox, &[(4, 1), (4, 4), (4, 4), (4, 4), (4, 4)]);
