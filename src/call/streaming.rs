@@ -12,9 +12,10 @@ use super::admission::Permit;
 use super::classifier::{Blame, TrailerClassifier};
 use super::transport::{Exchange, TransportError};
 use crate::balance::{Lease, Outcome};
-use crate::error::{Attempt, AttemptKind, Error, ErrorKind, describe};
+use crate::error::{Attempt, AttemptKind, Error, ErrorKind, LONGEST_PERIOD, describe};
 
 /// A response that may be a stream is taken for one, and so for a success, once it is this old.
+/// Any other has stalled if it is silent for this long, and is late.
 pub(super) const STREAM_AFTER: Duration = Duration::from_secs(1);
 
 /// The request counts as in flight, and its deadline applies, until this is dropped.
@@ -60,7 +61,7 @@ impl<E: Exchange> StreamingBody<E> {
         let now = Instant::now();
         if self.is_stream_at.take_if(|time| now >= *time).is_some() {
             // Streams that last for hours must not fill the limit on calls in flight.
-            (self.timer, self.permit) = (None, None);
+            self.permit = None;
             if std::mem::take(&mut self.awaits_outcome) {
                 self.lease.report(Outcome::Success);
             }
@@ -91,11 +92,20 @@ impl<E: Exchange> StreamingBody<E> {
             return Poll::Ready(frame.map(|frame| frame.map_err(broken)));
         }
         if now < self.deadline {
-            self.waiting_since.get_or_insert(now);
-            let wake_at = self.is_stream_at.map_or(self.deadline, |time| time.min(self.deadline));
+            let stalls_at = self.stalls_at(now);
+            let wake_at =
+                self.is_stream_at.or(stalls_at).unwrap_or(self.deadline).min(self.deadline);
             let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(wake_at)));
+            if timer.deadline() != wake_at {
+                timer.as_mut().reset(wake_at);
+            }
             ready!(timer.as_mut().poll(context));
             if wake_at < self.deadline {
+                if stalls_at.is_some() {
+                    // The reader may wait on, but other requests should avoid the node by then.
+                    self.awaits_outcome = false;
+                    self.blame_for_silence();
+                }
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }
@@ -103,6 +113,21 @@ impl<E: Exchange> StreamingBody<E> {
         self.settle();
         let attempt = self.attempt(AttemptKind::Timeout, "the deadline passed".to_owned());
         Poll::Ready(Some(Err(self.fail(ErrorKind::Timeout, attempt))))
+    }
+
+    /// When the silence that lasts at `now` becomes a stall. Only a body that is known to end, by
+    /// its length or its deadline, can stall.
+    fn stalls_at(&mut self, now: Instant) -> Option<Instant> {
+        let since = *self.waiting_since.get_or_insert(now);
+        let must_end = self.remaining().is_some() || self.deadline - now < LONGEST_PERIOD / 2;
+        (self.awaits_outcome && self.is_stream_at.is_none() && must_end).then_some(())?;
+        let late_after = self.lease.late_after(true)?.max(self.lease.miss_allowance());
+        Some(since + late_after.max(STREAM_AFTER))
+    }
+
+    fn blame_for_silence(&self) {
+        self.lease.mark_late();
+        self.lease.mark_abandoned(false);
     }
 
     /// Gives the node its outcome as reading ends. Only its own silence counts against it, and
@@ -116,8 +141,7 @@ impl<E: Exchange> StreamingBody<E> {
             && Pin::new(exchange).poll_frame(context).is_pending()
         {
             if self.is_stream_at.is_none() {
-                self.lease.mark_late();
-                self.lease.mark_abandoned(false);
+                self.blame_for_silence();
             }
         } else {
             self.lease.report(Outcome::Success);
