@@ -4,11 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use super::clock::Clock;
+use super::clock::{Clock, Nanos, SECOND};
 use super::key_shares::KeyShares;
 use super::latency::{Class, Expectation};
 use crate::environment::Random;
 use crate::sync::{CachePadded, Signal, TotalRequests};
+
+/// Bounds what one forgotten future can excuse.
+const LONGEST_BACKLOG: Nanos = 5 * SECOND;
 
 pub(crate) struct Gauges {
     pub(super) clock: Arc<dyn Clock>,
@@ -37,6 +40,8 @@ pub(crate) struct Gauges {
     /// Set once a ring that looks for hot keys has placed a key.
     pub(super) key_shares: OnceLock<KeyShares>,
 
+    /// Until then, the nodes' queues may hold requests that a pause of our own has bunched up.
+    pub(super) backlog_ends: AtomicU64,
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
     pub(super) traffic: Signal,
 }
@@ -58,8 +63,14 @@ impl Gauges {
             is_keyed: AtomicBool::new(false),
             is_cache_aware: AtomicBool::new(false),
             key_shares: OnceLock::new(),
+            backlog_ends: AtomicU64::new(0),
             traffic: Signal::default(),
         }
+    }
+
+    /// Nodes that are half idle clear a pause's backlog in as long as the pause took.
+    pub(super) fn expect_backlog(&self, pause: Nanos) {
+        self.backlog_ends.fetch_max(self.clock.now() + pause.min(LONGEST_BACKLOG), Relaxed);
     }
 
     #[inline]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::clock::Nanos;
+use super::clock::{Nanos, nanos};
 use super::context::PickRequest;
 use super::gauges::thread_stripe;
 use super::latency::{Class, DEFAULT_LATENESS, Expectation, LEAST_LATENESS};
@@ -168,6 +168,11 @@ impl Lease {
     /// Leaves the time so far out of the latency, as when it went on opening a connection.
     pub(crate) fn restart_timing(&mut self) {
         self.timed_from = self.timed_from.map(|_| self.node.gauges.clock.now());
+    }
+
+    /// Notes that the request has just gone unpolled for `pause`. Others will have piled up too.
+    pub(crate) fn note_pause(&self, pause: Duration) {
+        self.node.gauges.expect_backlog(nanos(pause));
     }
 
     /// Takes no latency from this request if `is_distorted`, which is asked only if it is timed.

@@ -57,6 +57,11 @@ impl Stopwatch {
     pub(super) fn is_overdue(&self, now: Instant) -> bool {
         now > self.step_ends + STEP
     }
+
+    /// For how long the attempt has gone unpolled, if that is more than a timer's delay.
+    pub(super) fn pause(&self, now: Instant) -> Option<Duration> {
+        self.is_overdue(now).then(|| now - self.step_ends)
+    }
 }
 
 /// Dropping it ends the attempt early, because its caller has left or another copy has won.

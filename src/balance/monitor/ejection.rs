@@ -42,7 +42,8 @@ pub(super) struct Review<'a> {
     pub(super) probe: Finding,
     pub(super) baseline: &'a mut Baseline,
     pub(super) settings: &'a Health,
-    /// Set while slowness is met by moving some of the node's keys, and for a node without peers.
+    /// Set while slowness is met by moving some of the node's keys, or is our own doing, and for a
+    /// node without peers.
     pub(super) may_be_slow: bool,
     pub(super) now: Nanos,
 }

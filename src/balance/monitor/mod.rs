@@ -209,6 +209,7 @@ impl Monitor {
                 .any(|peer| peer.in_scope && !matches!(peer.state, NodeState::Ejected(_))),
             steering_threshold: (self.settings.slow_factor / 2.0).log2(),
             is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
+            has_backlog: now < self.gauges.backlog_ends.load(Relaxed),
         };
         if self.gauges.is_keyed.load(Relaxed) {
             caches::allow_for_misses(&mut self.records, &tick);

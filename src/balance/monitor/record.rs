@@ -42,6 +42,8 @@ pub(super) struct Tick<'a> {
     /// The slowness beyond the median node's at which traffic starts to be diverted.
     pub(super) steering_threshold: f64,
     pub(super) is_cache_aware: bool,
+    /// Whether slow answers may be due to a pause of our own.
+    pub(super) has_backlog: bool,
 }
 
 /// All that the monitor knows of one member.
@@ -76,7 +78,7 @@ impl Record {
         let peer = Peer { metrics: &self.metrics, state, in_scope, in_rotation: self.in_rotation };
         let offloads_first =
             tick.is_cache_aware && self.in_rotation && !self.offload.saturation.is_exhausted();
-        let may_be_slow = offloads_first || !in_scope;
+        let may_be_slow = offloads_first || !in_scope || tick.has_backlog;
         self.ejection.review(Review { node, peer, probe, baseline, settings, may_be_slow, now });
         let symptom = self.ejection.state().symptom();
         if symptom.is_some() != state.symptom().is_some() {

@@ -24,6 +24,18 @@ fn the_only_node_that_works_is_kept_though_it_slows() {
 }
 
 #[test]
+fn the_backlog_after_a_pause_ejects_nothing() {
+    let worlds = everywhere(2).map(|world| {
+        world
+            .with(|world| (world.slots, world.service) = (8, ms(10)))
+            .with(|world| world.nodes[1].round_trip += ms(60))
+            .load(Load::steady(Kind::Read, 150.0, secs(1)..secs(10)))
+            .pause(Paused::Callers, secs(4)..secs(8))
+    });
+    check(worlds, ejects_nothing);
+}
+
+#[test]
 fn calls_that_are_refused_wait_for_a_hung_node_to_wake() {
     let worlds = everywhere(2).map(|world| {
         world
