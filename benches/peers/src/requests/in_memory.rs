@@ -63,7 +63,8 @@ pub fn own_cost_on_two_threads(machine: Machine) -> Result<Contest> {
 /// It yields, as a network would make it, so that the other tasks' requests are in flight too.
 async fn answer<B>(_request: Request<B>) -> Result<Response<Message>, Infallible> {
     tokio::task::yield_now().await;
-    Ok(Response::new(Full::new(ITEMS[0].reply.clone())))
+    // A clone would make even separate clients' threads share a reference count.
+    Ok(Response::new(Full::new(Bytes::from_static(&ITEMS[0].reply))))
 }
 
 async fn ours(nodes: usize) -> Result<impl Worker + Clone> {
