@@ -204,8 +204,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 return if was_unpolled { Cause::Unpolled } else { Cause::TimedOut { was_sent } };
             }
             if let Some(pause) = stopwatch.pause(now) {
- lease.note_pause(pause);
-}
+                lease.note_pause(pause);
+            }
             // A copy that is sent after half of the time has little chance left.
             let latest = ((self.deadline - self.started) / 2).max(2 * lease.usual_latency());
             let late_after = lease.late_after(was_sent);

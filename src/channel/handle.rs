@@ -10,6 +10,7 @@ use http::{Request, Response};
 use http_body::Body;
 
 use super::body::ChannelBody;
+use super::grpc;
 use super::route::Router;
 use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
@@ -65,8 +66,9 @@ impl Channel {
     where
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        let (router, request) = (Arc::clone(&self.0), request.map(boxed));
-        ChannelFuture(Box::pin(async move { router.send(request, delegate).await }))
+        let is_grpc = grpc::is_grpc(request.headers());
+        let response = Box::pin(Arc::clone(&self.0).send(request.map(boxed), delegate, is_grpc));
+        ChannelFuture { response, is_grpc }
     }
 
     /// The nodes as they are now, and their changes from here on.
@@ -118,13 +120,21 @@ impl fmt::Debug for Channel {
 /// The response to a request through a [`Channel`]. Dropping it cancels the request, which may
 /// have run by then.
 #[must_use = "a request is sent only when it is awaited"]
-pub struct ChannelFuture(BoxFuture<'static, Result<Response<ChannelBody>, Error>>);
+pub struct ChannelFuture {
+    response: BoxFuture<'static, Result<Response<ChannelBody>, Error>>,
+    is_grpc: bool,
+}
 
 impl Future for ChannelFuture {
     type Output = Result<Response<ChannelBody>, Error>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
-        self.0.as_mut().poll(context)
+        match self.response.as_mut().poll(context) {
+            Poll::Ready(Err(error)) if self.is_grpc => {
+                Poll::Ready(Ok(ChannelBody::grpc_error(error)))
+            }
+            polled => polled,
+        }
     }
 }
 

@@ -119,8 +119,9 @@ where
     fn call(&mut self, request: Request<B>) -> ChannelFuture {
         let Self { layer, delegate, inner } = self;
         let delegate = delegate.get_or_insert_with(|| {
-            let (inner, test) =
-                (Mutex::new(inner.get_mut().clone()), Arc::clone(&layer.is_connect_error));
+            let inner = Mutex::new(inner.get_mut().clone());
+            // Attempts count their references here, and not where other threads do.
+            let test = Arc::new(Arc::clone(&layer.is_connect_error));
             Delegate(Arc::new(move |request| {
                 Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&test)))
             }))
@@ -132,7 +133,7 @@ where
 async fn attempt<S, R>(
     mut service: S,
     request: Request<RequestBody>,
-    is_connect_error: ErrorTest,
+    is_connect_error: Arc<ErrorTest>,
 ) -> DelegatedReply
 where
     S: Service<Request<RequestBody>, Response = Response<R>, Error: Into<BoxError>>,
@@ -143,7 +144,7 @@ where
         .map_err(|error| StackError { source: error.into(), is_connect: true })?;
     let response = service.call(request).await.map_err(|error| {
         let source = error.into();
-        let is_connect = causes(&*source).any(&*is_connect_error);
+        let is_connect = causes(&*source).any(&**is_connect_error);
         StackError { source, is_connect }
     })?;
     Ok(response.map(boxed))

@@ -63,6 +63,7 @@ impl Recording {
     /// The body, if all of it has been read and it has no trailers.
     pub(super) fn whole(&self) -> Option<Bytes> {
         (self.source.is_none() && self.trailers.is_none()).then(|| match self.pieces.len() {
+            0 => Bytes::new(),
             1 => self.pieces[0].clone(),
             _ => self.pieces.iter().map(|piece| &piece[..]).collect::<Vec<_>>().concat().into(),
         })

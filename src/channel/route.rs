@@ -49,19 +49,7 @@ pub(super) struct Router {
 impl Router {
     /// With a `delegate`, the user's own stack carries the attempts.
     pub(super) async fn send(
-        &self,
-        request: Request<BoxBody>,
-        delegate: Option<Delegate>,
-    ) -> Result<Response<ChannelBody>, Error> {
-        let is_grpc = grpc::is_grpc(request.headers());
-        match self.run(request, delegate, is_grpc).await {
-            Err(error) if is_grpc => Ok(ChannelBody::grpc_error(error)),
-            result => result,
-        }
-    }
-
-    async fn run(
-        &self,
+        self: Arc<Self>,
         request: Request<BoxBody>,
         delegate: Option<Delegate>,
         is_grpc: bool,
@@ -103,7 +91,7 @@ impl Router {
         let admitted = core.admit(&job).await?;
         let deadline = allowed.map(|_| admitted.deadline);
         job.request.grpc_deadline = deadline.filter(|_| is_grpc);
-        let reply = *core.run(&job, admitted).await?;
+        let reply = core.run(&job, admitted).await?;
         Ok(match is_grpc {
             true => ChannelBody::grpc_response(reply, deadline),
             false => ChannelBody::response(reply),
