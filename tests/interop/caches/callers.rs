@@ -52,6 +52,10 @@ pub fn builder(fleet: &Fleet, ring: Ring) -> ClientBuilder<Members> {
     Client::builder(fleet.members()).strategy(ring).host(HOST)
 }
 
+pub fn batches_per_second(caches: usize) -> usize {
+    if caches < 100 { 10 } else { 40 }
+}
+
 fn read(key: u64) -> (String, http::Request<&'static str>) {
     (key.to_string(), http::Request::get(format!("/{key}")).body("").unwrap())
 }
@@ -77,11 +81,8 @@ impl Callers {
             clients.push(builder.connect().await.unwrap());
         }
         let (origin, rng) = (Arc::clone(&fleet.origin), Rng::with_seed(seed));
-        Self { clients, origin, keys, batches_per_second: 10, rng }
-    }
-
-    pub fn batches_per_second(self, batches_per_second: usize) -> Self {
-        Self { batches_per_second, ..self }
+        let batches_per_second = batches_per_second(fleet.endpoints().len());
+        Self { clients, origin, keys, batches_per_second, rng }
     }
 
     fn draw(&mut self) -> u64 {

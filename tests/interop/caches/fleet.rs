@@ -64,25 +64,29 @@ impl Fleet {
         let port = free_port();
         let endpoint: Endpoint = format!("127.0.0.1:{port}").parse().unwrap();
         let endpoint = endpoint.with_id(format!("cache-{:03}", self.caches.len()));
-        self.caches.push(Some(self.launch(port, "").await));
+        self.caches.push(Some(self.launch(port, None).await));
         self.list.send_modify(|list| list.push(endpoint));
     }
 
-    /// The cache comes back empty after a moment, with `directives` in its location.
-    pub async fn restart(&mut self, index: usize, directives: &str) {
+    /// The cache comes back empty after a moment, and queues what is beyond `requests_per_second`.
+    pub async fn restart(&mut self, index: usize, requests_per_second: Option<usize>) {
         self.caches[index] = None;
         tokio::time::sleep(Duration::from_millis(500)).await;
-        self.caches[index] = Some(self.launch(self.endpoints()[index].port(), directives).await);
+        self.caches[index] =
+            Some(self.launch(self.endpoints()[index].port(), requests_per_second).await);
     }
 
-    async fn launch(&self, port: u16, directives: &str) -> Process {
+    async fn launch(&self, port: u16, requests_per_second: Option<usize>) -> Process {
+        let limit = requests_per_second.map_or(String::new(), |rate| {
+format!("limit_req_zone $server_name zone=slow:1m rate={rate}r/s; limit_req zone=slow burst=10000;")
+});
         let http = format!(
             "proxy_cache_path cache keys_zone=cache:4m; keepalive_requests 1000000;
-             limit_req_zone $server_name zone=slow:1m rate=110r/s;
+             {limit}
              upstream origin {{ server 127.0.0.1:{}; keepalive 64; }}
              server {{ listen 127.0.0.1:{port} default_server; return 404; }}
              server {{ listen 127.0.0.1:{port}; server_name {HOST};
-               location / {{ {directives} proxy_pass http://origin; proxy_http_version 1.1;
+               location / {{ proxy_pass http://origin; proxy_http_version 1.1;
                  proxy_set_header Connection ''; proxy_cache cache; proxy_cache_valid 1h; }} }}",
             self.origin_port
         );

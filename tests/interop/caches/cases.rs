@@ -1,0 +1,101 @@
+//! The contenders, and the faults that a fleet of any size goes through.
+
+use std::iter::once;
+use std::time::Duration;
+
+use alternator_lb::{FadeIn, Hedge, LoadSignal, Ring};
+
+use super::callers::{Callers, Keys, Tally, batches_per_second, builder, warm};
+use super::fleet::Fleet;
+
+pub async fn warm_fleet(caches: usize, miss_ms: u64) -> Fleet {
+    let fleet = Fleet::start(caches).await;
+    warm(&fleet, miss_ms).await;
+    fleet
+}
+
+pub fn occupancy() -> Ring {
+    Ring::new().balance_factor(1.25).load_signal(LoadSignal::Occupancy)
+}
+
+pub async fn plain(fleet: &Fleet, keys: Keys) -> Callers {
+    Callers::new(fleet, once(builder(fleet, Ring::new()).hedge(Hedge::disabled())), keys, 0).await
+}
+
+pub async fn cache_aware(fleet: &Fleet, clients: usize, keys: Keys) -> Callers {
+    // Several idle connections from each of a hundred clients to each of a hundred caches would
+    // take over 20,000 descriptors.
+    let is_crowded = clients * fleet.endpoints().len() > 1_000;
+    let builders = (0..clients).map(|_| match builder(fleet, Ring::cache_aware()) {
+        builder if is_crowded => builder.idle_timeout(Duration::from_secs(1)),
+        builder => builder,
+    });
+    Callers::new(fleet, builders, keys, clients as u64).await
+}
+
+pub async fn measure(name: &str, mut callers: Callers, warm_up: usize, seconds: usize) -> Tally {
+    callers.run(warm_up).await;
+    let tally = callers.run(seconds).await;
+    println!(
+        "{name}: {:.1}% misses, busiest {:.2} × the mean",
+        tally.miss_percent,
+        tally.busiest()
+    );
+    assert_eq!(tally.failures, 0, "{name}");
+    tally
+}
+
+pub async fn saturated_cache(caches: usize) {
+    let mut fleet = warm_fleet(caches, 40).await;
+    let mean_rate = 100 * batches_per_second(caches) / caches;
+    fleet.restart(0, Some(mean_rate * 2 / 3)).await;
+    let (mut callers, mut shares) = (cache_aware(&fleet, 1, Keys::Even).await, Vec::new());
+    for _ in 0..15 {
+        assert_eq!(callers.run(2).await.failures, 0);
+        shares.push(callers.stats().nodes[0].offloaded_share);
+    }
+    println!("share of its keys moved, every 2 s: {shares:.2?}");
+    assert!(shares.is_sorted() && (0.1..0.9).contains(&shares[14]));
+}
+
+/// One cache joins and one restarts. Their loads are then measured for `seconds`.
+pub async fn empty_caches(caches: usize, seconds: usize) {
+    for miss_ms in [10, 1_000] {
+        let mut fleet = warm_fleet(caches, miss_ms).await;
+        let fading = builder(&fleet, Ring::cache_aware())
+            .fade_in(FadeIn::new().duration(Duration::from_secs(4)));
+        let mut callers = Callers::new(&fleet, once(fading), Keys::Even, 1).await;
+        callers.run(3).await;
+        let (during, ()) = tokio::join!(callers.run(9), async {
+            fleet.add().await;
+            fleet.restart(0, None).await;
+        });
+        let after = callers.run(seconds).await;
+        let loads = [after.loads[0], after.loads[caches]];
+        println!("misses of {miss_ms} ms: the empty caches end with {loads:.2?} × the mean");
+        assert_eq!((during.ejections + after.ejections, during.failures + after.failures), (0, 0));
+        assert!(loads.iter().all(|&load| load > 0.75));
+    }
+}
+
+/// Each cache has `turn` to come back, before the next one stops.
+pub async fn rolling_restart(caches: usize, turn: Duration) {
+    for is_plain in [true, false] {
+        let mut fleet = warm_fleet(caches, 40).await;
+        let mut callers = if is_plain {
+            plain(&fleet, Keys::Zipf).await
+        } else {
+            cache_aware(&fleet, 1, Keys::Zipf).await
+        };
+        callers.run(2).await;
+        let seconds = (turn * caches as u32).as_secs() as usize;
+        let (tally, ()) = tokio::join!(callers.run(seconds), async {
+            for index in 0..caches {
+                tokio::join!(fleet.restart(index, None), tokio::time::sleep(turn));
+            }
+        });
+        let name = if is_plain { "plain ring" } else { "cache-aware" };
+        println!("{name}: the origin's peak is {} a second", tally.peak_fetches_per_second);
+        assert_eq!(tally.failures, 0);
+    }
+}
