@@ -42,8 +42,8 @@ impl AwaitedStatus {
 }
 
 impl ChannelBody {
-    pub(super) fn response(reply: Box<HttpReply>) -> Response<Self> {
-        let (mut head, mut body) = ResponseBody::response(*reply).into_parts();
+    pub(super) fn response(reply: HttpReply) -> Response<Self> {
+        let (mut head, mut body) = ResponseBody::response(reply).into_parts();
         head.extensions.insert(body.delivery().clone());
         let upgrade = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| body.detach());
         Response::from_parts(
@@ -52,10 +52,7 @@ impl ChannelBody {
         )
     }
 
-    pub(super) fn grpc_response(
-        reply: Box<HttpReply>,
-        deadline: Option<Instant>,
-    ) -> Response<Self> {
+    pub(super) fn grpc_response(reply: HttpReply, deadline: Option<Instant>) -> Response<Self> {
         let (mut response, awaited) = (Self::response(reply), AwaitedStatus { deadline });
         awaited.correct(response.headers_mut());
         // The caller derives a status from any other HTTP status.

@@ -91,7 +91,7 @@ impl Router {
         let admitted = core.admit(&job).await?;
         let deadline = allowed.map(|_| admitted.deadline);
         job.request.grpc_deadline = deadline.filter(|_| is_grpc);
-        let reply = core.run(&job, admitted).await?;
+        let reply = *core.run(&job, admitted).await?;
         Ok(match is_grpc {
             true => ChannelBody::grpc_response(reply, deadline),
             false => ChannelBody::response(reply),
