@@ -6,8 +6,8 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use tokio::time::sleep;
 
-/// How long one address of a name may be silent before the next is tried as well, as in RFC 8305.
-pub(crate) const NEXT_ADDRESS_DELAY: Duration = Duration::from_millis(250);
+/// How long a dial may be silent before another is started as well, as in RFC 8305.
+pub(crate) const REDIAL_DELAY: Duration = Duration::from_millis(250);
 
 /// The first success, or every error in the order of arrival.
 ///

@@ -67,6 +67,8 @@ impl Preference for Endpoint {
 pub(super) enum Requirement {
     /// Healthy, and chosen by zone preference and fade-in.
     Preferred,
+    /// Takes the place of `Preferred` in panic mode.
+    NotDrained,
     Healthy,
     NotHung,
     Listed,
@@ -103,7 +105,11 @@ impl<'a> PickContext<'a> {
             members,
             gauges,
             request,
-            requirement: Requirement::Preferred,
+            requirement: if gauges.is_panic.load(Relaxed) && !request.healthy_only {
+                Requirement::NotDrained
+            } else {
+                Requirement::Preferred
+            },
             tier: gauges.tier.load(Relaxed),
             local_only: false,
             fade_draw: None,
@@ -142,6 +148,7 @@ impl<'a> PickContext<'a> {
             Requirement::Preferred => {
                 self.is_in_area(member) && self.is_healthy(member) && self.is_warm_enough(member)
             }
+            Requirement::NotDrained => !member.node.fails_checks.load(Relaxed),
             Requirement::Healthy => self.is_healthy(member),
             Requirement::NotHung => member.node.gate() != Gate::Hung,
             Requirement::Listed => true,

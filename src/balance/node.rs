@@ -233,9 +233,11 @@ impl Node {
         }
     }
 
-    /// Whether the node is out of rotation while another is in it.
+    /// Whether the node is out of rotation while a better one is in it.
     pub(crate) fn is_bypassed(&self) -> bool {
-        self.gate() != Gate::Open && self.gauges.capacity.get() > 0.0
+        self.gate() != Gate::Open
+            && self.gauges.capacity.get() > 0.0
+            && !self.gauges.is_panic.load(Relaxed)
     }
 
     /// `None` until a client has connected.

@@ -133,7 +133,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         }
         // A node's latency is the time from the request to its answer.
         lease.restart_timing();
-        *stopwatch = Stopwatch::start(now, lease.usual_latency());
+        stopwatch.restart(now, lease.usual_latency());
         Ok(exchange)
     }
 
@@ -200,10 +200,13 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             sleep_until(end.min(stopwatch.step_ends)).await;
             let now = Instant::now();
             if now >= end {
-                let was_unpolled = was_sent && stopwatch.is_overdue(now) && !is_late;
+                let was_unpolled = was_sent
+                    && ((stopwatch.is_overdue(now) && !is_late)
+                        || stopwatch.lost > stopwatch.waited);
                 return if was_unpolled { Cause::Unpolled } else { Cause::TimedOut { was_sent } };
             }
             if let Some(pause) = stopwatch.pause(now) {
+                stopwatch.lost += pause;
                 lease.note_pause(pause);
             }
             // A copy that is sent after half of the time has little chance left.
@@ -212,6 +215,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             stopwatch.next_step(now, late_after.map(|late| late.min(latest)));
             if !is_late && late_after.is_some_and(|late| stopwatch.waited >= late.min(latest)) {
                 self.signals.is_late.store(true, Relaxed);
+                if was_sent {
+                    self.dispatcher.transport.note_late(lease.endpoint(), stopwatch.waited);
+                }
                 is_late = late_after.is_some_and(|late| stopwatch.waited >= late);
                 if is_late {
                     lease.mark_late();

@@ -68,6 +68,13 @@ impl Budget {
         self.account.lock().balance += attempts;
     }
 
+    /// Charges for an extra attempt that did harm. The debt is limited, so that a quiet client
+    /// repays it in a few seconds.
+    pub(super) fn penalize(&self, attempts: f64) {
+        let balance = &mut self.account.lock().balance;
+        *balance = (*balance - attempts).max(-OPENING_BALANCE);
+    }
+
     /// Starts a new measurement of the request rate, so that old traffic does not set the cap.
     pub(super) fn measure(&self, requests: u64) {
         self.settle(&mut self.account.lock(), requests);
@@ -99,6 +106,16 @@ mod tests {
         assert_eq!(spend_all(&budget, 100), 10);
         tokio::time::advance(Duration::from_secs(3600)).await;
         assert_eq!(spend_all(&budget, 100), 100);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn any_penalty_is_repaid_in_seconds() {
+        let budget = Budget::new(0.01);
+        budget.penalize(1e6);
+        tokio::time::advance(Duration::from_secs(4)).await;
+        assert_eq!(spend_all(&budget, 0), 0);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert_eq!(spend_all(&budget, 0), 10);
     }
 
     #[tokio::test(start_paused = true)]

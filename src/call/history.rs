@@ -36,6 +36,8 @@ pub(super) struct History {
     /// Whether any node in rotation has failed the call. Until one has, the failures were of the
     /// balancer's own choosing, such as a trial, and a retry is free.
     pub(super) failed_in_rotation: bool,
+    /// Whether the retry budget has paid for an attempt that has yet to reach a server and fail.
+    pub(super) has_paid_for_retry: bool,
     /// Whether a kept connection has broken, or been silent.
     pub(super) doubts_connections: bool,
     /// Whether the call has ended with a reply that is no failure.
@@ -58,7 +60,7 @@ impl History {
         let Failure { node, cause, predates_ejection } = &*failure;
         let left_a_hung_node = job.is_read() && matches!(cause, Cause::Aborted { .. });
         if cause.reached_server() && !left_a_hung_node {
-            if self.failed_in_rotation {
+            if std::mem::take(&mut self.has_paid_for_retry) {
                 // A retry that fails too costs double, so retries thin out when they do not help.
                 dispatcher.retry_budget.adjust(-1.0);
             }

@@ -27,12 +27,20 @@ const LEAST_LIMIT: f64 = 4.0;
 const INTERVAL_SAMPLES: f64 = 256.0;
 const LONGEST_STRIDE: u64 = 255;
 
-/// A call that was answered at its first attempt.
+/// A limit is futile if, for a whole deadline, this share of the calls that it lets through time
+/// out all the same. The work itself is then too slow, and a wait in the client only takes time
+/// from it.
+const FUTILE_SHARE: f64 = 0.2;
+/// After a futile limit, no other is set for this many deadlines.
+const FUTILE_REST: u32 = 16;
+
+/// A call that was answered at its first attempt, or timed out.
 #[derive(Clone, Copy)]
 pub(super) struct Sample {
     pub(super) admitted: Instant,
     pub(super) ended: Instant,
     pub(super) allowed: Duration,
+    pub(super) is_answered: bool,
     /// How many calls it stands for.
     pub(super) weight: u64,
 }
@@ -46,12 +54,15 @@ pub(super) struct Limiter {
     last_interval_answers: f64,
     /// `None` while there is no sign of overload.
     limit: Option<Limit>,
+    /// Set after a limit has proved futile.
+    rests_until: Option<Instant>,
 }
 
 struct Interval {
     started: Instant,
     last_answer: Instant,
     answers: f64,
+    timeouts: f64,
     quickest: f64,
     latencies: f64,
     /// The sum of one over each deadline, so that short deadlines weigh the most.
@@ -64,6 +75,8 @@ struct Limit {
     since: Instant,
     /// One deadline after a call last had to wait for the limit.
     ends: Instant,
+    /// The end of the first interval in a row with many timeouts.
+    failing_since: Option<Instant>,
 }
 
 impl Interval {
@@ -73,6 +86,7 @@ impl Interval {
             started: now,
             last_answer: now,
             answers: 0.0,
+            timeouts: 0.0,
             quickest,
             latencies: 0.0,
             urgencies: 0.0,
@@ -94,6 +108,10 @@ impl Limiter {
     pub(super) fn record(&mut self, sample: Sample, has_queue: bool) {
         let (now, allowed) = (sample.ended, sample.allowed.as_secs_f64());
         let interval = self.interval.get_or_insert(Interval::starting(now));
+        if !sample.is_answered {
+            interval.timeouts += sample.weight as f64;
+            return;
+        }
         let gap = (now - interval.last_answer).as_secs_f64();
         let is_gap = gap > INTERVAL_SHARE * allowed && gap * self.answers_per_second > 8.0;
         if is_gap && self.limit.is_none() {
@@ -143,9 +161,17 @@ impl Limiter {
 
         // By Little's law, this many calls in flight give the latency that is aimed for.
         let calls = (self.answers_per_second * (work + allowance)).max(LEAST_LIMIT);
+        let is_failing = interval.timeouts > FUTILE_SHARE * (interval.answers + interval.timeouts);
         self.limit = match self.limit {
+            None if self.rests_until.is_some_and(|end| now < end) => None,
             None if interval.quickest > quickest + allowance / 2.0 => {
-                Some(Limit { calls, since: now, ends: now + last.allowed })
+                Some(Limit { calls, since: now, ends: now + last.allowed, failing_since: None })
+            }
+            Some(Limit { failing_since: Some(since), .. })
+                if is_failing && now >= since + last.allowed =>
+            {
+                self.rests_until = Some(now + FUTILE_REST * last.allowed);
+                None
             }
             Some(limit) if now < limit.ends => {
                 // Calls that are stuck on a node hold places, which leaves the nodes' queues short.
@@ -153,7 +179,8 @@ impl Limiter {
                 // A change shows only after one latency, so that is the time it is spread over.
                 let step = 0.25 * (length / mean).min(1.0);
                 let least = limit.calls * if has_room { 1.0 + step } else { 1.0 - 2.0 * step };
-                Some(Limit { calls: calls.max(least), ..limit })
+                let failing_since = is_failing.then(|| limit.failing_since.unwrap_or(now));
+                Some(Limit { calls: calls.max(least), failing_since, ..limit })
             }
             _ => None,
         };

@@ -26,6 +26,8 @@ const LONGEST_LINGER: Duration = Duration::from_secs(4);
 /// as it was meant to take. So time in which the attempt was not polled is not the node's.
 pub(super) struct Stopwatch {
     pub(super) waited: Duration,
+    /// The time that the attempt has lost to pauses, also before it was sent.
+    pub(super) lost: Duration,
     step: Duration,
     pub(super) step_ends: Instant,
     was_held_up: bool,
@@ -35,7 +37,17 @@ impl Stopwatch {
     #[inline]
     pub(super) fn start(now: Instant, usual_latency: Duration) -> Self {
         let step = usual_latency.clamp(STEP, LONGEST_STEP);
-        Self { waited: Duration::ZERO, step, step_ends: now + step, was_held_up: false }
+        Self {
+            waited: Duration::ZERO,
+            lost: Duration::ZERO,
+            step,
+            step_ends: now + step,
+            was_held_up: false,
+        }
+    }
+
+    pub(super) fn restart(&mut self, now: Instant, usual_latency: Duration) {
+        *self = Self { lost: self.lost, ..Self::start(now, usual_latency) };
     }
 
     /// Ends a step. The next ends no later than `late_after`, unless that has passed.
@@ -82,7 +94,6 @@ impl<E: Exchange> Pending<'_, E> {
     /// Leaves the exchange open in the background, to learn whether its node is slow or hung.
     pub(super) fn linger(&mut self) {
         if let (Some(lease), Some(exchange)) = (self.lease.take(), self.exchange.take()) {
-            exchange.note_overtaken();
             let classifiers = (self.classifier.trailer_classifier(), self.user_classifier.cloned());
             self.engine.spawn(await_answer(lease, exchange, self.has_head, classifiers));
         }

@@ -18,6 +18,10 @@ use super::transport::Transport;
 use crate::balance::{Class, LEAST_LATENESS, Lease, PickRequest};
 use crate::endpoint::Endpoint;
 
+/// What a call costs the hedge budget if it times out in spite of its copies. They only added to
+/// the load on nodes that were too slow already.
+const FUTILE_COPIES_PENALTY: f64 = 9.0;
+
 impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     #[inline]
     pub(super) fn may_hedge(&self) -> bool {
@@ -84,11 +88,13 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let (mut next_copy, mut is_due) = (pin!(sleep(Duration::MAX)), true);
         // Once a node has left two copies unanswered, even an unhealthy one is the better chance.
         let mut healthy_only = true;
+        let mut has_copied = false;
         loop {
             let running = copies.len() as u32 + u32::from(!first.is_terminated());
             if std::mem::take(&mut is_due) {
                 if let Some(lease) = self.pick_for_copy(running, is_automatic, healthy_only) {
                     hedger.hedges.fetch_add(1, Relaxed);
+                    has_copied = true;
                     healthy_only &= !self.history.tried.contains(lease.endpoint());
                     self.history.tried.push(lease.endpoint().clone());
                     // The copy may go to a more distant node, where it is late later.
@@ -122,7 +128,12 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
                     }
                     return Ok(reply);
                 }
-                Err(failure) if first.is_terminated() && copies.is_empty() => return Err(failure),
+                Err(failure) if first.is_terminated() && copies.is_empty() => {
+                    if is_automatic && has_copied && Instant::now() >= self.deadline {
+                        hedger.budget.penalize(FUTILE_COPIES_PENALTY);
+                    }
+                    return Err(failure);
+                }
                 Err(mut failure) => self.history.record(&mut failure, self.job, self.dispatcher),
             }
         }

@@ -13,11 +13,11 @@ use super::history::History;
 use super::job::{Job, RequestSource};
 use super::limiter::Sample;
 use super::progress::Progress;
-use super::reply::{Delivery, Reply};
+use super::reply::Reply;
 use super::retry::pause;
 use super::transport::{Transport, TransportError};
 use crate::balance::{Class, Lease};
-use crate::error::{Error, LONGEST_PERIOD};
+use crate::error::{Error, ErrorKind, LONGEST_PERIOD};
 
 /// The first pause before going round the nodes again, and after a quota answer that names none.
 const PASS_PAUSE: Duration = Duration::from_millis(25);
@@ -56,19 +56,21 @@ impl<T: Transport> Dispatcher<T> {
             Ok(reply) => observation.replied(reply.head.status, is_answered),
             Err(error) => observation.failed(error),
         }
-        if let Ok(reply) = &mut result {
-            let Delivery { attempts, failures, .. } = &reply.delivery;
-            if *attempts == 1 && failures.is_empty() && job.class() != Class::LongRunning {
-                permit.sample = sample_weight.map(|weight| Sample {
-                    admitted: at,
-                    ended: Instant::now(),
-                    allowed,
-                    weight,
-                });
-            }
-            if let Some(rest) = &mut reply.rest {
-                rest.permit = Some(permit);
-            }
+        let is_sample = match &result {
+            Ok(reply) => reply.delivery.attempts == 1 && reply.delivery.failures.is_empty(),
+            Err(error) => error.kind() == ErrorKind::Timeout,
+        };
+        if is_sample && job.class() != Class::LongRunning {
+            permit.sample = sample_weight.map(|weight| Sample {
+                admitted: at,
+                ended: Instant::now(),
+                allowed,
+                is_answered: result.is_ok(),
+                weight,
+            });
+        }
+        if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut()) {
+            rest.permit = Some(permit);
         }
         result
     }
@@ -156,10 +158,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     }
 
     /// `None` if there is to be no retry.
-    fn pause_before_retry(&self, cause: &Cause<T::Exchange>) -> Option<Duration> {
-        let (Self { dispatcher, job, history, .. }, verdict) = (self, cause.verdict());
+    fn pause_before_retry(&mut self, cause: &Cause<T::Exchange>) -> Option<Duration> {
+        let (time_left, verdict) = (self.longest_wait(), cause.verdict());
+        let Self { dispatcher, job, history, .. } = &*self;
         let (retry, random) = (&dispatcher.settings.retry, &dispatcher.environment.random);
-        let time_left = self.longest_wait();
         if time_left.is_zero() || !job.request.is_replayable() || job.only_on.is_some() {
             return None;
         }
@@ -189,7 +191,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             && !job.is_read()
             && retry.hung_write_delay().is_none();
         let is_safe = !verdict.may_have_run || (retry.may_replay(job) && !may_land);
-        let pay = || !history.failed_in_rotation || dispatcher.pay_for_retry();
-        (is_allowed && is_safe && pay()).then_some(pause)
+        let is_free = !history.failed_in_rotation;
+        (is_allowed && is_safe && (is_free || dispatcher.pay_for_retry())).then_some(())?;
+        self.history.has_paid_for_retry = !is_free;
+        Some(pause)
     }
 }

@@ -40,6 +40,10 @@ pub(crate) trait Transport: Send + Sync + 'static {
         connect_timeout: Duration,
         proven_since: Option<Instant>,
     ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
+
+    /// Notes that a request to `node` is late, so that a connection which has been silent for as
+    /// long may be dead.
+    fn note_late(&self, _node: &Endpoint, _waited: Duration) {}
 }
 
 /// Carries one request and its response, whose body it is. It may hold a whole connection, or one
@@ -57,9 +61,6 @@ pub(crate) trait Exchange:
 
     /// Lets the connection serve other requests, if the response has arrived whole.
     fn release(self);
-
-    /// Notes that the request went unanswered here for so long that it was sent elsewhere.
-    fn note_overtaken(&self) {}
 
     /// Ends an exchange that went unanswered for so long that its connection may be dead.
     fn time_out(self);

@@ -17,7 +17,7 @@ use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
 use crate::environment::{Environment, Io, Stream};
 use crate::error::Error;
-use crate::race::{self, NEXT_ADDRESS_DELAY};
+use crate::race::{self, REDIAL_DELAY};
 
 /// Long enough for a resolver to give up on one name server, after 5 s, and ask the next.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(8);
@@ -180,7 +180,7 @@ impl Dialer {
         self.connector.check(&self.endpoint).map_err(io::Error::other)?;
         let addresses = self.resolve().await?;
         // Addresses that swallow packets must leave time for the others.
-        let delay = NEXT_ADDRESS_DELAY.min(limit / addresses.len() as u32);
+        let delay = REDIAL_DELAY.min(limit / addresses.len() as u32);
         let expires_at = Instant::now() + limit;
         let attempts = addresses.into_iter().map(|it| self.connect_to(it, http2, expires_at));
         let error = match timeout(limit, race::first_ok(attempts, delay)).await {

@@ -63,17 +63,12 @@ impl Exchange for AnyExchange {
         }
     }
 
-    fn note_overtaken(&self) {
-        #[cfg(feature = "http2")]
-        if let Self::Http2(exchange) = self {
-            exchange.doubt_connection();
-        }
-    }
-
     fn time_out(self) {
         match self {
             Self::Http1(exchange) => exchange.time_out(),
-            other => other.note_overtaken(),
+            #[cfg(feature = "http2")]
+            Self::Http2(exchange) => exchange.doubt_connection(),
+            Self::Delegated(_) => {}
         }
     }
 

@@ -124,4 +124,10 @@ impl Transport for Transports {
         }
         self.http1.open(node, limit, proven_since).await.map(AnyExchange::Http1)
     }
+
+    /// Over HTTP/1 the late request has its connection to itself.
+    #[cfg(feature = "http2")]
+    fn note_late(&self, node: &Endpoint, waited: Duration) {
+        self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
+    }
 }

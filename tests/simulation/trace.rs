@@ -16,6 +16,8 @@ pub struct Trace {
     pub changes: Vec<Change>,
     /// Each client's `stats().hedges` at the end.
     pub hedges: Vec<u64>,
+    /// Whether a node was still at work when the run ended.
+    pub has_unfinished_work: bool,
     pub leftovers: Leftovers,
 }
 

@@ -13,7 +13,7 @@ use crate::body::collect;
 use crate::discovery::Translation;
 use crate::endpoint::Endpoint;
 use crate::error::describe;
-use crate::race::{self, NEXT_ADDRESS_DELAY};
+use crate::race::{self, REDIAL_DELAY};
 use crate::transport::{Connection, Connector};
 
 const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -62,7 +62,7 @@ impl Question {
             let connection = Connection::open(&dialer, self.connector.timeout).await;
             self.exchange(Peer { address, connection: connection.map_err(cannot_connect)? }).await
         };
-        let reply = race::first_ok(addresses.into_iter().map(ask), NEXT_ADDRESS_DELAY).await;
+        let reply = race::first_ok(addresses.into_iter().map(ask), REDIAL_DELAY).await;
         reply.map_err(|mut problems| {
             problems.sort();
             problems.dedup();

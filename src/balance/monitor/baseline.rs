@@ -26,8 +26,13 @@ pub(super) struct Baseline {
     pub(super) median_slowness: f64,
     /// The sum of the slow rates of the nodes in rotation, and how many have one.
     slow_rates: (f64, usize),
-    /// How many nodes could take over a hung node's requests and show no sign of hanging too.
-    pub(super) responsive: usize,
+    /// The shortest silence of a node that could take over a hung node's requests.
+    pub(super) least_silence: Option<Nanos>,
+    /// Whether a healthy node in scope is neither stuck nor failing most requests.
+    pub(super) has_working_node: bool,
+    /// Whether no node works, and one that is not ejected fails most requests. Ejection then spares
+    /// callers nothing, and only adds to the load on the nodes that are left.
+    pub(super) is_panic: bool,
     /// How many more nodes may be ejected at all, and how many more for being slow. The second is
     /// below zero when too many are out already.
     pub(super) ejections_left: isize,
@@ -57,11 +62,13 @@ impl Baseline {
 
         let slow_rates = serving.clone().filter_map(|peer| peer.slow_rate.as_standard());
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
-        let working = count(&|peer| {
-            peer.in_rotation
-                && !is_mostly_failing(peer.metrics)
-                && !is_stuck(peer.metrics, lateness)
-        });
+        let has_working_node = members.clone().any(|peer| peer.works(lateness));
+        let working_in_rotation = count(&|peer| peer.in_rotation && peer.works(lateness));
+        let fails_unejected = |peer: Peer<'_>| {
+            peer.in_scope
+                && !matches!(peer.state, NodeState::Ejected(_))
+                && is_mostly_failing(peer.metrics)
+        };
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         Self {
             work: quantile(serving.clone().filter_map(|peer| peer.work.get()), 0.5)
@@ -71,10 +78,15 @@ impl Baseline {
             failure_rate: quantile(rates, 0.25).unwrap_or(0.0).min(2.0 * best_rate),
             median_slowness: quantile(serving.map(|peer| peer.slowness), 0.5).unwrap_or(0.0),
             slow_rates: slow_rates.fold((0.0, 0), |(sum, count), rate| (sum + rate, count + 1)),
-            responsive: count(&|peer| peer.is_responsive(lateness)),
+            least_silence: (members.clone())
+                .filter(|peer| peer.is_responsive(lateness))
+                .map(|peer| peer.metrics.silence)
+                .min(),
+            has_working_node,
+            is_panic: !has_working_node && members.clone().any(fails_unejected),
             ejections_left: may_be_out as isize
                 - count(&|peer| peer.state.symptom().is_some()) as isize,
-            slow_ejections_left: (working as isize + slow) / 2 - slow,
+            slow_ejections_left: (working_in_rotation as isize + slow) / 2 - slow,
         }
     }
 
@@ -88,7 +100,14 @@ impl Baseline {
 }
 
 impl Peer<'_> {
-    pub(super) fn is_responsive(&self, lateness: Option<Nanos>) -> bool {
+    fn works(&self, lateness: Option<Nanos>) -> bool {
+        self.in_scope
+            && self.state.symptom().is_none()
+            && !is_stuck(self.metrics, lateness)
+            && !is_mostly_failing(self.metrics)
+    }
+
+    fn is_responsive(&self, lateness: Option<Nanos>) -> bool {
         self.in_scope
             && !matches!(self.state, NodeState::Ejected(_))
             && !is_stuck(self.metrics, lateness)

@@ -45,6 +45,8 @@ pub(super) struct Review<'a> {
     /// Set while slowness is met by moving some of the node's keys, or is our own doing, and for a
     /// node without peers.
     pub(super) may_be_slow: bool,
+    /// Set while a queue at the node may be due to a pause of our own.
+    pub(super) has_backlog: bool,
     pub(super) now: Nanos,
 }
 
@@ -105,7 +107,12 @@ impl Ejection {
             review.baseline.slow_ejections_left += 1;
             return self.restore(node, now);
         }
-        if let Phase::Ejected { symptom, until } = self.phase {
+        if let Phase::Ejected { symptom, until } = &mut self.phase {
+            // It takes requests anyway, so it may as well show whether it has recovered.
+            if review.baseline.is_panic && *until != Nanos::MAX {
+                *until = now.min(*until);
+            }
+            let (symptom, until) = (*symptom, *until);
             return self.review_ejected(&review, symptom, until);
         }
         if node.fails_checks.load(Relaxed) {
@@ -159,7 +166,7 @@ impl Ejection {
     }
 
     fn diagnose(&mut self, review: &mut Review<'_>) -> Option<Symptom> {
-        let Review { node, peer, probe, settings, may_be_slow, .. } = *review;
+        let Review { node, peer, probe, settings, may_be_slow, has_backlog, .. } = *review;
         let (metrics, baseline) = (peer.metrics, &mut *review.baseline);
         let (activity, threshold) = (metrics.activity, f64::from(settings.consecutive_failures));
         let add = |score: &mut f64, evidence: f64| {
@@ -178,9 +185,11 @@ impl Ejection {
 
         let lateness = baseline.lateness.unwrap_or(DEFAULT_LATENESS);
         let lateness = lateness.max(node.miss_allowance.load(Relaxed));
-        let is_backed_up = metrics.backlog_age >= lateness
+        let is_backed_up = !has_backlog
+            && metrics.backlog_age >= lateness
             && (metrics.full_backlog_age >= lateness / 3 || peer.state.symptom().is_some());
-        let has_alternative = baseline.responsive > peer.is_responsive(baseline.lateness).into();
+        // When the whole fleet goes silent, no node is to blame for being the first.
+        let has_alternative = baseline.least_silence.is_some_and(|it| 2 * it < metrics.silence);
         let is_silent = metrics.silence > 0;
         if activity.refusals > 0 || (is_silent && probe == Finding::Refused) {
             Some(Symptom::Unreachable)

@@ -79,7 +79,16 @@ impl Record {
         let offloads_first =
             tick.is_cache_aware && self.in_rotation && !self.offload.saturation.is_exhausted();
         let may_be_slow = offloads_first || !in_scope || tick.has_backlog;
-        self.ejection.review(Review { node, peer, probe, baseline, settings, may_be_slow, now });
+        self.ejection.review(Review {
+            node,
+            peer,
+            probe,
+            baseline,
+            settings,
+            may_be_slow,
+            has_backlog: tick.has_backlog,
+            now,
+        });
         let symptom = self.ejection.state().symptom();
         if symptom.is_some() != state.symptom().is_some() {
             actions.changes.push((node.labelled_endpoint(), symptom));

@@ -14,11 +14,15 @@ use super::connection::Connection;
 use super::kept::Kept;
 use crate::call::TransportError;
 use crate::environment::Random;
+use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, is_local};
 
 /// Dials under way at once, so that a node that slows down is not met with a flood of them.
-const MAX_DIALS: usize = 32;
+const USUAL_DIALS: usize = 32;
+/// Dials whose packets were lost would hold their places long after the node is back. So while
+/// dials are under way without a break, there is one more place after each `REDIAL_DELAY`.
+const MAX_DIALS: usize = 36;
 /// Idle connections that stay for the whole idle timeout. Any more are left from a spike.
 const SPARE: usize = 8;
 
@@ -42,6 +46,8 @@ struct State {
     idle: Vec<Box<Kept>>,
     in_use: usize,
     dials: usize,
+    /// When there was last no dial under way.
+    dialing_since: Option<Instant>,
     waiters: VecDeque<Waiter>,
     is_closed: bool,
 }
@@ -157,8 +163,8 @@ impl Pool {
     /// Starts a dial for each waiter that has none, within the limits.
     fn start_dials(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
         // Only the waiters that could get a dial are checked, which keeps this from being quadratic.
-        let mut waiting = 0;
-        while waiting < MAX_DIALS
+        let (mut waiting, places) = (0, state.dial_places());
+        while waiting < places
             && let Some(waiter) = state.waiters.get(waiting)
         {
             if waiter.sender.is_closed() {
@@ -211,6 +217,15 @@ impl Pool {
 }
 
 impl State {
+    fn dial_places(&mut self) -> usize {
+        if self.dials == 0 || self.waiters.is_empty() {
+            self.dialing_since = None;
+            return USUAL_DIALS;
+        }
+        let since = self.dialing_since.get_or_insert_with(Instant::now);
+        MAX_DIALS.min(USUAL_DIALS + since.elapsed().div_duration_f64(REDIAL_DELAY) as usize)
+    }
+
     fn connections(&self) -> usize {
         self.idle.len() + self.in_use + self.dials
     }

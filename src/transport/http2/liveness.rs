@@ -56,6 +56,10 @@ impl Liveness {
         self.is_doubted = true;
     }
 
+    pub(super) fn doubt_if_silent(&mut self, silence: Duration, now: Instant) {
+        self.is_doubted |= self.awaited_since.is_some_and(|since| now >= since + silence);
+    }
+
     pub(super) fn has_read_since(&self, time: Instant) -> bool {
         self.last_read > time
     }

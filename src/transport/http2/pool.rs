@@ -17,14 +17,12 @@ use super::driver;
 use super::exchange::StreamExchange;
 use super::slot::Slot;
 use crate::call::TransportError;
+use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, is_local};
 use crate::transport::http1::PoolSettings;
 
 const MAX_DIALS: usize = 8;
-/// Requests share a dial, so one lost packet would hold up them all. After this long, the next
-/// request starts another. It is the delay between attempts that RFC 8305 recommends.
-const REDIAL_AFTER: Duration = Duration::from_millis(250);
 
 /// `None` if the node chose HTTP/1.1.
 pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
@@ -189,14 +187,23 @@ impl Pool {
         }
         let wanted =
             state.usual_limit.map_or(1, |limit| state.waiters.len().div_ceil(limit.max(1)));
+        // Requests share a dial, so one lost packet would hold up them all.
         let is_overdue = state
             .waiters
             .back()
             .zip(state.last_dial)
-            .is_some_and(|(newest, dialed)| newest.since >= dialed + REDIAL_AFTER);
+            .is_some_and(|(newest, dialed)| newest.since >= dialed + REDIAL_DELAY);
         let wanted = if is_overdue { wanted.max(state.dials + 1) } else { wanted };
         let room = self.settings.max_connections.saturating_sub(state.connections.len());
         wanted.min(MAX_DIALS).min(room).saturating_sub(state.dials)
+    }
+
+    /// Keeps new requests off the connections that have owed an answer for `silence`.
+    pub(super) fn doubt_silent(&self, silence: Duration) {
+        let now = Instant::now();
+        for member in &self.state.lock().connections {
+            member.connection.traffic.liveness.lock().doubt_if_silent(silence, now);
+        }
     }
 
     /// Closes what has expired, and what has been idle for more than `max_sweeps` or is in doubt.

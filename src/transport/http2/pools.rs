@@ -80,6 +80,10 @@ impl Pools {
         }
     }
 
+    pub(crate) fn doubt_silent(&self, node: &Endpoint, silence: Duration) {
+        self.table.with(node, |pool| pool.doubt_silent(silence));
+    }
+
     pub(crate) fn sweep(&self, max_sweeps: u32) {
         self.table.for_each(|pool| pool.sweep(max_sweeps));
     }

@@ -13,7 +13,7 @@ const SECOND_COPY_SHARE: f64 = 0.01;
 const SECOND_COPY_ALLOWANCE: usize = 40;
 /// From one client to one node in any second: one every 50 ms, and a little over.
 const PROBES_PER_SECOND: usize = 22;
-/// From one client to one node at once: 32 for requests, and the rest for probes and polls.
+/// From one client to one node at once: 36 for requests, and the rest for probes and polls.
 const CONCURRENT_DIALS: i32 = 40;
 
 pub fn shows_restraint(run: &Run) -> Verdict {

@@ -95,6 +95,7 @@ impl State {
         }
         let Some(attempt) = queue.waiting.pop_front() else { return };
         queue.running += 1;
+        self.trace.has_unfinished_work = true;
 
         // Log-normal with a mean of one, by the Box-Muller transform.
         let mut random = self.random(attempt, Draw::ServiceTime);
@@ -115,6 +116,7 @@ impl State {
         let node = self.trace.attempts[attempt].node;
         self.queues[node].running -= 1;
         self.fill_slot(node);
+        self.trace.has_unfinished_work = self.queues.iter().any(|queue| queue.running > 0);
     }
 
     fn answer(&mut self, attempt: usize) {

@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::{check, everywhere, failures, near_and_far, none_fails};
+use crate::invariants::baseline::does_no_harm;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, none, require};
-use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, draw, ms, secs};
 
 /// Leaves about `per_node` idle connections to each of three nodes, and then strikes them.
 fn struck(kind: FaultKind, per_node: usize) -> impl Iterator<Item = World> {
@@ -126,4 +127,35 @@ fn scarce_connections_are_not_spent_on_calls_that_are_about_to_expire() {
     check(worlds, |run| {
         none(failures(run).filter(|&id| run.calls[id].at > secs(4)), "failed long after the hang")
     });
+}
+
+#[test]
+fn writes_leave_a_dead_http2_connection_once_one_is_late() {
+    let worlds = near_and_far(Protocol::Http2, 1).map(|world| {
+        world.load(Load::steady(Kind::Add, 200.0, secs(1)..secs(6))).fault(
+            FaultKind::DropIdle,
+            [0],
+            secs(4)..secs(4),
+        )
+    });
+    let worlds = worlds.take(2);
+    // A tenth of a second's calls.
+    check(worlds, |run| at_most(20, failures(run), "failed"));
+}
+
+#[test]
+fn dials_that_were_lost_do_not_hold_up_later_ones() {
+    let worlds = near_and_far(Protocol::Alternator, 1).take(2).map(|world| {
+        world.load(Load::steady(Kind::Read, 500.0, secs(2)..secs(4)).deadline(ms(400))).fault(
+            FaultKind::SlowDial(ms(1500)),
+            [0],
+            secs(1)..ms(2200),
+        )
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn second_copies_that_fail_leave_the_retry_budget_alone() {
+    check([draw(6637)], does_no_harm);
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 use alternator_lb::NodeState;
 
 use super::{check, everywhere, failures, near_and_far, none_fails};
+use crate::invariants::baseline::does_no_harm;
 use crate::invariants::restraint::{bounds_dials, bounds_probes, ejects_nothing};
 use crate::run::Run;
 use crate::verdict::{at_most, none, require};
-use crate::world::{Area, FaultKind, Kind, Load, Node, Paused, Protocol, World, ms, secs};
+use crate::world::{Area, FaultKind, Kind, Load, Node, Paused, Protocol, World, draw, ms, secs};
 
 #[test]
 fn the_only_node_that_works_is_kept_though_it_slows() {
@@ -173,4 +174,47 @@ fn writes_that_were_lost_long_ago_eject_a_recovered_node_once_at_most() {
         let count = changes.filter(|it| it.at > secs(8) && is_ejected(it.state)).count();
         require(count <= 1, || format!("it was ejected {count} times after the fault"))
     });
+}
+
+#[test]
+fn a_hung_node_gets_its_share_once_the_other_fails_everything() {
+    let worlds = near_and_far(Protocol::Alternator, 2).map(|world| {
+        world
+            .load(Load::steady(Kind::Add, 200.0, secs(1)..secs(6)))
+            .load(Load::steady(Kind::Read, 200.0, secs(1)..secs(6)))
+            .fault(FaultKind::Hang, [0], secs(2)..secs(5))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, [1], secs(3)..secs(5))
+    });
+    check(worlds, does_no_harm);
+}
+
+#[test]
+fn a_fleet_that_crawls_beyond_the_deadline_does_no_worse_than_round_robin() {
+    let worlds = everywhere(5).map(|world| {
+        world
+            .with(|world| (world.slots, world.service, world.spread) = (8, ms(26), 0.5))
+            .load(Load::steady(Kind::Read, 28.0, secs(1)..secs(30)).deadline(ms(800)))
+            .fault(FaultKind::Crawl { factor: 35.0 }, 0..5, secs(6)..secs(30))
+    });
+    check(worlds, does_no_harm);
+}
+
+#[test]
+fn a_partition_of_the_whole_fleet_ejects_nothing() {
+    let worlds = everywhere(3).map(|world| {
+        let far = Node { datacenter: 0, rack: 0, round_trip: ms(70) };
+        world
+            .with(|world| world.nodes.extend(vec![far; 3]))
+            .load(Load::steady(Kind::Read, 600.0, secs(1)..secs(4)))
+            .fault(FaultKind::PartitionOutbound, 0..6, secs(3)..secs(4))
+    });
+    check(worlds, |run| {
+        let ejection = run.trace.ejections().find(|change| change.at < secs(4));
+        require(ejection.is_none(), || format!("{ejection:?}"))
+    });
+}
+
+#[test]
+fn calls_that_a_pause_leaves_little_time_eject_nothing() {
+    check([draw(4811)], ejects_nothing);
 }
