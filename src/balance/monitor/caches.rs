@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, quantile};
-use super::offload::{Excess, LARGE_STEP};
+use super::offload::{Excess, LARGE_STEP, LARGEST_STEP};
 use super::record::{Record, Tick, in_rotation};
-use super::state::Symptom;
+use super::state::{NodeState, Symptom};
 use crate::balance::clock::Nanos;
 use crate::balance::gauges::Gauges;
 
@@ -49,12 +49,14 @@ pub(super) fn offload(
     let turnover = Excess::turnover(mean, tick.elapsed);
     for record in records {
         let (activity, takes_part) = (record.metrics.activity, record.is_settled());
-        let is_slow = record.ejection.state().symptom() == Some(Symptom::Slow);
-        if is_slow && !record.offload.saturation.is_exhausted() {
-            // It was taken for hung, but has answered, so its queue is long.
-            record.offload.saturation.step(LARGE_STEP);
+        let state = record.ejection.state();
+        let is_slow = state.symptom() == Some(Symptom::Slow);
+        let is_only_busy = state == NodeState::OnTrial(Symptom::Hung) && record.probing.is_prompt;
+        if (is_slow || is_only_busy) && !record.offload.saturation.is_exhausted() {
+            // It was taken for hung, but has answered a request or every probe, so its queue is long.
+            record.offload.saturation.step(if is_slow { LARGE_STEP } else { LARGEST_STEP });
             record.ejection.restore(&record.member.node, tick.now);
-        } else if is_slow {
+        } else if is_slow || is_only_busy {
             // It returns by passing its trial, and is then judged afresh.
             record.offload.saturation.is_suspended = true;
         } else if takes_part && record.in_rotation {
@@ -63,7 +65,7 @@ pub(super) fn offload(
             record.offload.excess.update(demand, fair, turnover);
             let peers_rate = baseline.slow_rate_beside(record.as_peer());
             let peers_keep_up = tick.settings.is_enabled && peers_rate.is_some_and(|it| it < 0.5);
-            record.offload.saturation.update(activity, peers_keep_up, tick.elapsed);
+            record.offload.saturation.update(activity, peers_keep_up, tick);
         }
         record.node().offloaded_share.set(record.offload.share());
     }

@@ -3,6 +3,7 @@
 //! Each key that moves costs a miss, so both shares here change slowly and then stay put. One
 //! follows the node's share of the requests, and the other whether it keeps up with them.
 
+use super::record::Tick;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::node::Activity;
 
@@ -24,6 +25,8 @@ const LEAST_ANSWERS: u32 = 8;
 /// The share of its keys that a saturated node loses at a time.
 const STEP: f64 = 0.125;
 pub(super) const LARGE_STEP: f64 = 0.25;
+/// For a queue so long that no answer came. It also bounds what a node that loses requests is sent.
+pub(super) const LARGEST_STEP: f64 = 0.5;
 /// A queue of this length is close to costing callers their deadlines.
 const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
@@ -101,7 +104,8 @@ struct Queue {
 
 #[derive(Default)]
 struct Interval {
-    length: Nanos,
+    /// When its first answer came. A client that is idle between batches has few ticks to count.
+    began: Option<Nanos>,
     answers: u32,
     latency_sum: f64,
 }
@@ -122,35 +126,35 @@ impl Saturation {
         self.held_for = 0;
     }
 
-    pub(super) fn update(&mut self, activity: Activity, peers_keep_up: bool, elapsed: Nanos) {
+    pub(super) fn update(&mut self, activity: Activity, peers_keep_up: bool, tick: &Tick<'_>) {
         if self.is_suspended {
             *self = Self::default();
         }
-        self.held_for += elapsed;
+        self.held_for += tick.elapsed;
         if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
             self.queue = Queue::default();
-        } else if let Some(step) = self.queue.add(activity, elapsed) {
+        } else if let Some(step) = self.queue.add(activity, tick.now) {
             self.step(step);
         }
         if self.held_for > self.hold {
-            self.moved = (self.moved - elapsed as f64 / RETURN_TIME).max(0.0);
+            self.moved = (self.moved - tick.elapsed as f64 / RETURN_TIME).max(0.0);
         }
     }
 }
 
 impl Queue {
     /// The share of keys to move now, if an interval ends in which the queue did not shrink.
-    fn add(&mut self, activity: Activity, elapsed: Nanos) -> Option<f64> {
+    fn add(&mut self, activity: Activity, now: Nanos) -> Option<f64> {
         let interval = &mut self.interval;
         if activity.slow > 0 {
+            interval.began.get_or_insert(now);
             interval.answers += activity.timed;
             interval.latency_sum += activity.latency_sum as f64;
         }
-        interval.length += if interval.answers > 0 { elapsed } else { 0 };
         let latency = interval.latency_sum / f64::from(interval.answers.max(1));
         // A step shows only once the requests that were queued before it have been answered.
         let shortest = if self.steps > 0 { 2.0 * latency } else { latency };
-        let length = interval.length as f64;
+        let length = (now - interval.began?) as f64;
         if interval.answers < LEAST_ANSWERS || length < shortest.max(SHORTEST_INTERVAL as f64) {
             return None;
         }

@@ -26,15 +26,21 @@ pub(super) struct Probing {
     /// Counted in ticks, so that a pause of this process does not count.
     running_for: Option<Nanos>,
     started_at: Nanos,
+    /// Whether every probe has passed in time, since one last did while the node was healthy.
+    pub(super) is_prompt: bool,
 }
 
 impl Probing {
-    pub(super) fn finding(&mut self, node: &Node, elapsed: Nanos) -> Finding {
+    pub(super) fn finding(&mut self, node: &Node, is_healthy: bool, elapsed: Nanos) -> Finding {
         let Some(running_for) = &mut self.running_for else { return Finding::Nothing };
         *running_for += elapsed;
         let is_overdue = *running_for >= PATIENCE + 4 * node.round_trip().unwrap_or(0);
         let result = node.probe_result.lock().take();
         self.running_for.take_if(|time| result.is_some() || *time >= LOST_AFTER);
+        if result.is_some() || is_overdue {
+            let is_prompt = result == Some(ProbeResult::Passed) && !is_overdue;
+            self.is_prompt = is_prompt && (self.is_prompt || is_healthy);
+        }
         match result {
             Some(ProbeResult::Passed) => Finding::Passed,
             Some(ProbeResult::Refused) => Finding::Refused,
@@ -48,7 +54,7 @@ impl Probing {
         let gap = (in_doubt_for / 2).clamp(SHORTEST_GAP, LONGEST_GAP);
         let is_due = self.running_for.is_none() && now - self.started_at >= gap;
         if is_due {
-            *self = Self { running_for: Some(0), started_at: now };
+            (self.running_for, self.started_at) = (Some(0), now);
         }
         is_due
     }

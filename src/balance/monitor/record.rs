@@ -73,7 +73,11 @@ impl Record {
     ) {
         let Tick { settings, probes, elapsed, now, has_alternative, .. } = *tick;
         let node = &self.member.node;
-        let probe = if probes { self.probing.finding(node, elapsed) } else { Finding::Unavailable };
+        let probe = if probes {
+            self.probing.finding(node, self.ejection.is_healthy(), elapsed)
+        } else {
+            Finding::Unavailable
+        };
         let (state, in_scope) = (self.ejection.state(), self.is_in_scope());
         let peer = Peer { metrics: &self.metrics, state, in_scope, in_rotation: self.in_rotation };
         let offloads_first =

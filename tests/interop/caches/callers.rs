@@ -144,8 +144,10 @@ impl Callers {
         }
     }
 
-    pub fn stats(&self) -> Stats {
-        self.clients[0].stats()
+    /// The share of the node's keys that the mean client sends elsewhere.
+    pub fn offloaded_share(&self, node: usize) -> f64 {
+        let shares = self.clients.iter().map(|client| client.stats().nodes[node].offloaded_share);
+        shares.sum::<f64>() / self.clients.len() as f64
     }
 }
 

@@ -45,17 +45,25 @@ pub async fn measure(name: &str, mut callers: Callers, warm_up: usize, seconds: 
     tally
 }
 
-pub async fn saturated_cache(caches: usize) {
-    let mut fleet = warm_fleet(caches, 40).await;
-    let mean_rate = 100 * batches_per_second(caches) / caches;
-    fleet.restart(0, Some(mean_rate * 2 / 3)).await;
-    let (mut callers, mut shares) = (cache_aware(&fleet, 1, Keys::Even).await, Vec::new());
-    for _ in 0..15 {
-        assert_eq!(callers.run(2).await.failures, 0);
-        shares.push(callers.stats().nodes[0].offloaded_share);
+/// Each run has a number of clients, and lasts for so many stretches of ten seconds.
+pub async fn saturated_cache(caches: usize, runs: [(usize, usize); 3]) {
+    for (clients, stretches) in runs {
+        let mut fleet = warm_fleet(caches, 40).await;
+        let mean_rate = 100 * batches_per_second(caches) / caches;
+        fleet.restart(0, Some(mean_rate * 2 / 3)).await;
+        let mut callers = cache_aware(&fleet, clients, Keys::Even).await;
+        let (mut shares, mut loads) = (Vec::new(), Vec::new());
+        for _ in 0..stretches {
+            let tally = callers.run(10).await;
+            assert_eq!(tally.failures, 0);
+            shares.push(callers.offloaded_share(0));
+            loads.push(tally.loads[0]);
+        }
+        println!("{clients} clients: keys moved {shares:.2?}, load {loads:.2?} × the mean");
+        assert!(shares.is_sorted() && (0.1..0.9).contains(&shares[stretches - 1]));
+        // An ejection would move keys too, and bring them back. The margin is for chance.
+        assert!(loads.is_sorted_by(|before, after| *after <= before + 0.15));
     }
-    println!("share of its keys moved, every 2 s: {shares:.2?}");
-    assert!(shares.is_sorted() && (0.1..0.9).contains(&shares[14]));
 }
 
 /// One cache joins and one restarts. Their loads are then measured for `seconds`.

@@ -40,7 +40,7 @@ async fn the_caches_share_the_load_and_keep_their_hits() {
 #[tokio::test]
 #[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
 async fn a_saturated_cache_gives_up_some_keys_for_good() {
-    saturated_cache(100).await;
+    saturated_cache(100, [(1, 3), (10, 3), (100, 9)]).await;
 }
 
 #[tokio::test]

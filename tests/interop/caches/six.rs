@@ -43,7 +43,7 @@ async fn uneven_keys_are_spread_and_keep_their_hits() {
 #[tokio::test]
 #[ignore = "needs nginx: run tests/interop/run"]
 async fn a_saturated_cache_gives_up_some_keys_for_good() {
-    saturated_cache(6).await;
+    saturated_cache(6, [(1, 3), (10, 3), (100, 5)]).await;
 }
 
 #[tokio::test]

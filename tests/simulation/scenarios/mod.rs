@@ -1,5 +1,6 @@
 //! Fixed worlds, each with one known way of going wrong.
 
+mod caches;
 mod connections;
 mod discovery;
 mod harm;

@@ -67,6 +67,8 @@ pub enum Arrivals {
     Steady(Kind, f64),
     /// So many at once.
     Burst(Kind, usize),
+    /// So many reads at once, from one client after the other, at this interval.
+    FanOuts(usize, Duration),
     /// One after the other, for one key.
     InTurn(Vec<Kind>),
 }
@@ -78,6 +80,10 @@ impl Load {
 
     pub fn burst(kind: Kind, count: usize, at: Time) -> Self {
         Self { during: at..at, arrivals: Arrivals::Burst(kind, count), manner: Manner::default() }
+    }
+
+    pub fn fan_outs(reads: usize, interval: Duration, during: Range<Time>) -> Self {
+        Self { during, arrivals: Arrivals::FanOuts(reads, interval), manner: Manner::default() }
     }
 
     pub fn in_turn(kinds: impl Into<Vec<Kind>>, at: Time) -> Self {
@@ -132,6 +138,12 @@ impl Load {
             }
             &Arrivals::Burst(kind, count) => {
                 (0..count).map(|_| call(start, kind, random)).collect()
+            }
+            &Arrivals::FanOuts(reads, interval) => {
+                let times = (0..).map(|turn| start + interval * turn).take_while(|&at| at < end);
+                let turns = times.zip((0..clients).cycle());
+                let reads = turns.flat_map(|turn| std::iter::repeat_n(turn, reads));
+                reads.map(|(at, client)| Call { client, ..call(at, Kind::Read, random) }).collect()
             }
             Arrivals::InTurn(kinds) => {
                 let first = call(start, kinds[0], random);
