@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, quantile};
-use super::offload::{Excess, LARGE_STEP, LARGEST_STEP};
+use super::offload::{Excess, LARGE_STEP};
 use super::record::{Record, Tick, in_rotation};
 use super::state::{NodeState, Symptom};
 use crate::balance::clock::Nanos;
@@ -51,12 +51,18 @@ pub(super) fn offload(
         let (activity, takes_part) = (record.metrics.activity, record.is_settled());
         let state = record.ejection.state();
         let is_slow = state.symptom() == Some(Symptom::Slow);
-        let is_only_busy = state == NodeState::OnTrial(Symptom::Hung) && record.probing.is_prompt;
-        if (is_slow || is_only_busy) && !record.offload.saturation.is_exhausted() {
-            // It was taken for hung, but has answered a request or every probe, so its queue is long.
-            record.offload.saturation.step(if is_slow { LARGE_STEP } else { LARGEST_STEP });
+        // A node that was taken for hung has a long queue if it has answered a request, or every probe.
+        let step = if is_slow {
+            (!record.offload.saturation.is_exhausted()).then_some(LARGE_STEP)
+        } else if state == NodeState::OnTrial(Symptom::Hung) && record.probing.is_prompt {
+            record.offload.step_for_silence()
+        } else {
+            None
+        };
+        if let Some(step) = step {
+            record.offload.step(step);
             record.ejection.restore(&record.member.node, tick.now);
-        } else if is_slow || is_only_busy {
+        } else if is_slow {
             // It returns by passing its trial, and is then judged afresh.
             record.offload.saturation.is_suspended = true;
         } else if takes_part && record.in_rotation {
@@ -65,7 +71,7 @@ pub(super) fn offload(
             record.offload.excess.update(demand, fair, turnover);
             let peers_rate = baseline.slow_rate_beside(record.as_peer());
             let peers_keep_up = tick.settings.is_enabled && peers_rate.is_some_and(|it| it < 0.5);
-            record.offload.saturation.update(activity, peers_keep_up, tick);
+            record.offload.follow_queue(activity, peers_keep_up, tick);
         }
         record.node().offloaded_share.set(record.offload.share());
     }

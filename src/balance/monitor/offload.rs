@@ -9,6 +9,8 @@ use crate::balance::node::Activity;
 
 /// A node keeps at least this share of its keys, so that its recovery is seen.
 const LEAST_KEPT: f64 = 0.1;
+/// Silence alone leaves it this share, since the node may be losing requests and recover at once.
+const LEAST_KEPT_IN_SILENCE: f64 = 0.4;
 
 /// Keys leave a node above the first multiple of its fair load, and return below the second.
 const HIGH_LOAD: f64 = 1.2;
@@ -25,8 +27,7 @@ const LEAST_ANSWERS: u32 = 8;
 /// The share of its keys that a saturated node loses at a time.
 const STEP: f64 = 0.125;
 pub(super) const LARGE_STEP: f64 = 0.25;
-/// For a queue so long that no answer came. It also bounds what a node that loses requests is sent.
-pub(super) const LARGEST_STEP: f64 = 0.5;
+const LARGEST_STEP: f64 = 0.5;
 /// A queue of this length is close to costing callers their deadlines.
 const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
@@ -47,6 +48,45 @@ impl Offload {
         } else {
             self.saturation.moved
         })
+    }
+
+    /// Moves `share` of the keys that a saturated node still has.
+    pub(super) fn step(&mut self, share: f64) {
+        let (kept, saturation) = (1.0 - self.share(), &mut self.saturation);
+        saturation.hold = match saturation.moved {
+            0.0 => FIRST_HOLD,
+            _ if saturation.held_for > saturation.hold => LONGEST_HOLD.min(2 * saturation.hold),
+            _ => saturation.hold,
+        };
+        saturation.moved = 1.0 - (kept * (1.0 - share)).max(LEAST_KEPT);
+        saturation.held_for = 0;
+    }
+
+    /// The step for a queue that is too long for any answer to arrive, while one is worth taking.
+    pub(super) fn step_for_silence(&self) -> Option<f64> {
+        let spare = 1.0 - LEAST_KEPT_IN_SILENCE / (1.0 - self.share());
+        (spare >= STEP && !self.saturation.is_suspended).then_some(spare.min(LARGEST_STEP))
+    }
+
+    pub(super) fn follow_queue(
+        &mut self,
+        activity: Activity,
+        peers_keep_up: bool,
+        tick: &Tick<'_>,
+    ) {
+        let saturation = &mut self.saturation;
+        if saturation.is_suspended {
+            *saturation = Saturation::default();
+        }
+        saturation.held_for += tick.elapsed;
+        if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
+            saturation.queue = Queue::default();
+        } else if let Some(share) = saturation.queue.add(activity, tick.now) {
+            return self.step(share);
+        }
+        if saturation.held_for > saturation.hold {
+            saturation.moved = (saturation.moved - tick.elapsed as f64 / RETURN_TIME).max(0.0);
+        }
     }
 }
 
@@ -115,31 +155,6 @@ impl Saturation {
     pub(super) fn is_exhausted(&self) -> bool {
         self.moved >= 1.0 - LEAST_KEPT
     }
-
-    pub(super) fn step(&mut self, share: f64) {
-        self.hold = match self.moved {
-            0.0 => FIRST_HOLD,
-            _ if self.held_for > self.hold => LONGEST_HOLD.min(2 * self.hold),
-            _ => self.hold,
-        };
-        self.moved = 1.0 - ((1.0 - self.moved) * (1.0 - share)).max(LEAST_KEPT);
-        self.held_for = 0;
-    }
-
-    pub(super) fn update(&mut self, activity: Activity, peers_keep_up: bool, tick: &Tick<'_>) {
-        if self.is_suspended {
-            *self = Self::default();
-        }
-        self.held_for += tick.elapsed;
-        if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
-            self.queue = Queue::default();
-        } else if let Some(step) = self.queue.add(activity, tick.now) {
-            self.step(step);
-        }
-        if self.held_for > self.hold {
-            self.moved = (self.moved - tick.elapsed as f64 / RETURN_TIME).max(0.0);
-        }
-    }
 }
 
 impl Queue {
@@ -166,7 +181,8 @@ impl Queue {
         }
         self.steps += 1;
         // A queue grows by the share of the requests that the node cannot serve.
-        let is_far_behind = if self.steps == 1 { growth / length > STEP } else { self.steps > 3 };
-        Some(if is_far_behind || latency > LONG_QUEUE { LARGE_STEP } else { STEP })
+        let unserved = if self.steps == 1 && before.is_some() { growth / length } else { 0.0 };
+        let is_far_behind = unserved > STEP || self.steps > 3 || latency > LONG_QUEUE;
+        Some(if is_far_behind { unserved.clamp(LARGE_STEP, LARGEST_STEP) } else { STEP })
     }
 }

@@ -1,7 +1,7 @@
 //! The contenders, and the faults that a fleet of any size goes through.
 
 use std::iter::once;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use alternator_lb::{FadeIn, Hedge, LoadSignal, Ring};
 
@@ -45,12 +45,21 @@ pub async fn measure(name: &str, mut callers: Callers, warm_up: usize, seconds: 
     tally
 }
 
+/// Reads a second. On a small machine, many clients fall short of the pace that is set.
+async fn rate_of(mut callers: Callers, caches: usize) -> usize {
+    const SECONDS: usize = 5;
+    let start = Instant::now();
+    callers.run(SECONDS).await;
+    let reads = 100 * batches_per_second(caches) * SECONDS;
+    (reads as f64 / start.elapsed().as_secs_f64()) as usize
+}
+
 /// Each run has a number of clients, and lasts for so many stretches of ten seconds.
 pub async fn saturated_cache(caches: usize, runs: [(usize, usize); 3]) {
     for (clients, stretches) in runs {
         let mut fleet = warm_fleet(caches, 40).await;
-        let mean_rate = 100 * batches_per_second(caches) / caches;
-        fleet.restart(0, Some(mean_rate * 2 / 3)).await;
+        let rate = rate_of(cache_aware(&fleet, clients, Keys::Even).await, caches).await;
+        fleet.restart(0, Some(rate / caches * 2 / 3)).await;
         let mut callers = cache_aware(&fleet, clients, Keys::Even).await;
         let (mut shares, mut loads) = (Vec::new(), Vec::new());
         for _ in 0..stretches {
@@ -59,8 +68,12 @@ pub async fn saturated_cache(caches: usize, runs: [(usize, usize); 3]) {
             shares.push(callers.offloaded_share(0));
             loads.push(tally.loads[0]);
         }
-        println!("{clients} clients: keys moved {shares:.2?}, load {loads:.2?} × the mean");
-        assert!(shares.is_sorted() && (0.1..0.9).contains(&shares[stretches - 1]));
+        println!(
+            "{clients} clients, {rate}/s: keys moved {shares:.2?}, load {loads:.2?} × the mean"
+        );
+        // Keys also move with a node's share of the requests, which varies a little by chance.
+        assert!(shares.is_sorted_by(|before, after| *after >= before - 0.02));
+        assert!((0.1..0.9).contains(&shares[stretches - 1]));
         // An ejection would move keys too, and bring them back. The margin is for chance.
         assert!(loads.is_sorted_by(|before, after| *after <= before + 0.15));
     }

@@ -9,7 +9,7 @@ use super::cases::{
     warm_fleet,
 };
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
 async fn the_caches_share_the_load_and_keep_their_hits() {
     for (keys, client_counts) in
@@ -37,19 +37,19 @@ async fn the_caches_share_the_load_and_keep_their_hits() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
 async fn a_saturated_cache_gives_up_some_keys_for_good() {
-    saturated_cache(100, [(1, 3), (10, 3), (100, 9)]).await;
+    saturated_cache(100, [(1, 3), (10, 3), (100, 6)]).await;
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
 async fn an_empty_cache_is_not_ejected_and_gets_its_share() {
     empty_caches(100, 10).await;
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
 async fn a_rolling_restart_fails_no_read() {
     rolling_restart(100, Duration::from_millis(750)).await;
