@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{check, near_and_far, none_fails};
+use super::{check, none_fails};
 use crate::run::Run;
 use crate::verdict::require;
 use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, ms, secs};
@@ -34,13 +34,11 @@ fn clients_that_seldom_send_relieve_a_saturated_node_without_flapping() {
 
 #[test]
 fn a_node_that_passes_probes_and_loses_every_request_is_left_until_it_recovers() {
-    let worlds = near_and_far(Protocol::Http, 6).take(1).map(|world| {
-        world
-            .with(|world| world.settings.strategy = Strategy::CacheAware)
-            .load(Load::steady(Kind::Read, 100.0, secs(1)..secs(220)))
-            .fault(FaultKind::Lose { share: 1.0 }, [0], secs(2)..secs(25))
-    });
-    check(worlds, |run| {
+    let world = World::new(1, Protocol::Http, 6, ms(1))
+        .with(|world| world.settings.strategy = Strategy::CacheAware)
+        .load(Load::steady(Kind::Read, 100.0, secs(1)..secs(220)))
+        .fault(FaultKind::Lose { share: 1.0 }, [0], secs(2)..secs(25));
+    check([world], |run| {
         let loads = [15, 35, 210].map(|at| load(run, secs(at)..secs(at + 10)));
         let [during, soon, later] = loads;
         require(during <= 5 && soon >= 25 && later >= 75, || format!("its load was {loads:?}"))?;
