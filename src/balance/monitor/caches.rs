@@ -71,7 +71,7 @@ pub(super) fn offload(
             record.offload.excess.update(demand, fair, turnover);
             let peers_rate = baseline.slow_rate_beside(record.as_peer());
             let peers_keep_up = tick.settings.is_enabled && peers_rate.is_some_and(|it| it < 0.5);
-            record.offload.follow_queue(activity, peers_keep_up, tick);
+            record.offload.follow_queue(activity, peers_keep_up, tick.elapsed, tick.now);
         }
         record.node().offloaded_share.set(record.offload.share());
     }

@@ -3,7 +3,6 @@
 //! Each key that moves costs a miss, so both shares here change slowly and then stay put. One
 //! follows the node's share of the requests, and the other whether it keeps up with them.
 
-use super::record::Tick;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::node::Activity;
 
@@ -72,20 +71,21 @@ impl Offload {
         &mut self,
         activity: Activity,
         peers_keep_up: bool,
-        tick: &Tick<'_>,
+        elapsed: Nanos,
+        now: Nanos,
     ) {
         let saturation = &mut self.saturation;
         if saturation.is_suspended {
             *saturation = Saturation::default();
         }
-        saturation.held_for += tick.elapsed;
+        saturation.held_for += elapsed;
         if !peers_keep_up || activity.slow + activity.known_misses < activity.timed {
             saturation.queue = Queue::default();
-        } else if let Some(share) = saturation.queue.add(activity, tick.now) {
+        } else if let Some(share) = saturation.queue.add(activity, now) {
             return self.step(share);
         }
         if saturation.held_for > saturation.hold {
-            saturation.moved = (saturation.moved - tick.elapsed as f64 / RETURN_TIME).max(0.0);
+            saturation.moved = (saturation.moved - elapsed as f64 / RETURN_TIME).max(0.0);
         }
     }
 }
