@@ -199,7 +199,7 @@ impl Monitor {
 
         let mut actions = self.measure(elapsed);
         let peers = self.records.iter().map(Record::as_peer);
-        let mut baseline = Baseline::of(peers.clone(), &self.gauges, &self.settings);
+        let mut baseline = Baseline::of(peers, &self.gauges, &self.settings);
         if self.gauges.is_panic.load(Relaxed) != baseline.is_panic {
             self.gauges.is_panic.store(baseline.is_panic, Relaxed);
         }
@@ -208,7 +208,6 @@ impl Monitor {
             probes: self.probes,
             elapsed,
             now,
-            has_alternative: baseline.has_working_node,
             steering_threshold: (self.settings.slow_factor / 2.0).log2(),
             is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
             has_backlog: now < self.gauges.backlog_ends.load(Relaxed),

@@ -37,8 +37,6 @@ pub(super) struct Tick<'a> {
     pub(super) probes: bool,
     pub(super) elapsed: Nanos,
     pub(super) now: Nanos,
-    /// Whether a hung node's requests have somewhere to go.
-    pub(super) has_alternative: bool,
     /// The slowness beyond the median node's at which traffic starts to be diverted.
     pub(super) steering_threshold: f64,
     pub(super) is_cache_aware: bool,
@@ -71,7 +69,7 @@ impl Record {
         tick: &Tick<'_>,
         actions: &mut Actions,
     ) {
-        let Tick { settings, probes, elapsed, now, has_alternative, .. } = *tick;
+        let Tick { settings, probes, elapsed, now, .. } = *tick;
         let node = &self.member.node;
         let probe = if probes {
             self.probing.finding(node, self.ejection.is_healthy(), elapsed)
@@ -112,7 +110,7 @@ impl Record {
             self.ejection.state(),
             NodeState::Ejected(Symptom::Hung | Symptom::Unreachable)
         );
-        let aborts = is_gone && silence.is_some() && has_alternative;
+        let aborts = is_gone && silence.is_some() && baseline.has_working_node;
         if node.aborts_requests.load(Relaxed) != aborts {
             node.aborts_requests.store(aborts, Relaxed);
         }
