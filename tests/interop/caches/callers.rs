@@ -12,6 +12,8 @@ use super::fleet::{Fleet, HOST, Members, Origin};
 
 const KEYS: u64 = 3_000;
 const NEW_KEY_SHARE: f64 = 0.05;
+/// Callers wait at this many, so that a machine that falls behind does not run out of descriptors.
+const MAX_IN_FLIGHT: usize = 4_000;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Keys {
@@ -104,17 +106,17 @@ impl Callers {
 
     pub async fn run(&mut self, seconds: usize) -> Tally {
         let (before, mut fetches) = (self.requests(), vec![self.origin.fetches.load(Relaxed)]);
-        let (rate, mut batches) = (self.batches_per_second, JoinSet::new());
+        let (rate, mut reads) = (self.batches_per_second, JoinSet::new());
         let mut pace = tokio::time::interval(Duration::from_secs(1) / rate as u32);
         pace.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut ejections = 0;
+        let (mut ejections, mut failures) = (0, Vec::new());
         for number in 1..=rate * seconds {
             let batch: Vec<_> = (0..100).map(|_| read(self.draw())).collect();
             self.clients.rotate_left(1);
             // A fan-out would ask only once for a repeated key, and so hide a hot one.
             for (key, request) in batch {
                 let read = self.clients[0].send(request).key(key).buffered();
-                batches.spawn(async {
+                reads.spawn(async {
                     match read.await {
                         Ok(reply) => (reply.status() != 200).then(|| reply.status().to_string()),
                         Err(error) => Some(error.to_string()),
@@ -122,23 +124,29 @@ impl Callers {
                 });
             }
             pace.tick().await;
+            while let Some(ended) = reads.try_join_next() {
+                failures.extend(ended.unwrap());
+            }
+            while reads.len() >= MAX_IN_FLIGHT {
+                failures.extend(reads.join_next().await.unwrap().unwrap());
+            }
             ejections += count_ejections(&self.clients[0].stats());
             fetches.extend((number % rate == 0).then(|| self.origin.fetches.load(Relaxed)));
         }
-        let results = batches.join_all().await;
-        results.iter().flatten().take(3).for_each(|failure| println!("a read failed: {failure}"));
+        failures.extend(reads.join_all().await.into_iter().flatten());
+        failures.iter().take(3).for_each(|failure| println!("a read failed: {failure}"));
         let since = |(node, now): (usize, u64)| (now - before.get(node).unwrap_or(&0)) as f64;
         let requests: Vec<_> = self.requests().into_iter().enumerate().map(since).collect();
         let mean = requests.iter().sum::<f64>() / requests.len() as f64;
         Tally {
             miss_percent: 100.0 * (self.origin.fetches.load(Relaxed) - fetches[0]) as f64
-                / results.len() as f64,
+                / (100 * rate * seconds) as f64,
             peak_fetches_per_second: fetches
                 .windows(2)
                 .map(|pair| pair[1] - pair[0])
                 .max()
                 .unwrap(),
-            failures: results.iter().flatten().count(),
+            failures: failures.len(),
             loads: requests.iter().map(|count| count / mean).collect(),
             ejections,
         }

@@ -83,7 +83,7 @@ format!("limit_req_zone $server_name zone=slow:1m rate={rate}r/s; limit_req zone
         let http = format!(
             "proxy_cache_path cache keys_zone=cache:4m; keepalive_requests 1000000;
              {limit}
-             upstream origin {{ server 127.0.0.1:{}; keepalive 64; }}
+             upstream origin {{ server 127.0.0.1:{}; keepalive 16; }}
              server {{ listen 127.0.0.1:{port} default_server; return 404; }}
              server {{ listen 127.0.0.1:{port}; server_name {HOST};
                location / {{ proxy_pass http://origin; proxy_http_version 1.1;

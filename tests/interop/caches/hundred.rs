@@ -9,32 +9,43 @@ use super::cases::{
     warm_fleet,
 };
 
-#[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
-async fn the_caches_share_the_load_and_keep_their_hits() {
-    for (keys, client_counts) in
-        [(Keys::Even, &[1][..]), (Keys::Zipf, &[1, 10, 100]), (Keys::Hot, &[1, 10, 100])]
-    {
-        let fleet = warm_fleet(100, 40).await;
-        let callers = plain(&fleet, keys).await;
-        let usual = measure(&format!("{keys:?}, plain ring"), callers, 1, 10).await.miss_percent;
+async fn compare_rings(keys: Keys, client_counts: &[usize]) {
+    let fleet = warm_fleet(100, 40).await;
+    let callers = plain(&fleet, keys).await;
+    let usual = measure(&format!("{keys:?}, plain ring"), callers, 1, 10).await.miss_percent;
 
-        let callers = Callers::new(&fleet, once(builder(&fleet, occupancy())), keys, 3).await;
-        let tally = measure(&format!("{keys:?}, occupancy"), callers, 4, 10).await;
-        assert!(tally.miss_percent <= usual + 3.0);
+    let callers = Callers::new(&fleet, once(builder(&fleet, occupancy())), keys, 3).await;
+    let tally = measure(&format!("{keys:?}, occupancy"), callers, 4, 10).await;
+    assert!(tally.miss_percent <= usual + 3.0);
 
-        for &clients in client_counts {
-            let callers = cache_aware(&fleet, clients, keys).await;
-            // A client measures load over 256 requests for each cache, so that is the warm-up.
-            let warm_up = 10 + 256 * clients / batches_per_second(100);
-            let tally =
-                measure(&format!("{keys:?}, {clients} clients"), callers, warm_up, 50).await;
-            match keys {
-                Keys::Even => assert!(tally.miss_percent <= usual + 1.0),
-                _ => assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual + 2.0),
-            }
+    for &clients in client_counts {
+        let callers = cache_aware(&fleet, clients, keys).await;
+        // A client measures load over 256 requests for each cache, so that is the warm-up.
+        let warm_up = 10 + 256 * clients / batches_per_second(100);
+        let tally = measure(&format!("{keys:?}, {clients} clients"), callers, warm_up, 50).await;
+        match keys {
+            Keys::Even => assert!(tally.miss_percent <= usual + 1.0),
+            _ => assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual + 2.0),
         }
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
+async fn even_keys_keep_their_hits() {
+    compare_rings(Keys::Even, &[1]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
+async fn zipf_keys_are_spread_and_keep_their_hits() {
+    compare_rings(Keys::Zipf, &[1, 10, 100]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs nginx, and an optimised build: run tests/interop/run many_caches"]
+async fn a_hot_key_is_spread_and_keeps_its_hits() {
+    compare_rings(Keys::Hot, &[1, 10, 100]).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
