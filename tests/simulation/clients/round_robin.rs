@@ -1,7 +1,7 @@
 //! The baseline: plain round-robin over kept connections, with no idea of health.
 //!
 //! It shares no code with the library. It has the same scope, deadline, replay rule, retry budget
-//! and limits on tries and connections, and knows the nodes from the start.
+//! and limits on tries and on requests to a node, and knows the nodes from the start.
 
 use std::io;
 use std::sync::Mutex;
@@ -25,6 +25,7 @@ const FIRST_BACKOFF: Duration = ms(1);
 const MAX_PASSES: u32 = 7;
 const MAX_REFUSALS: u32 = 64;
 const MAX_CONNECTIONS: usize = 256;
+const MAX_STREAMS: usize = 1024;
 const FIRST_PAUSE_BETWEEN_PASSES: Duration = ms(12);
 const BUDGET_SHARE: f64 = 0.2;
 const BUDGET_PER_SECOND: f64 = 10.0;
@@ -41,8 +42,8 @@ pub struct RoundRobin {
     /// Whether the caller is handed a reply at its head, after which nothing can be sent again.
     streams_bodies: bool,
     idle_timeout: Duration,
-    /// By node, a permit for each connection in use.
-    connections: Vec<Semaphore>,
+    /// By node, a permit for each request that the library's connections could carry at once.
+    places: Vec<Semaphore>,
     state: Mutex<State>,
 }
 
@@ -56,6 +57,7 @@ struct State {
 
 impl Subject for RoundRobin {
     async fn start(world: &World, network: &Network, client: usize) -> Self {
+        let streams = if world.protocol == Protocol::Http2 { MAX_STREAMS } else { 1 };
         Self {
             network: network.clone(),
             client,
@@ -63,7 +65,7 @@ impl Subject for RoundRobin {
             replay: world.settings.replay,
             streams_bodies: world.protocol != Protocol::Alternator,
             idle_timeout: world.settings.idle_timeout,
-            connections: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS)).collect(),
+            places: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS * streams)).collect(),
             state: Mutex::new(State {
                 turn: client,
                 idle: world.nodes.iter().map(|_| Vec::new()).collect(),
@@ -171,7 +173,7 @@ impl RoundRobin {
                     if busy_nodes.contains(&node) {
                         sleep(RETRY_AFTER).await;
                     }
-                    let permit = timeout(CONNECT_TIMEOUT, self.connections[node].acquire()).await;
+                    let permit = timeout(CONNECT_TIMEOUT, self.places[node].acquire()).await;
                     let Ok(Ok(permit)) = permit else { continue };
                     match timeout(CONNECT_TIMEOUT, self.connect(node)).await {
                         Ok(Ok(stream)) => return Ok((node, stream, permit)),
