@@ -20,7 +20,7 @@ use super::pending::{Pending, Stopwatch};
 use super::reply::{Reply, Trailers};
 use super::spans;
 use super::streaming::{STREAM_AFTER, StreamingBody};
-use super::transport::{Exchange, Transport, TransportError};
+use super::transport::{Exchange, OpenOptions, Transport, TransportError};
 use crate::balance::{Class, Lease, Outcome};
 use crate::body::{CollectError, collect};
 use crate::error::LONGEST_PERIOD;
@@ -116,12 +116,20 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         lease: &mut Lease,
         stopwatch: &mut Stopwatch,
     ) -> Result<T::Exchange, Cause<T::Exchange>> {
-        let limit = self.job.connect_timeout.unwrap_or(self.dispatcher.settings.connect_timeout);
-        let (transport, version) = (&self.dispatcher.transport, self.job.request.version());
+        let (job, settings) = (self.job, &self.dispatcher.settings);
+        let options = OpenOptions {
+            version: job.request.version(),
+            connect_timeout: job.connect_timeout.unwrap_or(settings.connect_timeout),
+            proven_since: self.proven_since,
+            is_repeatable_read: job.is_read()
+                && job.request.is_shareable()
+                && settings.retry.may_replay(job)
+                && !self.is_last,
+        };
         let opened = tokio::select! {
             biased;
             cause = self.supervise(lease, stopwatch, false) => return Err(cause),
-            opened = transport.open(lease.endpoint(), version, limit, self.proven_since) => opened,
+            opened = self.dispatcher.transport.open(lease.endpoint(), options) => opened,
         };
         let (exchange, now) = (opened.map_err(Cause::Transport)?, Instant::now());
         // The oldest waiter is served first. If each were cut off by its deadline, and closed the

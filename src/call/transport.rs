@@ -30,20 +30,28 @@ pub(crate) trait Transport: Send + Sync + 'static {
     ) -> Option<Self::Exchange>;
 
     /// Waits for an exchange. Nothing has been sent yet, so this is safe to cancel.
-    ///
-    /// With `proven_since`, a kept connection will do only if an exchange that began on it after
-    /// that time has ended well.
     fn open(
         &self,
         node: &Endpoint,
-        version: Option<Version>,
-        connect_timeout: Duration,
-        proven_since: Option<Instant>,
+        options: OpenOptions,
     ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
 
     /// Notes that a request to `node` is late, so that a connection which has been silent for as
     /// long may be dead.
     fn note_late(&self, _node: &Endpoint, _waited: Duration) {}
+}
+
+/// What a request that waits for an exchange asks of it.
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "http2"), expect(dead_code))]
+pub(crate) struct OpenOptions {
+    /// The version that the request insists on.
+    pub(crate) version: Option<Version>,
+    pub(crate) connect_timeout: Duration,
+    /// A kept connection will do only if an exchange that began on it after this time has ended well.
+    pub(crate) proven_since: Option<Instant>,
+    /// Whether it can be sent again at any time, so that a connection need not be known to work.
+    pub(crate) is_repeatable_read: bool,
 }
 
 /// Carries one request and its response, whose body it is. It may hold a whole connection, or one

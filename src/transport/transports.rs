@@ -1,7 +1,5 @@
 //! A client's transports, and which of them carries a request.
 
-use std::time::Duration;
-
 use http::Version;
 use tokio::time::Instant;
 
@@ -14,7 +12,7 @@ use super::http2::{self, StreamExchange};
 #[cfg(feature = "http2")]
 use super::protocol::Protocol;
 use super::request_body::RequestBody;
-use crate::call::{Transport, TransportError};
+use crate::call::{OpenOptions, Transport, TransportError};
 use crate::endpoint::Endpoint;
 
 pub(crate) struct Transports {
@@ -109,25 +107,24 @@ impl Transport for Transports {
     async fn open(
         &self,
         node: &Endpoint,
-        version: Option<Version>,
-        limit: Duration,
-        proven_since: Option<Instant>,
+        options: OpenOptions,
     ) -> Result<AnyExchange, TransportError> {
         if self.is_delegated {
             return Ok(AnyExchange::Delegated(Box::new(DelegatedExchange::new(node))));
         }
         #[cfg(feature = "http2")]
         if let Some(pools) = &self.http2
-            && let Some(exchange) = pools.open(node, version, limit, proven_since).await?
+            && let Some(exchange) = pools.open(node, options).await?
         {
             return Ok(AnyExchange::Http2(Box::new(exchange)));
         }
-        self.http1.open(node, limit, proven_since).await.map(AnyExchange::Http1)
+        let opened = self.http1.open(node, options.connect_timeout, options.proven_since).await;
+        opened.map(AnyExchange::Http1)
     }
 
     /// Over HTTP/1 the late request has its connection to itself.
     #[cfg(feature = "http2")]
-    fn note_late(&self, node: &Endpoint, waited: Duration) {
+    fn note_late(&self, node: &Endpoint, waited: std::time::Duration) {
         self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
     }
 }

@@ -1,13 +1,15 @@
 //! HTTP/2 connections: limits on streams, GOAWAY, resets, flow control and pings.
 
 use alternator_lb::{
-    Channel, ChannelBuilder, Client, Endpoint, Health, NodeState, Protocol, Trailers,
+    Channel, ChannelBuilder, Client, Endpoint, Health, Hedge, NodeState, Protocol, Trailers,
 };
+use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http::Request;
+use tokio::io::AsyncWriteExt;
 use tokio::time::{sleep, timeout};
 
-use crate::common::{assert_mentions, eventually};
+use crate::common::{assert_mentions, eventually, listen};
 use crate::nodes::*;
 
 async fn answer(call: Call) {
@@ -71,6 +73,53 @@ async fn calls_that_start_before_the_settings_keep_to_the_limit_and_to_the_cap()
 }
 
 #[tokio::test(start_paused = true)]
+async fn reads_that_start_before_the_settings_survive_any_limit() {
+    for streams in [1, 10, 100, 1000] {
+        let limits =
+            Limits { streams: Some(streams), greeting_delay: 20 * MILLISECOND, requests: None };
+        let nodes = Nodes::limited(1, limits, answer);
+        let channel = nodes.channel().await;
+        let codes = join_all((0..500).map(|_| code_of(&channel, grpc("Read")))).await;
+        assert_eq!((codes, failures(&channel)), (vec![0; 500], 0), "{streams} streams");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_frozen_server_gets_a_read_before_its_settings_but_no_write() {
+    for (method, requests) in [("Read", 1), ("Write", 0)] {
+        let limits = Limits { greeting_delay: 3 * SECOND, ..Limits::default() };
+        let nodes = Nodes::limited(1, limits, answer);
+        let builder = without_probes(&nodes).reads(["test.Service/Read"]).hedge(Hedge::disabled());
+        let channel = builder.deadline(4 * SECOND).connect().await.unwrap();
+        let is_ok = code_of(&channel, grpc(method)).await == 0;
+        sleep(10 * SECOND).await;
+        assert_eq!((nodes.record().requests, is_ok), (requests, requests > 0), "{method}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_does_not_speak_http2_is_named_as_the_cause() {
+    let (environment, mut listeners) = listen(1);
+    let (address, mut backlog) = listeners.remove(0);
+    tokio::spawn(async move {
+        while let Some(mut stream) = backlog.recv().await {
+            tokio::spawn(async move {
+                sleep(MILLISECOND).await;
+                stream.write_all(b"HTTP/1.1 400 Bad Request\r\n\r\n").await.ok();
+                sleep(SECOND).await;
+            });
+        }
+    });
+    let builder = Channel::builder(vec![address.to_string().parse().unwrap()]);
+    let builder = builder.environment(environment).protocol(Protocol::Http2);
+    let channel = builder.connect().await.unwrap();
+    for request in [Request::get("/"), Request::post("/")] {
+        let error = channel.send(request.body(String::new()).unwrap()).await.unwrap_err();
+        assert_mentions(error, &["the HTTP/2 handshake failed"]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_call_opens_another_connection_when_streams_fill_the_limit() {
     let nodes = Nodes::limited(1, Limits { streams: Some(4), ..Limits::default() }, answer);
     let (channel, mut watches) = (nodes.channel().await, Vec::new());
@@ -89,7 +138,7 @@ async fn thousands_of_cancellations_leave_the_connection_open() {
     let mut watch = channel.send(grpc("Watch")).await.unwrap().into_body();
     for _ in 0..100 {
         let cancelled = (0..50).map(|_| timeout(MILLISECOND, channel.send(grpc("Write"))));
-        assert!(futures_util::future::join_all(cancelled).await.iter().all(Result::is_err));
+        assert!(join_all(cancelled).await.iter().all(Result::is_err));
     }
     assert_writes_succeed(&channel, 10, 1).await;
     assert!(timeout(SECOND, http_body_util::BodyExt::collect(&mut watch)).await.is_err());

@@ -14,7 +14,7 @@ use http_body::{Body, Frame};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::call::{Exchange, Transport, TransportError};
+use crate::call::{Exchange, OpenOptions, Transport, TransportError};
 use crate::endpoint::Endpoint;
 
 /// What becomes of one attempt.
@@ -52,13 +52,7 @@ impl Transport for Fake {
         None
     }
 
-    async fn open(
-        &self,
-        node: &Endpoint,
-        _: Option<Version>,
-        _: Duration,
-        _: Option<Instant>,
-    ) -> Result<FakeExchange, TransportError> {
+    async fn open(&self, node: &Endpoint, _: OpenOptions) -> Result<FakeExchange, TransportError> {
         let step = self.steps.lock().pop_front().expect("more attempts than steps");
         let (mut frames, mut millis) = (VecDeque::from([Frame::data("body".into())]), 0);
         match step {

@@ -20,6 +20,8 @@ pub(super) const STREAM_WINDOW: u32 = 1 << 20;
 /// The protocol's largest. With [`MAX_STREAMS`], paused readers can never use it up.
 pub(super) const CONNECTION_WINDOW: u32 = i32::MAX as u32;
 const MAX_STREAMS: usize = 1024;
+/// Stands for the limit on streams until the server's SETTINGS replace it.
+pub(super) const NO_SETTINGS_YET: usize = usize::MAX - 1;
 
 /// What a connection tells its pool.
 pub(super) trait Listener: Send + Sync {
@@ -95,6 +97,10 @@ impl Connection {
 
     pub(super) fn limit(&self) -> usize {
         self.server_limit.load(Relaxed).min(MAX_STREAMS)
+    }
+
+    pub(super) fn has_settings(&self) -> bool {
+        self.server_limit.load(Relaxed) != NO_SETTINGS_YET
     }
 
     pub(super) fn set_server_limit(&self, limit: usize) {

@@ -15,10 +15,10 @@ use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
-use super::head;
 use super::slot::Slot;
 use super::upload::Upload;
 use super::watched_io::Counts;
+use super::{handshake, head};
 use crate::call::TransportError;
 use crate::transport::request_body::{Content, RequestBody};
 
@@ -137,6 +137,8 @@ impl StreamExchange {
             // `h2` gives a GOAWAY only to the streams beyond its last id. A node that turns away
             // even a connection's first stream is not just renewing the connection.
             TransportError::Unsent { was_idle: !self.is_first }
+        } else if !self.slot.0.has_settings() {
+            TransportError::Broken { source: handshake::failed(error).into(), was_idle: false }
         } else {
             self.broken(error, self.is_reused && counts.reads == self.counts.reads)
         }

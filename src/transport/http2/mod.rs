@@ -4,6 +4,7 @@ mod cancellations;
 mod connection;
 mod driver;
 mod exchange;
+mod handshake;
 mod head;
 mod liveness;
 mod pool;

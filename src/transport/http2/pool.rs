@@ -13,16 +13,18 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::connection::{Connection, Listener};
-use super::driver;
 use super::exchange::StreamExchange;
+use super::handshake;
 use super::slot::Slot;
-use crate::call::TransportError;
+use crate::call::{OpenOptions, TransportError};
 use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, is_local};
 use crate::transport::http1::PoolSettings;
 
 const MAX_DIALS: usize = 8;
+/// The least limit on streams that RFC 9113 recommends to servers.
+const PRESUMED_LIMIT: usize = 100;
 
 /// `None` if the node chose HTTP/1.1.
 pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
@@ -56,8 +58,7 @@ struct Member {
 
 struct Waiter {
     since: Instant,
-    connect_timeout: Duration,
-    proven_since: Option<Instant>,
+    options: OpenOptions,
     sender: oneshot::Sender<Opened>,
 }
 
@@ -81,23 +82,19 @@ impl Pool {
         self.take_stream(&mut self.state.lock(), now, None)
     }
 
-    /// Waits for `limit` unless a dial is under way, which has a limit of its own.
-    pub(super) async fn open(
-        self: &Arc<Self>,
-        limit: Duration,
-        proven_since: Option<Instant>,
-    ) -> Opened {
+    /// Waits for the connect timeout unless a dial is under way, which has a limit of its own.
+    pub(super) async fn open(self: &Arc<Self>, options: OpenOptions) -> Opened {
         let (sender, mut receiver) = oneshot::channel();
         {
             let (mut state, since) = (self.state.lock(), Instant::now());
-            if let Some(exchange) = self.take_stream(&mut state, since, proven_since) {
+            if let Some(exchange) = self.take_stream(&mut state, since, options.proven_since) {
                 return Ok(Some(exchange));
             }
-            state.waiters.push_back(Waiter { since, connect_timeout: limit, proven_since, sender });
+            state.waiters.push_back(Waiter { since, options, sender });
             self.serve(state, Answers::new());
         }
         loop {
-            match timeout(limit, &mut receiver).await {
+            match timeout(options.connect_timeout, &mut receiver).await {
                 Ok(opened) => return opened.unwrap_or(Err(TransportError::Busy)),
                 Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
                 Err(_) => {}
@@ -107,15 +104,43 @@ impl Pool {
 
     /// A stream on a connection of its own, which closes with it.
     pub(super) async fn connect(self: &Arc<Self>, limit: Duration) -> Opened {
-        let Some(connection) = self.dial(limit).await.map_err(dial_error)? else { return Ok(None) };
-        let exchange = new_stream(&connection, true);
+        let Some(connection) = self.dial(limit, |_| {}).await.map_err(dial_error)? else {
+            return Ok(None);
+        };
+        let opened = new_stream(&connection);
         connection.retire();
-        exchange.ok_or(TransportError::Refused).map(Some)
+        opened
     }
 
-    async fn dial(self: &Arc<Self>, limit: Duration) -> io::Result<Option<Arc<Connection>>> {
-        let listener = Arc::downgrade(self);
-        driver::open(&self.dialer, limit, self.ping_complaints.load(Relaxed), listener).await
+    async fn dial(
+        self: &Arc<Self>,
+        limit: Duration,
+        before_settings: impl FnOnce(&Arc<Connection>),
+    ) -> io::Result<Option<Arc<Connection>>> {
+        let (complaints, listener) = (self.ping_complaints.load(Relaxed), Arc::downgrade(self));
+        handshake::open(&self.dialer, limit, complaints, listener, before_settings).await
+    }
+
+    /// Saves the waiting reads a round trip. If the server's limit turns out to be lower than
+    /// presumed, it refuses the excess. Other requests wait for its SETTINGS, so that none is left
+    /// with a frozen server whose kernel still accepts connections.
+    fn serve_reads_early(&self, connection: &Arc<Connection>) {
+        let mut state = self.state.lock();
+        let (limit, mut reads) = (state.usual_limit.unwrap_or(PRESUMED_LIMIT), Vec::new());
+        for waiter in std::mem::take(&mut state.waiters) {
+            if waiter.sender.is_closed() {
+                continue;
+            }
+            if waiter.options.is_repeatable_read && reads.len() < limit {
+                reads.push(waiter);
+            } else {
+                state.waiters.push_back(waiter);
+            }
+        }
+        drop(state);
+        for read in reads {
+            read.sender.send(new_stream(connection)).ok();
+        }
     }
 
     /// A connection in doubt is used only when no other may be opened.
@@ -155,14 +180,15 @@ impl Pool {
             if waiter.sender.is_closed() {
                 continue;
             }
-            let Some(exchange) = self.take_stream(&mut state, now, waiter.proven_since) else {
+            let Some(exchange) = self.take_stream(&mut state, now, waiter.options.proven_since)
+            else {
                 state.waiters.push_front(waiter);
                 break;
             };
             answers.push((waiter.sender, Ok(Some(exchange))));
         }
         let runtime = Handle::try_current();
-        let limit = state.waiters.back().map(|waiter| waiter.connect_timeout);
+        let limit = state.waiters.back().map(|waiter| waiter.options.connect_timeout);
         let dials =
             if limit.is_some() && runtime.is_ok() { self.dials_needed(&mut state) } else { 0 };
         state.dials += dials;
@@ -257,9 +283,11 @@ impl Drop for Member {
     }
 }
 
-fn new_stream(connection: &Arc<Connection>, is_first: bool) -> Option<StreamExchange> {
-    let sender = connection.first_sender()?;
-    Some(StreamExchange::new(Slot::take(connection), sender, is_first))
+/// A stream on a connection that has just been opened.
+fn new_stream(connection: &Arc<Connection>) -> Opened {
+    let sender = connection.first_sender().ok_or(TransportError::Refused)?;
+    let is_first = connection.streams() == 0;
+    Ok(Some(StreamExchange::new(Slot::take(connection), sender, is_first)))
 }
 
 /// A dial is a task of its own, so it finishes into the pool even if its request has left.
@@ -269,7 +297,7 @@ impl Dial {
     async fn run(mut self, limit: Duration) {
         let Some(pool) = self.0.clone() else { return };
         let started = Instant::now();
-        let opened = pool.dial(limit).await;
+        let opened = pool.dial(limit, |connection| pool.serve_reads_early(connection)).await;
         self.0 = None;
         let (mut state, now, mut answers) = (pool.state.lock(), Instant::now(), Answers::new());
         state.dials -= 1;
@@ -279,12 +307,10 @@ impl Dial {
                 (state.usual_limit, state.http1_until) = (Some(connection.limit()), None);
                 state.waiters.retain(|waiter| !waiter.sender.is_closed());
                 // Waiters get a new connection whatever its state, or dials might never end.
-                let count = state.waiters.len().min(connection.limit());
-                for (number, waiter) in state.waiters.drain(..count).enumerate() {
-                    let exchange = new_stream(&connection, number == 0);
-                    answers
-                        .push((waiter.sender, exchange.ok_or(TransportError::Refused).map(Some)));
-                }
+                let room = connection.limit().saturating_sub(connection.streams());
+                let count = state.waiters.len().min(room);
+                let served = state.waiters.drain(..count);
+                answers.extend(served.map(|waiter| (waiter.sender, new_stream(&connection))));
                 if count == 0 && connection.sender().is_none() {
                     let refuse = |waiter: Waiter| (waiter.sender, Err(TransportError::Refused));
                     answers.extend(state.waiters.drain(..).map(refuse));

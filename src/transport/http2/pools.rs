@@ -9,7 +9,7 @@ use tokio::time::Instant;
 
 use super::exchange::StreamExchange;
 use super::pool::{Opened, Pool};
-use crate::call::TransportError;
+use crate::call::{OpenOptions, TransportError};
 use crate::endpoint::{Endpoint, Scheme};
 use crate::transport::connector::Connector;
 use crate::transport::http1::PoolSettings;
@@ -46,17 +46,11 @@ impl Pools {
     }
 
     /// `None` if the request is for HTTP/1.
-    pub(crate) async fn open(
-        &self,
-        node: &Endpoint,
-        version: Option<Version>,
-        limit: Duration,
-        proven_since: Option<Instant>,
-    ) -> Opened {
-        if !self.carries(node, version, Instant::now()) {
+    pub(crate) async fn open(&self, node: &Endpoint, options: OpenOptions) -> Opened {
+        if !self.carries(node, options.version, Instant::now()) {
             return Ok(None);
         }
-        self.unless_required(self.pool(node).open(limit, proven_since).await, version)
+        self.unless_required(self.pool(node).open(options).await, options.version)
     }
 
     /// Like [`open`](Self::open), on a connection outside the pool. A node that has been sent

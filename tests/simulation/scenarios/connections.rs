@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{check, everywhere, failures, near_and_far, none_fails};
+use super::{check, everywhere, failures, near_and_far, none_fails, none_is_slower_than};
 use crate::invariants::baseline::does_no_harm;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, none, require};
@@ -76,6 +76,12 @@ fn a_dial_finishes_into_the_pool_after_its_caller_leaves() {
 fn waits_for_no_dial(run: &Run, at: Time) -> Verdict {
     let is_prompt = |id| run.trace.succeeded(id) && run.trace.calls[id].ended < at + ms(200);
     none(run.ids().filter(|&id| run.calls[id].at == at && !is_prompt(id)), "waited for a dial")
+}
+
+#[test]
+fn a_first_read_takes_two_round_trips() {
+    let worlds = everywhere(1).map(|world| world.load(Load::burst(Kind::Read, 20, secs(1))));
+    check(worlds, |run| none_is_slower_than(run, 2 * run.world.round_trip(0) + ms(10)));
 }
 
 #[test]
