@@ -104,7 +104,8 @@ impl<E: Exchange> StreamingBody<E> {
                 if stalls_at.is_some() {
                     // The reader may wait on, but other requests should avoid the node by then.
                     self.awaits_outcome = false;
-                    self.blame_for_silence();
+                    self.lease.mark_late();
+                    self.lease.mark_abandoned(false);
                 }
                 context.waker().wake_by_ref();
                 return Poll::Pending;
@@ -125,11 +126,6 @@ impl<E: Exchange> StreamingBody<E> {
         Some(since + late_after.max(STREAM_AFTER))
     }
 
-    fn blame_for_silence(&self) {
-        self.lease.mark_late();
-        self.lease.mark_abandoned(false);
-    }
-
     /// Gives the node its outcome as reading ends. Only its own silence counts against it, and
     /// not a reader that was slow or lost interest.
     fn settle(&mut self) {
@@ -141,7 +137,8 @@ impl<E: Exchange> StreamingBody<E> {
             && Pin::new(exchange).poll_frame(context).is_pending()
         {
             if self.is_stream_at.is_none() {
-                self.blame_for_silence();
+                // It is not marked late: the node may have answered many others since it stalled.
+                self.lease.mark_abandoned(false);
             }
         } else {
             self.lease.report(Outcome::Success);

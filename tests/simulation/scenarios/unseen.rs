@@ -1,5 +1,7 @@
 //! Faults that give no plain error.
 
+use alternator_lb::{NodeState, Symptom};
+
 use super::{check, everywhere, failures, near_and_far, none_fails, none_is_slower_than};
 use crate::invariants::safety::deadlines_hold;
 use crate::verdict::{at_most, require};
@@ -41,6 +43,10 @@ fn a_node_that_stalls_in_mid_body_is_ejected() {
         let (failed, is_ejected) =
             (failures(run).count(), run.trace.ejections().any(|it| it.node == 0));
         require(is_ejected, || format!("the node stayed healthy, and {failed} calls failed"))?;
+        // It sends every head, and a cache that is taken for hung would lose its keys for a minute.
+        let as_hung =
+            run.trace.ejections().find(|it| it.state == Some(NodeState::Ejected(Symptom::Hung)));
+        require(as_hung.is_none(), || format!("{as_hung:?}"))?;
         // Round-robin would lose a third.
         at_most(run.calls.len() / 6, failures(run), "failed")
     });
