@@ -88,6 +88,11 @@ impl Fleet {
         members.iter().any(|it| it.rank.tier != Rank::OUT_OF_SCOPE && it.node.gate() == Gate::Hung)
     }
 
+    /// Whether no node works, so that all take their share of requests.
+    pub(crate) fn is_panic(&self) -> bool {
+        self.gauges.is_panic.load(Relaxed)
+    }
+
     /// A node that no pick chooses, but that can be leased, and is judged like the others.
     pub(crate) fn unlisted_node(&self, endpoint: &Endpoint) -> Arc<Node> {
         self.monitor.lock().add_unlisted(endpoint)

@@ -50,8 +50,8 @@ pub(crate) struct OpenOptions {
     pub(crate) connect_timeout: Duration,
     /// A kept connection will do only if an exchange that began on it after this time has ended well.
     pub(crate) proven_since: Option<Instant>,
-    /// Whether it can be sent again at any time, so that a connection need not be known to work.
-    pub(crate) is_repeatable_read: bool,
+    /// Whether a new connection may carry it before the server has said anything.
+    pub(crate) may_precede_handshake: bool,
 }
 
 /// Carries one request and its response, whose body it is. It may hold a whole connection, or one

@@ -2,9 +2,9 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
@@ -41,6 +41,8 @@ struct State {
     /// Those that take new streams. The first with room is used, so that the others become idle.
     connections: Vec<Member>,
     dials: usize,
+    /// The latest dial's connection, which may still be waiting for the server's SETTINGS.
+    newest: Weak<Connection>,
     waiters: VecDeque<Waiter>,
     /// The latest connection's limit on streams.
     usual_limit: Option<usize>,
@@ -90,6 +92,11 @@ impl Pool {
             if let Some(exchange) = self.take_stream(&mut state, since, options.proven_since) {
                 return Ok(Some(exchange));
             }
+            if options.proven_since.is_none()
+                && let Some(exchange) = state.early_stream(options)
+            {
+                return Ok(Some(exchange));
+            }
             state.waiters.push_back(Waiter { since, options, sender });
             self.serve(state, Answers::new());
         }
@@ -121,26 +128,19 @@ impl Pool {
         handshake::open(&self.dialer, limit, complaints, listener, before_settings).await
     }
 
-    /// Saves the waiting reads a round trip. If the server's limit turns out to be lower than
-    /// presumed, it refuses the excess. Other requests wait for its SETTINGS, so that none is left
-    /// with a frozen server whose kernel still accepts connections.
-    fn serve_reads_early(&self, connection: &Arc<Connection>) {
-        let mut state = self.state.lock();
-        let (limit, mut reads) = (state.usual_limit.unwrap_or(PRESUMED_LIMIT), Vec::new());
+    /// Serves the waiters that need not wait for the server's SETTINGS.
+    fn serve_early(&self, connection: &Arc<Connection>) {
+        let (mut state, mut answers) = (self.state.lock(), Answers::new());
+        state.newest = Arc::downgrade(connection);
+        state.waiters.retain(|waiter| !waiter.sender.is_closed());
         for waiter in std::mem::take(&mut state.waiters) {
-            if waiter.sender.is_closed() {
-                continue;
-            }
-            if waiter.options.is_repeatable_read && reads.len() < limit {
-                reads.push(waiter);
-            } else {
-                state.waiters.push_back(waiter);
+            match state.early_stream(waiter.options) {
+                Some(exchange) => answers.push((waiter.sender, Ok(Some(exchange)))),
+                None => state.waiters.push_back(waiter),
             }
         }
         drop(state);
-        for read in reads {
-            read.sender.send(new_stream(connection)).ok();
-        }
+        answers.into_iter().for_each(|(sender, opened)| drop(sender.send(opened)));
     }
 
     /// A connection in doubt is used only when no other may be opened.
@@ -271,6 +271,16 @@ impl Listener for Pool {
     }
 }
 
+impl State {
+    /// A stream on a connection whose SETTINGS have yet to come. If the server's limit turns out to
+    /// be lower than presumed, it refuses the excess.
+    fn early_stream(&self, options: OpenOptions) -> Option<StreamExchange> {
+        let connection = self.newest.upgrade().filter(|it| !it.has_settings())?;
+        let has_room = connection.streams() < self.usual_limit.unwrap_or(PRESUMED_LIMIT);
+        (options.may_precede_handshake && has_room).then(|| new_stream(&connection).ok()?)?
+    }
+}
+
 impl Member {
     fn has_room(&self) -> bool {
         self.connection.streams() < self.connection.limit()
@@ -297,7 +307,7 @@ impl Dial {
     async fn run(mut self, limit: Duration) {
         let Some(pool) = self.0.clone() else { return };
         let started = Instant::now();
-        let opened = pool.dial(limit, |connection| pool.serve_reads_early(connection)).await;
+        let opened = pool.dial(limit, |connection| pool.serve_early(connection)).await;
         self.0 = None;
         let (mut state, now, mut answers) = (pool.state.lock(), Instant::now(), Answers::new());
         state.dials -= 1;

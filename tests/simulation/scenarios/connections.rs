@@ -85,6 +85,18 @@ fn a_first_read_takes_two_round_trips() {
 }
 
 #[test]
+fn writes_wait_at_a_hung_node_while_the_other_fails_them() {
+    let worlds = everywhere(2).map(|world| {
+        world
+            .load(Load::steady(Kind::Read, 20.0, secs(1)..secs(9)))
+            .load(Load::steady(Kind::Add, 100.0, secs(1)..secs(9)))
+            .fault(FaultKind::Hang, [0], secs(2)..secs(12))
+            .fault(FaultKind::Errors { share: 1.0, runs: true }, [1], secs(3)..secs(12))
+    });
+    check(worlds, does_no_harm);
+}
+
+#[test]
 fn connections_have_a_greatest_age_with_jitter() {
     const GREATEST_AGE: Time = secs(15 * 60);
     let worlds = near_and_far(Protocol::Http, 6)
