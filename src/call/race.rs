@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Poll;
 use std::time::Duration;
@@ -43,7 +44,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         started: Instant,
     ) -> Attempted<T::Exchange> {
         let (hedger, signals, node) =
-            (&self.dispatcher.hedger, self.signals, lease.endpoint().clone());
+            (&self.dispatcher.hedger, self.signals, Arc::clone(lease.node()));
         let attempt = self.begin(started);
         let mut first = pin!(attempt.run(lease));
         let early = if hedger.trigger == Trigger::WhenLate {
@@ -59,7 +60,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         };
         let attempted = match early {
             Some(attempted) => attempted,
-            None => Box::pin(self.race(first, node, started)).await,
+            None => Box::pin(self.race(first, node.labelled_endpoint(), started)).await,
         };
         if attempted.is_ok() && matches!(hedger.trigger, Trigger::Percentile(_)) {
             hedger.record(started.elapsed());

@@ -42,9 +42,9 @@ impl AwaitedStatus {
 }
 
 impl ChannelBody {
-    pub(super) fn response(reply: HttpReply) -> Response<Self> {
-        let (mut head, mut body) = ResponseBody::response(reply).into_parts();
-        head.extensions.insert(body.delivery().clone());
+    pub(super) fn response(mut reply: Box<HttpReply>) -> Response<Self> {
+        reply.head.extensions.insert(reply.delivery.clone());
+        let (head, mut body) = ResponseBody::response(*reply).into_parts();
         let upgrade = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| body.detach());
         Response::from_parts(
             head,
@@ -52,7 +52,10 @@ impl ChannelBody {
         )
     }
 
-    pub(super) fn grpc_response(reply: HttpReply, deadline: Option<Instant>) -> Response<Self> {
+    pub(super) fn grpc_response(
+        reply: Box<HttpReply>,
+        deadline: Option<Instant>,
+    ) -> Response<Self> {
         let (mut response, awaited) = (Self::response(reply), AwaitedStatus { deadline });
         awaited.correct(response.headers_mut());
         // The caller derives a status from any other HTTP status.

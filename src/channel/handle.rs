@@ -11,6 +11,7 @@ use http_body::Body;
 
 use super::body::ChannelBody;
 use super::grpc;
+use super::request::ChannelRequest;
 use super::route::Router;
 use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
@@ -67,7 +68,10 @@ impl Channel {
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
         let is_grpc = grpc::is_grpc(request.headers());
-        let response = Box::pin(Arc::clone(&self.0).send(request.map(boxed), delegate, is_grpc));
+        let (head, body) = request.into_parts();
+        let body = (!body.is_end_stream()).then(|| boxed(body));
+        let request = ChannelRequest::new(head, delegate);
+        let response = Box::pin(Arc::clone(&self.0).send(request, body, is_grpc));
         ChannelFuture { response, is_grpc }
     }
 

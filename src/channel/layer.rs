@@ -1,11 +1,12 @@
 //! Balancing over a tower service of the user's.
 
 use std::error::Error as StdError;
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::{fmt, io};
 
+use futures_util::future::{BoxFuture, FutureExt};
 use http::{Request, Response};
 use http_body::Body;
 use parking_lot::Mutex;
@@ -123,31 +124,42 @@ where
             // Attempts count their references here, and not where other threads do.
             let test = Arc::new(Arc::clone(&layer.is_connect_error));
             Delegate(Arc::new(move |request| {
-                Box::pin(attempt(inner.lock().clone(), request, Arc::clone(&test)))
+                let service = inner.lock().clone();
+                attempt(service, request, Arc::clone(&test))
             }))
         });
         layer.channel.send_through(request, Some(delegate.clone()))
     }
 }
 
-async fn attempt<S, R>(
+fn attempt<S, R>(
     mut service: S,
     request: Request<RequestBody>,
     is_connect_error: Arc<ErrorTest>,
-) -> DelegatedReply
+) -> BoxFuture<'static, DelegatedReply>
 where
-    S: Service<Request<RequestBody>, Response = Response<R>, Error: Into<BoxError>>,
+    S: Service<Request<RequestBody>, Response = Response<R>> + Send + 'static,
+    S::Error: Into<BoxError>,
+    S::Future: Send,
     R: Body<Error: Into<BoxError>> + Send + 'static,
 {
-    poll_fn(|context| service.poll_ready(context))
-        .await
-        .map_err(|error| StackError { source: error.into(), is_connect: true })?;
-    let response = service.call(request).await.map_err(|error| {
-        let source = error.into();
-        let is_connect = causes(&*source).any(&**is_connect_error);
-        StackError { source, is_connect }
-    })?;
-    Ok(response.map(boxed))
+    let to_reply = move |result: Result<Response<R>, S::Error>| match result.map_err(Into::into) {
+        Ok(response) => Ok(response.map(boxed)),
+        Err(source) => {
+            let is_connect = causes(&*source).any(&**is_connect_error);
+            Err(StackError { source, is_connect })
+        }
+    };
+    let unready = |error: S::Error| StackError { source: error.into(), is_connect: true };
+    // Most services are ready at once, and then the future need not hold the request.
+    match service.poll_ready(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(Ok(())) => Box::pin(service.call(request).map(to_reply)),
+        Poll::Ready(Err(error)) => Box::pin(ready(Err(unready(error)))),
+        Poll::Pending => Box::pin(async move {
+            poll_fn(|context| service.poll_ready(context)).await.map_err(unready)?;
+            to_reply(service.call(request).await)
+        }),
+    }
 }
 
 impl<S: Clone> Clone for Balanced<S> {

@@ -15,7 +15,6 @@ use super::grpc;
 use super::replay::{Recording, Replay};
 use crate::body::BoxBody;
 use crate::call::RequestSource;
-use crate::client::frame_by_length;
 use crate::error::{Error, ErrorKind, describe};
 use crate::transport::{Delegate, RequestBody};
 
@@ -31,7 +30,7 @@ impl Payload {
     /// Takes what the body has ready. Only a whole one can be timed, and sent twice at once.
     /// Also returns how long that took.
     pub(super) async fn gather(
-        head: &mut Parts,
+        head: &Parts,
         body: BoxBody,
         limit: usize,
         expects_short: bool,
@@ -61,10 +60,7 @@ impl Payload {
                 .with_source(error)
         })?;
         let payload = match recording.whole() {
-            Some(bytes) => {
-                frame_by_length(head, bytes.len())?;
-                Self::Whole(bytes)
-            }
+            Some(bytes) => Self::Whole(bytes),
             None => Self::Streamed(Replay::new(recording)),
         };
         Ok((payload, since.map_or(Duration::ZERO, |since| since.elapsed())))
@@ -78,12 +74,29 @@ pub(super) struct ChannelRequest {
     /// Each attempt tells the server what is left until then.
     pub(super) grpc_deadline: Option<Instant>,
     pub(super) is_upgrade: bool,
+    /// Set if the user's own stack carries the attempts.
     pub(super) delegate: Option<Delegate>,
 }
 
-impl RequestSource for ChannelRequest {
+impl ChannelRequest {
+    /// One with no body yet. It is boxed, since each move of it would copy the head.
+    #[inline]
+    pub(super) fn new(head: Parts, delegate: Option<Delegate>) -> Box<Self> {
+        Box::new(Self {
+            head,
+            payload: Payload::Whole(Bytes::new()),
+            version: None,
+            grpc_deadline: None,
+            is_upgrade: false,
+            delegate,
+        })
+    }
+}
+
+impl RequestSource for Box<ChannelRequest> {
     type Body = RequestBody;
 
+    #[inline]
     fn for_attempt(&self) -> Request<RequestBody> {
         let mut head = self.head.clone();
         if let Some(deadline) = self.grpc_deadline {

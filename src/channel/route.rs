@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use http::header::UPGRADE;
 use http::request::Parts;
-use http::{Request, Response, Version};
+use http::{Response, Version};
 
 use super::body::ChannelBody;
 use super::classifier::ChannelClassifier;
@@ -15,9 +15,8 @@ use super::request::{ChannelRequest, Payload};
 use crate::balance::hash_key;
 use crate::body::BoxBody;
 use crate::call::{ByMethod, Job, RequestOptions};
-use crate::client::{Owner, normalize_head};
+use crate::client::{Owner, frame_by_length, normalize_head};
 use crate::error::{Error, ErrorKind, LONGEST_PERIOD};
-use crate::transport::Delegate;
 
 /// Gives the hash of a request's key.
 pub(super) type KeyOf = Box<dyn Fn(&Parts) -> Option<u64> + Send + Sync>;
@@ -47,43 +46,47 @@ pub(super) struct Router {
 }
 
 impl Router {
-    /// With a `delegate`, the user's own stack carries the attempts.
+    /// `body` is `None` if it is known to be empty.
     pub(super) async fn send(
         self: Arc<Self>,
-        request: Request<BoxBody>,
-        delegate: Option<Delegate>,
+        mut request: Box<ChannelRequest>,
+        body: Option<BoxBody>,
         is_grpc: bool,
     ) -> Result<Response<ChannelBody>, Error> {
-        let (core, rules, (mut head, body)) =
-            (self.owner.core(), &self.rules, request.into_parts());
+        let (core, rules, head) = (self.owner.core(), &self.rules, &mut request.head);
         if is_grpc && !rules.carries_grpc {
             let message = "gRPC needs HTTP/2, and this channel speaks HTTP/1.1";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
         let declared = rules.methods.of(head.uri.path());
         let mut options: RequestOptions = head.extensions.get().copied().unwrap_or_default();
-        options.key = options.key.or_else(|| rules.key_of.as_ref()?(&head));
+        options.key = options.key.or_else(|| rules.key_of.as_ref()?(head));
         options.is_long_running |= declared.is_long_running;
-        let allowed = self.time_allowed(&head, &options, is_grpc)?;
+        let allowed = self.time_allowed(head, &options, is_grpc)?;
 
-        normalize_head(&mut head)?;
-        core.defaults().apply(&mut head)?;
-        if delegate.is_none() {
+        normalize_head(head)?;
+        core.defaults().apply(head)?;
+        if request.delegate.is_none() {
             (head.version, head.extensions) = (Version::HTTP_11, Default::default());
         }
         let expects_short = declared.is_read && !options.is_long_running;
-        let (payload, waited) =
-            Payload::gather(&mut head, body, rules.replay_buffer, expects_short).await?;
+        let mut waited = Duration::ZERO;
+        if let Some(body) = body {
+            (request.payload, waited) =
+                Payload::gather(head, body, rules.replay_buffer, expects_short).await?;
+        }
+        if let Payload::Whole(bytes) = &request.payload {
+            frame_by_length(head, bytes.len())?;
+        }
         let classifier = ChannelClassifier {
             by_method: ByMethod::of(&head.method),
             declared,
             is_grpc,
-            is_upload: matches!(payload, Payload::Streamed(_)),
+            is_upload: matches!(request.payload, Payload::Streamed(_)),
         };
-        let is_upgrade = head.headers.contains_key(UPGRADE);
-        let version = is_grpc.then_some(Version::HTTP_2).or(is_upgrade.then_some(Version::HTTP_11));
-        let request =
-            ChannelRequest { head, payload, version, grpc_deadline: None, is_upgrade, delegate };
+        request.is_upgrade = head.headers.contains_key(UPGRADE);
+        request.version =
+            is_grpc.then_some(Version::HTTP_2).or(request.is_upgrade.then_some(Version::HTTP_11));
 
         options.deadline = Some(allowed.map_or(LONGEST_PERIOD, |it| it.saturating_sub(waited)));
         let mut job = Job::new(request, options, &classifier);
@@ -91,7 +94,7 @@ impl Router {
         let admitted = core.admit(&job).await?;
         let deadline = allowed.map(|_| admitted.deadline);
         job.request.grpc_deadline = deadline.filter(|_| is_grpc);
-        let reply = *core.run(&job, admitted).await?;
+        let reply = core.run(&job, admitted).await?;
         Ok(match is_grpc {
             true => ChannelBody::grpc_response(reply, deadline),
             false => ChannelBody::response(reply),

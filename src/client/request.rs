@@ -10,6 +10,9 @@ use crate::call::{RequestOptions, RequestSource};
 use crate::error::{Error, ErrorKind};
 use crate::transport::RequestBody;
 
+/// Adding to a full map would panic. One with fewer headers than this always has room.
+const MANY_HEADERS: usize = 4096;
+
 pub(crate) struct BufferedRequest {
     /// Its URI is a path and query. Without a `Host`, each attempt gets its node's.
     pub(crate) head: Parts,
@@ -58,8 +61,9 @@ pub(crate) fn normalize_head(head: &mut Parts) -> Result<(), Error> {
     if head.method == Method::CONNECT {
         return Err(invalid("CONNECT is not supported"));
     }
-    // Adding to a full map would panic.
-    head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
+    if head.headers.len() >= MANY_HEADERS {
+        head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
+    }
     move_host_to_header(head)
 }
 

@@ -1,10 +1,15 @@
 //! Balancing over the user's own HTTP client.
 
+use std::convert::Infallible;
+use std::time::Duration;
+
 use alternator_lb::testing::{Fault, TestCluster};
-use alternator_lb::{BalanceLayer, Channel};
-use http::Request;
+use alternator_lb::{BalanceLayer, Channel, Endpoint};
+use futures_util::future::join_all;
+use http::{Request, Response};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
+use tower::limit::ConcurrencyLimit;
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -53,6 +58,23 @@ async fn a_write_moves_only_if_no_connection_was_made() {
     cluster.on_request(|_| Some(Fault::ApplyThenDisconnect));
     assert!(!service.call(post()).await.unwrap_err().is_safe_to_resend());
     assert_eq!(cluster.requests(), [0, 5]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_inner_service_that_is_not_ready_is_waited_for() {
+    let nodes = Endpoint::parse_list("127.0.0.1:1, 127.0.0.1:2").unwrap();
+    let layer = Channel::builder(nodes).connect_layer().await.unwrap();
+    let slow = tower::service_fn(async |_| {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        Ok::<_, Infallible>(Response::new("done".to_owned()))
+    });
+    let mut service = layer.layer(ConcurrencyLimit::new(slow, 1));
+    let calls = (0..4).map(|_| service.call(Request::post("/").body(String::new()).unwrap()));
+    let start = tokio::time::Instant::now();
+    for response in join_all(calls).await {
+        assert_eq!(response.unwrap().into_body().bytes().await.unwrap(), "done");
+    }
+    assert_eq!(start.elapsed(), Duration::from_millis(4));
 }
 
 #[cfg(feature = "reqwest-middleware")]
