@@ -12,8 +12,8 @@ const LEAST_KEPT: f64 = 0.1;
 const LEAST_KEPT_IN_SILENCE: f64 = 0.4;
 
 /// Keys leave a node above the first multiple of its fair load, and return below the second.
-const HIGH_LOAD: f64 = 1.2;
-const LOW_LOAD: f64 = 1.15;
+const HIGH_LOAD: f64 = 1.15;
+const LOW_LOAD: f64 = 1.1;
 /// Load is a mean over this many requests a node, or over this time if that holds more.
 const LOAD_REQUESTS: f64 = 256.0;
 const LOAD_TIME: f64 = SECOND as f64;

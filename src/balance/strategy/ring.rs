@@ -49,7 +49,7 @@ impl Ring {
     /// The ring for caches. It bounds load by moving whole keys, so that they go on hitting.
     ///
     /// A hot key is spread over as few nodes as its share of the requests needs. A node that keeps
-    /// getting over 1.2 times its share, or that is saturated, offloads some keys to their next
+    /// getting over 1.15 times its share, or that is saturated, offloads some keys to their next
     /// owners. All other keys are placed as by [`Ring::new`].
     ///
     /// So a key can be in several caches, and a write to it reaches only one of them.
