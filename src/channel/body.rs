@@ -42,9 +42,10 @@ impl AwaitedStatus {
 }
 
 impl ChannelBody {
-    pub(super) fn response(mut reply: Box<HttpReply>) -> Response<Self> {
+    #[inline]
+    pub(super) fn response(mut reply: HttpReply) -> Response<Self> {
         reply.head.extensions.insert(reply.delivery.clone());
-        let (head, mut body) = ResponseBody::response(*reply).into_parts();
+        let (head, mut body) = ResponseBody::response(reply).into_parts();
         let upgrade = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| body.detach());
         Response::from_parts(
             head,
@@ -52,10 +53,7 @@ impl ChannelBody {
         )
     }
 
-    pub(super) fn grpc_response(
-        reply: Box<HttpReply>,
-        deadline: Option<Instant>,
-    ) -> Response<Self> {
+    pub(super) fn grpc_response(reply: HttpReply, deadline: Option<Instant>) -> Response<Self> {
         let (mut response, awaited) = (Self::response(reply), AwaitedStatus { deadline });
         awaited.correct(response.headers_mut());
         // The caller derives a status from any other HTTP status.
