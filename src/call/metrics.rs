@@ -4,10 +4,10 @@ use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use metrics::{
     Counter, Histogram, Label, counter, describe_counter, describe_histogram, histogram,
 };
-use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use super::ending::Ending;
@@ -23,8 +23,10 @@ const OTHER: &str = "other";
 
 pub(super) struct CallMetrics {
     balancer: Label,
-    operations: RwLock<HashMap<String, Arc<Series>>>,
+    operations: ArcSwap<Operations>,
 }
+
+type Operations = HashMap<String, Arc<Series>>;
 
 /// One operation's handles, each made when its outcome first occurs.
 struct Series {
@@ -43,22 +45,25 @@ impl CallMetrics {
     pub(super) fn new(balancer: &str) -> Self {
         Self {
             balancer: Label::new("balancer", balancer.to_owned()),
-            operations: RwLock::default(),
+            operations: ArcSwap::default(),
         }
     }
 
     pub(super) fn start(&self, operation: &str, started: Instant) -> Timer {
-        let operations = self.operations.read();
-        let has_room = operations.len() < MAX_OPERATIONS && operation.len() <= MAX_NAME_BYTES;
-        let name = if has_room || operations.contains_key(operation) { operation } else { OTHER };
-        let known = operations.get(name).cloned();
-        drop(operations);
-        let add = || {
-            Arc::clone(
-                self.operations.write().entry(name.to_owned()).or_insert_with(|| self.series(name)),
-            )
+        let series = loop {
+            let operations = self.operations.load();
+            let has_room = operations.len() < MAX_OPERATIONS && operation.len() <= MAX_NAME_BYTES;
+            let is_named = has_room || operations.contains_key(operation);
+            let name = if is_named { operation } else { OTHER };
+            if let Some(series) = operations.get(name) {
+                break Arc::clone(series);
+            }
+            let mut extended = Operations::clone(&operations);
+            extended.insert(name.to_owned(), self.series(name));
+            // If another thread has changed the map meanwhile, the next turn starts from its map.
+            self.operations.compare_and_swap(&operations, Arc::new(extended));
         };
-        Timer { series: known.unwrap_or_else(add), started, ending: Ending::Cancelled }
+        Timer { series, started, ending: Ending::Cancelled }
     }
 
     pub(super) fn record_wait(&self, wait: Duration) {
@@ -70,7 +75,9 @@ impl CallMetrics {
         describe_counter!(CALLS, "Calls that have ended");
         describe_histogram!(DURATION, "Time from the start of a call to its last response");
         describe_histogram!(QUEUE_WAIT, "Time in the client's queue, of the calls that waited");
-        self.operations.write().iter_mut().for_each(|(name, series)| *series = self.series(name));
+        self.operations.rcu(|old| {
+            old.keys().map(|name| (name.clone(), self.series(name))).collect::<Operations>()
+        });
     }
 
     fn series(&self, operation: &str) -> Arc<Series> {
