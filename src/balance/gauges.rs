@@ -121,11 +121,3 @@ impl Gauge {
         }
     }
 }
-
-/// The stripe in which the calling thread counts.
-#[inline]
-pub(super) fn thread_stripe() -> u8 {
-    static THREADS: AtomicU8 = AtomicU8::new(0);
-    thread_local!(static STRIPE: u8 = THREADS.fetch_add(1, Relaxed));
-    STRIPE.with(|stripe| *stripe)
-}

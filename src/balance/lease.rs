@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::clock::{Nanos, nanos};
 use super::context::PickRequest;
-use super::gauges::thread_stripe;
 use super::latency::{Class, DEFAULT_LATENESS, Expectation, LEAST_LATENESS};
 use super::node::{Node, Sample};
 use crate::endpoint::Endpoint;
+use crate::sync::thread_stripe;
 
 /// One request's claim on a node. It counts as load until it is finished or dropped.
 ///

@@ -51,10 +51,14 @@ pub(super) struct Sample {
     pub(super) is_miss: bool,
 }
 
-/// What a pick touches comes first, to share a cache line.
+/// What each request writes comes first, beside the `Arc`'s count, and then what a pick reads. So a
+/// request seldom takes more than one cache line from another thread.
 #[repr(C)]
 pub(crate) struct Node {
     pub(super) requests: NodeRequests,
+    successes: AtomicU32,
+    /// Replies that fell due since the last one came. Repeats of one key count once.
+    unanswered: AtomicU32,
     pub(super) gauges: Arc<Gauges>,
     /// Load that fast failures would otherwise hide, in requests.
     pub(super) penalty: Gauge,
@@ -64,12 +68,9 @@ pub(crate) struct Node {
     pub(super) offloaded_share: Gauge,
     gate: AtomicU8,
     is_relabelled: AtomicBool,
-    /// Replies that fell due since the last one came. Repeats of one key count once.
-    unanswered: AtomicU32,
     last_key: AtomicU32,
     /// A request is timed if its number has none of these bits, which saves reading the clock.
     pub(super) timing_mask: AtomicU32,
-    successes: AtomicU32,
     /// How often it has been ejected, wrapping.
     pub(super) ejections: AtomicU32,
 

@@ -1,7 +1,6 @@
 //! The limit on calls in flight, and the queue behind it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -14,7 +13,7 @@ use super::limiter::{Limiter, Sample};
 use super::settings::CallSettings;
 use crate::environment::Random;
 use crate::error::{Error, ErrorKind};
-use crate::sync::Places;
+use crate::sync::{CachePadded, Places, StripeRef, StripedArc};
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
 const RETRY_HINT: Duration = Duration::from_millis(100);
@@ -22,7 +21,7 @@ const NO_LIMIT: u64 = u64::MAX;
 
 /// A call that finds room takes the lock only if it is one of the limiter's samples.
 pub(super) struct Admission {
-    in_flight: Places,
+    counts: CachePadded<Counts>,
     /// These two are copies of what the limiter has decided.
     limit: AtomicU64,
     sampling_stride: AtomicU64,
@@ -30,6 +29,13 @@ pub(super) struct Admission {
     max_queued: usize,
     max_queued_bytes: usize,
     state: Mutex<State>,
+}
+
+/// Every call writes both, so they share a cache line.
+#[derive(Default)]
+struct Counts {
+    in_flight: Places,
+    admitted: AtomicU64,
 }
 
 /// The queue is first in, first out for calls that have used under a quarter of their time. Under
@@ -51,8 +57,10 @@ struct Waiter {
 
 /// A call's place in flight.
 pub(super) struct Permit {
-    admission: Arc<Admission>,
+    admission: StripeRef<Admission>,
     pub(super) is_overloaded: bool,
+    /// How many calls this one stands for, if the limiter is to be told of it.
+    pub(super) sample_weight: Option<u64>,
     /// Tells the limiter how the call went.
     pub(super) sample: Option<Sample>,
 }
@@ -66,7 +74,7 @@ struct Place<'a> {
 }
 
 impl Admission {
-    pub(super) fn new(settings: &CallSettings) -> Arc<Self> {
+    pub(super) fn new(settings: &CallSettings) -> StripedArc<Self> {
         let CallSettings { max_in_flight, max_queued, max_queued_bytes, .. } = *settings;
         let state = Mutex::new(State {
             limiter: Limiter::default(),
@@ -76,8 +84,8 @@ impl Admission {
             queued_bytes: 0,
             shed: 0,
         });
-        Arc::new(Self {
-            in_flight: Places::default(),
+        StripedArc::new(Self {
+            counts: CachePadded::default(),
             limit: NO_LIMIT.into(),
             sampling_stride: 1.into(),
             max_in_flight: max_in_flight as u64,
@@ -93,42 +101,12 @@ impl Admission {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.in_flight.taken() == 0
+        self.counts.0.in_flight.taken() == 0
     }
 
-    #[inline]
-    pub(super) fn try_enter(self: &Arc<Self>) -> Option<Permit> {
-        self.in_flight.take(self.places()).then(|| self.permit())
-    }
-
-    /// How many calls the one with this number stands for, if the limiter is to be told of it.
-    #[inline]
-    pub(super) fn sample_weight(&self, number: u64) -> Option<u64> {
-        Some(self.sampling_stride.load(Relaxed)).filter(|&stride| number.is_multiple_of(stride))
-    }
-
-    pub(super) async fn queue_up(
-        self: &Arc<Self>,
-        bytes: usize,
-        now: Instant,
-        deadline: Instant,
-        random: &Random,
-    ) -> Result<Permit, Error> {
-        let (grant, granted) = oneshot::channel();
-        let waiter = Waiter { stale_at: now + (deadline - now) / 4, grant };
-        let mut place = self.enqueue(waiter, bytes).map_err(|why| overloaded(why, random))?;
-        if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
-            let message = "the deadline passed in the client's queue; nothing was sent";
-            return Err(Error::new(ErrorKind::Timeout, message));
-        }
-        place.is_admitted = true;
-        Ok(self.permit())
-    }
-
-    #[inline]
-    fn permit(self: &Arc<Self>) -> Permit {
-        let is_overloaded = self.limit.load(Relaxed) != NO_LIMIT;
-        Permit { admission: Arc::clone(self), is_overloaded, sample: None }
+    /// How many calls have been let in so far.
+    pub(super) fn admitted(&self) -> u64 {
+        self.counts.0.admitted.load(Relaxed)
     }
 
     fn enqueue(&self, waiter: Waiter, bytes: usize) -> Result<Place<'_>, &'static str> {
@@ -164,13 +142,50 @@ impl Admission {
 
     fn grant(&self, state: &mut State) {
         while state.queued() > 0 {
-            if !self.in_flight.take_for_queue(self.places()) {
+            if !self.counts.0.in_flight.take_for_queue(self.places()) {
                 return;
             }
             // If the caller has just left, dropping its `Place` gives the grant back.
             state.pop().and_then(|waiter| waiter.grant.send(()).ok());
         }
-        self.in_flight.end_queue();
+        self.counts.0.in_flight.end_queue();
+    }
+}
+
+impl StripedArc<Admission> {
+    #[inline]
+    pub(super) fn try_enter(&self) -> Option<Permit> {
+        self.counts.0.in_flight.take(self.places()).then(|| self.permit())
+    }
+
+    pub(super) async fn queue_up(
+        &self,
+        bytes: usize,
+        now: Instant,
+        deadline: Instant,
+        random: &Random,
+    ) -> Result<Permit, Error> {
+        let (grant, granted) = oneshot::channel();
+        let waiter = Waiter { stale_at: now + (deadline - now) / 4, grant };
+        let mut place = self.enqueue(waiter, bytes).map_err(|why| overloaded(why, random))?;
+        if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
+            let message = "the deadline passed in the client's queue; nothing was sent";
+            return Err(Error::new(ErrorKind::Timeout, message));
+        }
+        place.is_admitted = true;
+        Ok(self.permit())
+    }
+
+    #[inline]
+    fn permit(&self) -> Permit {
+        let number = self.counts.0.admitted.fetch_add(1, Relaxed);
+        let stride = self.sampling_stride.load(Relaxed);
+        Permit {
+            admission: self.for_request(),
+            is_overloaded: self.limit.load(Relaxed) != NO_LIMIT,
+            sample_weight: number.is_multiple_of(stride).then_some(stride),
+            sample: None,
+        }
     }
 }
 
@@ -198,7 +213,7 @@ impl State {
 impl Drop for Permit {
     fn drop(&mut self) {
         let admission = &self.admission;
-        if !admission.in_flight.give_back() && self.sample.is_none() {
+        if !admission.counts.0.in_flight.give_back() && self.sample.is_none() {
             return;
         }
         let state = &mut *admission.state.lock();
@@ -216,7 +231,7 @@ impl Drop for Place<'_> {
         let state = &mut *self.admission.state.lock();
         state.queued_bytes -= self.bytes;
         if !state.remove(self.number) && !self.is_admitted {
-            self.admission.in_flight.give_back();
+            self.admission.counts.0.in_flight.give_back();
         }
         self.admission.grant(state);
     }

@@ -20,14 +20,14 @@ use crate::balancer::{Engine, Stats};
 use crate::environment::Environment;
 use crate::error::{Attempt, Error, ErrorKind, LONGEST_PERIOD};
 use crate::log_limit::LogLimit;
+use crate::sync::StripedArc;
 
 pub(crate) struct Dispatcher<T> {
     pub(super) engine: Arc<Engine>,
     pub(super) transport: Arc<T>,
     pub(super) settings: CallSettings,
     pub(super) environment: Environment,
-    pub(super) admission: Arc<Admission>,
-    pub(super) requests: AtomicU64,
+    pub(super) admission: StripedArc<Admission>,
     pub(super) retries: AtomicU64,
     pub(super) retry_budget: Budget,
     pub(super) hedger: Hedger,
@@ -41,7 +41,6 @@ pub(crate) struct Dispatcher<T> {
 /// A call that may go ahead.
 pub(crate) struct Admitted {
     pub(super) permit: Permit,
-    pub(super) sample_weight: Option<u64>,
     pub(super) observation: Observation,
     pub(super) at: Instant,
     pub(super) allowed: Duration,
@@ -58,7 +57,6 @@ impl<T> Dispatcher<T> {
         let node = |rollout: &Rollout| engine.fleet().unlisted_node(rollout.old_balancer());
         Self {
             admission: Admission::new(&settings),
-            requests: AtomicU64::new(0),
             retries: AtomicU64::new(0),
             retry_budget: Budget::new(settings.retry.budget),
             hedger: Hedger::new(&settings.hedge),
@@ -92,11 +90,7 @@ impl<T> Dispatcher<T> {
             Err(error) => Err(error),
         };
         match entered {
-            Ok((permit, at)) => {
-                let sample_weight =
-                    self.admission.sample_weight(self.requests.fetch_add(1, Relaxed));
-                Ok(Admitted { permit, sample_weight, observation, at, allowed, deadline })
-            }
+            Ok((permit, at)) => Ok(Admitted { permit, observation, at, allowed, deadline }),
             Err(error) => {
                 observation.failed(&error);
                 Err(error)
@@ -147,13 +141,13 @@ impl<T> Dispatcher<T> {
 
     /// To be called every second or so, so that old traffic does not set the retry budget's cap.
     pub(crate) fn measure_traffic(&self) {
-        self.retry_budget.measure(self.requests.load(Relaxed));
+        self.retry_budget.measure(self.admission.admitted());
         #[cfg(feature = "metrics")]
         self.metrics.renew();
     }
 
     pub(super) fn pay_for_retry(&self) -> bool {
-        self.retry_budget.withdraw(self.requests.load(Relaxed))
+        self.retry_budget.withdraw(self.admission.admitted())
     }
 
     pub(super) fn log_failure(&self, attempt: &Attempt) {

@@ -144,7 +144,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
         let (dispatcher, request) = (self.dispatcher, self.pick_request());
         let has_attempt = self.history.reached + running < dispatcher.settings.retry.max_attempts;
         let is_allowed = !is_automatic || (has_attempt && !self.is_overloaded);
-        let pay = || dispatcher.hedger.budget.withdraw(dispatcher.requests.load(Relaxed));
+        let pay = || dispatcher.hedger.budget.withdraw(dispatcher.admission.admitted());
         (is_allowed && self.job.request.is_replayable() && pay()).then_some(())?;
         let elsewhere = dispatcher.engine.pick(&PickRequest { healthy_only, ..request });
         // With no other node, a new connection still helps if the request or its own was lost.

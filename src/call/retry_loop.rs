@@ -37,7 +37,7 @@ impl<T: Transport> Dispatcher<T> {
         job: &Job<'_, R>,
         admitted: Admitted,
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
-        let Admitted { mut permit, sample_weight, observation, at, allowed, deadline } = admitted;
+        let Admitted { mut permit, observation, at, allowed, deadline } = admitted;
         let (signals, history) = (&Signals::default(), History::default());
         let mut progress = Progress {
             dispatcher: self,
@@ -61,7 +61,7 @@ impl<T: Transport> Dispatcher<T> {
             Err(error) => error.kind() == ErrorKind::Timeout,
         };
         if is_sample && job.class() != Class::LongRunning {
-            permit.sample = sample_weight.map(|weight| Sample {
+            permit.sample = permit.sample_weight.map(|weight| Sample {
                 admitted: at,
                 ended: Instant::now(),
                 allowed,

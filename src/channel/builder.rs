@@ -1,7 +1,6 @@
 //! Starting a [`Channel`], or a [`BalanceLayer`].
 
 use std::fmt;
-use std::sync::Arc;
 
 use http::request::Parts;
 
@@ -14,6 +13,7 @@ use crate::balancer::balancer_options;
 use crate::client::{ClientSettings, Owner, client_options, service_options};
 use crate::discovery::Discover;
 use crate::error::{Error, LONGEST_PERIOD};
+use crate::sync::StripedArc;
 use crate::transport::{Connector, Protocol};
 
 /// Configures a [`Channel`], or a [`BalanceLayer`].
@@ -125,7 +125,7 @@ impl<D: Discover> ChannelBuilder<D> {
     pub async fn connect(mut self) -> Result<Channel, Error> {
         let connector = self.prepare()?;
         let owner = Owner::start(self.settings, connector, self.discovery).await?;
-        Ok(Channel(Arc::new(Router { owner, rules: self.rules })))
+        Ok(Channel(StripedArc::new(Router { owner, rules: self.rules })))
     }
 
     /// Starts the channel without waiting. Requests wait for the first list, up to their deadline,
@@ -137,7 +137,7 @@ impl<D: Discover> ChannelBuilder<D> {
     pub fn connect_lazy(mut self) -> Result<Channel, Error> {
         let connector = self.prepare()?;
         let owner = Owner::start_lazy(self.settings, connector, self.discovery)?;
-        Ok(Channel(Arc::new(Router { owner, rules: self.rules })))
+        Ok(Channel(StripedArc::new(Router { owner, rules: self.rules })))
     }
 
     /// Like [`connect`](Self::connect), for requests that your own HTTP stack carries. The settings

@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
@@ -16,6 +15,7 @@ use super::route::Router;
 use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
 use crate::error::{BoxError, Error};
+use crate::sync::StripedArc;
 use crate::transport::Delegate;
 
 /// Balances gRPC calls, and HTTP requests with any body, over a fleet of nodes.
@@ -44,7 +44,7 @@ use crate::transport::Delegate;
 /// # }
 /// ```
 #[derive(Clone)]
-pub struct Channel(pub(super) Arc<Router>);
+pub struct Channel(pub(super) StripedArc<Router>);
 
 impl Channel {
     /// Sends `request` when the result is awaited. The result is the last response, whatever its
@@ -71,7 +71,7 @@ impl Channel {
         let (head, body) = request.into_parts();
         let body = (!body.is_end_stream()).then(|| boxed(body));
         let request = ChannelRequest::new(head, delegate);
-        let response = Box::pin(Arc::clone(&self.0).send(request, body, is_grpc));
+        let response = Box::pin(Router::send(self.0.for_request(), request, body, is_grpc));
         ChannelFuture { response, is_grpc }
     }
 

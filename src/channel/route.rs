@@ -17,6 +17,7 @@ use crate::body::BoxBody;
 use crate::call::{ByMethod, Job, RequestOptions};
 use crate::client::{Owner, frame_by_length, normalize_head};
 use crate::error::{Error, ErrorKind, LONGEST_PERIOD};
+use crate::sync::StripeRef;
 
 /// Gives the hash of a request's key.
 pub(super) type KeyOf = Box<dyn Fn(&Parts) -> Option<u64> + Send + Sync>;
@@ -48,12 +49,12 @@ pub(super) struct Router {
 impl Router {
     /// `body` is `None` if it is known to be empty.
     pub(super) async fn send(
-        self: Arc<Self>,
+        router: StripeRef<Self>,
         mut request: Box<ChannelRequest>,
         body: Option<BoxBody>,
         is_grpc: bool,
     ) -> Result<Response<ChannelBody>, Error> {
-        let (core, rules, head) = (self.owner.core(), &self.rules, &mut request.head);
+        let (core, rules, head) = (router.owner.core(), &router.rules, &mut request.head);
         if is_grpc && !rules.carries_grpc {
             let message = "gRPC needs HTTP/2, and this channel speaks HTTP/1.1";
             return Err(Error::new(ErrorKind::InvalidRequest, message));
@@ -62,7 +63,7 @@ impl Router {
         let mut options: RequestOptions = head.extensions.get().copied().unwrap_or_default();
         options.key = options.key.or_else(|| rules.key_of.as_ref()?(head));
         options.is_long_running |= declared.is_long_running;
-        let allowed = self.time_allowed(head, &options, is_grpc)?;
+        let allowed = router.time_allowed(head, &options, is_grpc)?;
 
         normalize_head(head)?;
         core.defaults().apply(head)?;

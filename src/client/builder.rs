@@ -9,6 +9,7 @@ use super::settings::{ClientSettings, client_options};
 use crate::balancer::balancer_options;
 use crate::discovery::Discover;
 use crate::error::Error;
+use crate::sync::StripedArc;
 use crate::transport::Protocol;
 
 /// Configures a [`Client`].
@@ -44,7 +45,10 @@ impl<D: Discover> ClientBuilder<D> {
     /// If a setting is invalid, or the first discovery fails or lists no node.
     pub async fn connect(self) -> Result<Client, Error> {
         let connector = self.settings.connector()?;
-        Owner::start(self.settings, connector, self.discovery).await.map(Client)
+        Owner::start(self.settings, connector, self.discovery)
+            .await
+            .map(StripedArc::new)
+            .map(Client)
     }
 
     /// Starts the client without waiting. Requests wait for the first list, up to their deadline.
@@ -54,7 +58,7 @@ impl<D: Discover> ClientBuilder<D> {
     /// If a setting is invalid, or this is called outside a Tokio runtime.
     pub fn connect_lazy(self) -> Result<Client, Error> {
         let connector = self.settings.connector()?;
-        Owner::start_lazy(self.settings, connector, self.discovery).map(Client)
+        Owner::start_lazy(self.settings, connector, self.discovery).map(StripedArc::new).map(Client)
     }
 }
 

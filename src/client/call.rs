@@ -2,7 +2,6 @@
 
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -17,6 +16,7 @@ use super::request::BufferedRequest;
 use crate::call::{ByMethod, RequestOptions};
 use crate::endpoint::Endpoint;
 use crate::error::Error;
+use crate::sync::StripeRef;
 
 /// A request that is sent when this is awaited. Made by [`Client::send`](crate::Client::send).
 ///
@@ -24,7 +24,7 @@ use crate::error::Error;
 /// Dropping the future cancels the request, which may have run by then.
 #[must_use = "a request is sent only when it is awaited"]
 pub struct Call {
-    client: Arc<Owner>,
+    client: StripeRef<Owner>,
     /// Boxed, since it is large and moves with each step of the builder.
     pub(super) job: Box<HttpJob<'static>>,
     validity: Result<(), Error>,
@@ -32,7 +32,7 @@ pub struct Call {
 
 impl Call {
     #[inline]
-    pub(super) fn new(client: Arc<Owner>, request: Request<Bytes>) -> Self {
+    pub(super) fn new(client: StripeRef<Owner>, request: Request<Bytes>) -> Self {
         let classifier = ByMethod::of(request.method());
         let request = BufferedRequest::new(request);
         let mut job = Box::new(HttpJob::new(request, RequestOptions::new(), classifier));

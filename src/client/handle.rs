@@ -1,6 +1,6 @@
 //! The public handle for any HTTP service.
 
-use std::sync::Arc;
+use std::fmt;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use super::owner::Owner;
 use crate::balance::hash_key;
 use crate::balancer::{Membership, Stats};
 use crate::error::Error;
+use crate::sync::StripedArc;
 
 /// An HTTP client that balances each request over a fleet of nodes.
 ///
@@ -33,8 +34,8 @@ use crate::error::Error;
 /// # Ok(())
 /// # }
 /// ```
-#[derive(Clone, Debug)]
-pub struct Client(pub(super) Arc<Owner>);
+#[derive(Clone)]
+pub struct Client(pub(super) StripedArc<Owner>);
 
 impl Client {
     /// Sends `request` when the result is awaited.
@@ -42,7 +43,7 @@ impl Client {
     /// The URI needs only a path. If it has a host, that becomes the `Host` header unless there
     /// is one already; it never decides where the request goes.
     pub fn send(&self, request: Request<impl Into<Bytes>>) -> Call {
-        Call::new(Arc::clone(&self.0), request.map(Into::into))
+        Call::new(self.0.for_request(), request.map(Into::into))
     }
 
     /// Sends a batch of requests, each with its key, when the result is awaited.
@@ -116,5 +117,11 @@ impl<B: Into<Bytes>> tower_service::Service<Request<B>> for Client {
 
     fn call(&mut self, request: Request<B>) -> ResponseFuture {
         self.send(request).into_future()
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Client").field(&*self.0).finish()
     }
 }

@@ -24,7 +24,9 @@ pub(crate) const MAX_WEIGHT: u32 = 1000;
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Endpoint(Arc<Inner>);
 
+/// Aligned, so that a clone on one thread does not take these fields from another's cache.
 #[derive(Clone, PartialEq, Eq, Hash)]
+#[repr(align(64))]
 struct Inner {
     /// Tells nodes apart. An id that the user gave may be at two addresses while its node moves,
     /// so then this covers the listed address too.

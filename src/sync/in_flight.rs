@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::primitives::{AtomicI64, AtomicU64};
 
-const STRIPES: usize = 16;
+pub(super) const STRIPES: usize = 16;
 
 const IN_FLIGHT: u64 = (1 << 31) - 1;
 const EXCLUDED: u64 = 1 << 31;

@@ -1,13 +1,15 @@
-//! The hand-written concurrent structures. `tests/loom.rs` compiles these same files against
-//! loom's atomics, which is why they take their primitives from `super::primitives`.
+//! The hand-written concurrent structures. `tests/loom.rs` compiles those that have a protocol
+//! against loom's atomics, which is why they take their primitives from `super::primitives`.
 
 mod in_flight;
 mod places;
 mod signal;
+mod stripes;
 
 pub(crate) use in_flight::{CachePadded, NodeRequests, TotalRequests};
 pub(crate) use places::Places;
 pub(crate) use signal::Signal;
+pub(crate) use stripes::{StripeRef, StripedArc, thread_stripe};
 
 mod primitives {
     pub(super) use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};

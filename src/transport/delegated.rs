@@ -5,7 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::uri::{self, PathAndQuery};
+use http::uri::{self, Authority, PathAndQuery};
 use http::{Request, Uri};
 use http_body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
@@ -17,36 +17,37 @@ use crate::endpoint::{Endpoint, Scheme};
 use crate::error::BoxError;
 
 pub(crate) struct DelegatedExchange {
-    node: Endpoint,
     /// The lock only makes this `Sync`, which the user's future and body need not be.
     state: Mutex<State>,
 }
 
 enum State {
-    Unsent,
+    Unsent(uri::Scheme, Authority),
     Invalid(BoxError),
     Sending(Sending),
     Receiving(BoxBody),
+    Ended,
 }
 
 impl DelegatedExchange {
     pub(super) fn new(node: &Endpoint) -> Self {
-        Self { node: node.clone(), state: Mutex::new(State::Unsent) }
+        let is_https = node.transport() == Scheme::Https;
+        let scheme = if is_https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP };
+        let state = match node.authority().try_into() {
+            Ok(authority) => State::Unsent(scheme, authority),
+            Err(error) => State::Invalid(Box::new(error)),
+        };
+        Self { state: Mutex::new(state) }
     }
 
     pub(super) fn send(&mut self, request: Request<RequestBody>) {
-        *self.state.get_mut() = self.start(request).map_or_else(State::Invalid, State::Sending);
-    }
-
-    fn start(&self, mut request: Request<RequestBody>) -> Result<Sending, BoxError> {
-        let Delegate(send) = request.body_mut().delegate.take().ok_or("no service carries it")?;
-        let mut parts = std::mem::take(request.uri_mut()).into_parts();
-        let is_https = self.node.transport() == Scheme::Https;
-        parts.scheme = Some(if is_https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP });
-        parts.authority = Some(self.node.authority().try_into()?);
-        parts.path_and_query.get_or_insert(PathAndQuery::from_static("/"));
-        *request.uri_mut() = Uri::from_parts(parts)?;
-        Ok(send(request))
+        let state = self.state.get_mut();
+        *state = match std::mem::replace(state, State::Ended) {
+            State::Unsent(scheme, authority) => {
+                start(request, scheme, authority).map_or_else(State::Invalid, State::Sending)
+            }
+            other => other,
+        };
     }
 
     pub(super) fn poll_head(
@@ -55,13 +56,13 @@ impl DelegatedExchange {
     ) -> Poll<Result<Parts, TransportError>> {
         let state = self.state.get_mut();
         let State::Sending(sending) = state else {
-            return Poll::Ready(Err(match std::mem::replace(state, State::Unsent) {
+            return Poll::Ready(Err(match std::mem::replace(state, State::Ended) {
                 State::Invalid(source) => TransportError::Request { source, was_sent: false },
                 _ => TransportError::Unsent { was_idle: false },
             }));
         };
         let reply = ready!(sending.as_mut().poll(context));
-        *state = State::Unsent;
+        *state = State::Ended;
         Poll::Ready(match reply {
             Ok(response) => {
                 let (head, body) = response.into_parts();
@@ -74,6 +75,19 @@ impl DelegatedExchange {
             Err(StackError { source, .. }) => Err(broken(source, false)),
         })
     }
+}
+
+fn start(
+    mut request: Request<RequestBody>,
+    scheme: uri::Scheme,
+    authority: Authority,
+) -> Result<Sending, BoxError> {
+    let Delegate(send) = request.body_mut().delegate.take().ok_or("no service carries it")?;
+    let mut parts = std::mem::take(request.uri_mut()).into_parts();
+    (parts.scheme, parts.authority) = (Some(scheme), Some(authority));
+    parts.path_and_query.get_or_insert(PathAndQuery::from_static("/"));
+    *request.uri_mut() = Uri::from_parts(parts)?;
+    Ok(send(request))
 }
 
 /// An `io::Error` shows the sources of what it wraps, but not that error itself.
@@ -93,7 +107,7 @@ impl Body for DelegatedExchange {
         let State::Receiving(body) = state else { return Poll::Ready(None) };
         let frame = ready!(Pin::new(body).poll_frame(context));
         if frame.is_none() {
-            *state = State::Unsent;
+            *state = State::Ended;
         }
         Poll::Ready(frame).map_err(|source| broken(source, false))
     }
@@ -102,7 +116,7 @@ impl Body for DelegatedExchange {
         match &*self.state.lock() {
             State::Receiving(body) => body.is_end_stream(),
             State::Sending(_) => false,
-            State::Unsent | State::Invalid(_) => true,
+            State::Unsent(..) | State::Invalid(_) | State::Ended => true,
         }
     }
 

@@ -1,7 +1,7 @@
 //! When a node on the ring is too busy to take a key.
 
 use crate::balance::context::PickContext;
-use crate::balance::gauges::thread_stripe;
+use crate::sync::thread_stripe;
 
 /// What a [`Ring`](crate::Ring) with a balance factor counts as load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
