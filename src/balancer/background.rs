@@ -14,7 +14,7 @@ use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
 use crate::log_limit::LogLimit;
 
-/// How long without traffic before the ticks slow down, and how slow they then are.
+/// How long without a request before the ticks slow down, and how slow they then are.
 const IDLE_AFTER: Duration = Duration::from_millis(250);
 const IDLE_TICK: Duration = Duration::from_secs(1);
 
@@ -84,18 +84,20 @@ fn start_tasks(
 }
 
 async fn tick_forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
-    let mut last_traffic = Instant::now();
+    let mut last_request = Instant::now();
     let log_limit = LogLimit::new(10, Duration::from_secs(1));
     loop {
-        if last_traffic.elapsed() < IDLE_AFTER {
+        if last_request.elapsed() < IDLE_AFTER {
             sleep(engine.fleet.tick_interval()).await;
         } else if timeout(IDLE_TICK, engine.fleet.next_pick()).await.is_ok() {
-            last_traffic = Instant::now();
+            last_request = Instant::now();
         }
         engine.note_tick();
         let actions = engine.fleet.tick();
+        if actions.awaits_replies {
+            last_request = Instant::now();
+        }
         if actions.saw_traffic {
-            last_traffic = Instant::now();
             engine.refresh.note_traffic();
         }
         if actions.saw_refusal {

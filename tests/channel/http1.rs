@@ -12,6 +12,7 @@ use http_body_util::{BodyExt, Full, StreamBody};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
+use tokio::runtime::Handle;
 use tokio::time::sleep;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
@@ -83,6 +84,23 @@ async fn events_flow_for_hours_as_load_and_not_as_slowness() {
     }
     drop(events);
     assert_eq!(load(&channel), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_open_stream_wakes_the_process_about_as_seldom_as_no_traffic() {
+    let wakeups_in_a_minute = async || {
+        let count = || Handle::current().metrics().worker_park_count(0);
+        let before = count();
+        sleep(60 * SECOND).await;
+        count() - before
+    };
+    let channel = channel().await;
+    let idle = wakeups_in_a_minute().await;
+    let request = Request::get("/events").body(String::new()).unwrap();
+    let _events = channel.send(request).await.unwrap();
+    let streaming = wakeups_in_a_minute().await;
+    assert_eq!(load(&channel), 1);
+    assert!(streaming < 2 * idle, "{streaming} wake-ups, against {idle} with no traffic");
 }
 
 #[tokio::test(start_paused = true)]

@@ -247,6 +247,7 @@ impl Monitor {
             record.metrics.update(&record.member.node, record.in_rotation, &mut context);
             let activity = record.metrics.activity;
             actions.saw_traffic |= activity.started > 0 || activity.in_flight > 0;
+            actions.awaits_replies |= activity.started > 0 || activity.in_flight > activity.streams;
             actions.saw_refusal |= activity.refusals > 0;
         }
         let classes = self.histograms.iter_mut().zip(&self.gauges.expectations);

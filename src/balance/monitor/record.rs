@@ -28,6 +28,8 @@ pub(crate) struct Actions {
     /// Nodes that have left rotation, with the reason, or have returned to it.
     pub(crate) changes: Vec<(Endpoint, Option<Symptom>)>,
     pub(crate) saw_traffic: bool,
+    /// Whether any of that traffic is to be judged. A stream that merely stays open is not.
+    pub(crate) awaits_replies: bool,
     pub(crate) saw_refusal: bool,
 }
 
