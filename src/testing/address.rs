@@ -1,11 +1,11 @@
 //! Loopback addresses that stay reserved while nothing listens on them.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, SocketAddr, TcpStream};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 /// Large enough that a burst of connections does not wait for a retransmitted SYN.
 const BACKLOG: i32 = 1024;
@@ -41,7 +41,7 @@ impl Network {
         })
     }
 
-    /// How `/localnodes` and the system tables display_address an address.
+    /// How `/localnodes` and the system tables write an address.
     pub fn display_address(self, address: SocketAddr) -> String {
         match self {
             Self::Subnet { .. } => address.ip().to_string(),
@@ -68,16 +68,39 @@ impl Reservation {
             // A client of the address's previous owner may get in first.
             let (far, peer) = listener.accept()?;
             if peer == near.local_addr()? {
+                stop_listening(SockRef::from(&listener));
                 return Ok(Self { address, _ends: [near, far] });
             }
         }
     }
 
-    pub fn listen(&self) -> io::Result<tokio::net::TcpListener> {
+    pub fn listen(&self) -> io::Result<Listener> {
         let listener = listen(self.address)?;
         listener.set_nonblocking(true)?;
-        tokio::net::TcpListener::from_std(listener)
+        tokio::net::TcpListener::from_std(listener).map(Listener)
     }
+}
+
+/// Dropping it makes its address refuse connections, and lets another listener take the address.
+pub(super) struct Listener(tokio::net::TcpListener);
+
+impl Listener {
+    pub async fn accept(&self) -> io::Result<tokio::net::TcpStream> {
+        Ok(self.0.accept().await?.0)
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        stop_listening(SockRef::from(&self.0));
+    }
+}
+
+/// Closing a listener is not enough. While any thread starts a child process, the child holds a
+/// copy of every socket, and the copy goes on listening.
+fn stop_listening(listener: SockRef<'_>) {
+    // Only Linux can shut a listener down. Elsewhere this fails, and closing has to do.
+    let _ = listener.shutdown(Shutdown::Both);
 }
 
 fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -88,4 +111,21 @@ fn listen(address: SocketAddr) -> io::Result<std::net::TcpListener> {
         .and_then(|()| socket.listen(BACKLOG))
         .map_err(|e| io::Error::new(e.kind(), format!("cannot listen on {address}: {e}")))?;
     Ok(socket.into())
+}
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_copy_of_a_dropped_listener_does_not_keep_its_address() {
+        let reservation = Network::Localhost.reserve(0).unwrap();
+        let listener = reservation.listen().unwrap();
+        let _held_by_a_child = SockRef::from(&listener.0).try_clone().unwrap();
+        drop(listener);
+
+        let refusal = TcpStream::connect(reservation.address).unwrap_err();
+        assert_eq!(refusal.kind(), io::ErrorKind::ConnectionRefused);
+        reservation.listen().unwrap();
+    }
 }

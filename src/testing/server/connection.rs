@@ -28,7 +28,7 @@ pub(in crate::testing) fn start(server: Server) -> io::Result<()> {
     let listener = server.node.reservation.listen()?;
     server.node.clone().spawn(async move {
         loop {
-            let Ok((stream, _)) = listener.accept().await else {
+            let Ok(stream) = listener.accept().await else {
                 tokio::time::sleep(ACCEPT_PAUSE).await;
                 continue;
             };
