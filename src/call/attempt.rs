@@ -97,13 +97,21 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let idle = self.proven_since.is_none().then(|| {
             transport.try_open(lease.endpoint(), self.job.request.version(), self.started)
         });
-        let exchange = exchange.insert(match idle.flatten() {
+        let mut opened = match idle.flatten() {
             Some(idle) => idle,
             None => Box::pin(self.open(lease, stopwatch)).await?,
-        });
-        lease.node().note_round_trip(exchange.round_trip());
+        };
+        lease.node().note_round_trip(opened.round_trip());
         // A first read can simply be retried if its connection turns out to be closed.
-        exchange.send(self.job.request.for_attempt(), !(self.earlier == 0 && self.job.is_read()));
+        let check_liveness = !(self.earlier == 0 && self.job.is_read());
+        poll_fn(|context| opened.poll_ready(context, check_liveness)).await;
+        // The caller may have gone unpolled for any length of time at any wait so far.
+        if Instant::now() >= self.end() {
+            opened.release();
+            return Err(Cause::Unpolled { was_sent: false });
+        }
+        let exchange = exchange.insert(opened);
+        exchange.send(self.job.request.for_attempt());
         tokio::select! {
             biased;
             received = self.receive(exchange, lease, has_head) => received,
@@ -192,6 +200,14 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         Ok((reply, verdict))
     }
 
+    /// When the attempt's time is up.
+    fn end(&self) -> Instant {
+        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
+        limit.map_or(self.deadline, |limit| {
+            self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
+        })
+    }
+
     /// Marks the attempt when it becomes late. Completes when its time is up, or when its node is
     /// hung and it may go elsewhere.
     async fn supervise(
@@ -200,10 +216,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         stopwatch: &mut Stopwatch,
         was_sent: bool,
     ) -> Cause<T::Exchange> {
-        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
-        let end = limit.map_or(self.deadline, |limit| {
-            self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
-        });
+        let end = self.end();
         let mut is_late = false;
         loop {
             sleep_until(end.min(stopwatch.step_ends)).await;
@@ -212,7 +225,11 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
                 let was_unpolled = was_sent
                     && ((stopwatch.is_overdue(now) && !is_late)
                         || stopwatch.lost > stopwatch.waited);
-                return if was_unpolled { Cause::Unpolled } else { Cause::TimedOut { was_sent } };
+                return if was_unpolled {
+                    Cause::Unpolled { was_sent }
+                } else {
+                    Cause::TimedOut { was_sent }
+                };
             }
             if let Some(pause) = stopwatch.pause(now) {
                 stopwatch.lost += pause;

@@ -27,7 +27,9 @@ pub(super) enum Cause<E: Exchange> {
         was_sent: bool,
     },
     /// The time ran out while the attempt was not being polled.
-    Unpolled,
+    Unpolled {
+        was_sent: bool,
+    },
     TooLarge(usize),
     Reply(Verdict, Box<Reply<E>>),
 }
@@ -47,11 +49,11 @@ impl<E: Exchange> Cause<E> {
             Self::Transport(TransportError::Request { was_sent, .. }) => {
                 Verdict::new(Blame::Nobody, *was_sent, Next::GiveUp)
             }
-            Self::Transport(_) | Self::TimedOut { was_sent: false } => {
-                Verdict::new(Blame::Nobody, false, Next::Move)
-            }
+            Self::Transport(_)
+            | Self::TimedOut { was_sent: false }
+            | Self::Unpolled { was_sent: false } => Verdict::new(Blame::Nobody, false, Next::Move),
             Self::Aborted { was_sent } => Verdict::new(Blame::Nobody, *was_sent, Next::Move),
-            Self::Unpolled => Verdict::new(Blame::Nobody, true, Next::Retry),
+            Self::Unpolled { was_sent: true } => Verdict::new(Blame::Nobody, true, Next::Retry),
             Self::TooLarge(_) => Verdict::new(Blame::Nobody, true, Next::GiveUp),
         }
     }
@@ -79,7 +81,9 @@ impl<E: Exchange> Cause<E> {
                 let awaited = if *was_sent { "answer" } else { "connection" };
                 (AttemptKind::Timeout, format!("no {awaited} in time"))
             }
-            Self::Unpolled => (AttemptKind::Timeout, "the call was not polled in time".to_owned()),
+            Self::Unpolled { .. } => {
+                (AttemptKind::Timeout, "the call was not polled in time".to_owned())
+            }
             Self::TooLarge(limit) => {
                 (AttemptKind::TooLarge, format!("the response is over the limit of {limit} bytes"))
             }
@@ -110,7 +114,7 @@ impl<E: Exchange> Cause<E> {
                 Error::new(ErrorKind::Unreachable, "no node accepts the request")
             }
             Self::Transport(_) | Self::Aborted { was_sent: false } => unreachable(),
-            Self::Aborted { was_sent: true } | Self::TimedOut { .. } | Self::Unpolled => {
+            Self::Aborted { was_sent: true } | Self::TimedOut { .. } | Self::Unpolled { .. } => {
                 timed_out()
             }
             Self::TooLarge(_) => {
@@ -147,7 +151,7 @@ impl<E: Exchange> Failure<E> {
             Cause::Aborted { was_sent: true }
             | Cause::TimedOut { was_sent: true }
             | Cause::Transport(TransportError::Silent) => self.node.count_timeout(),
-            Cause::Unpolled | Cause::Transport(TransportError::Request { .. }) => {}
+            Cause::Unpolled { .. } | Cause::Transport(TransportError::Request { .. }) => {}
             cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
             cause if cause.reached_server() => self.node.count_failure(),
             _ => {}

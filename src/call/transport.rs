@@ -61,9 +61,12 @@ pub(crate) trait Exchange:
 {
     type RequestBody;
 
-    /// Hands over the request. `check_liveness` asks for more care not to write it to a
-    /// connection that has just closed, which would leave its outcome unknown.
-    fn send(&mut self, request: Request<Self::RequestBody>, check_liveness: bool);
+    /// Waits for the request's turn to be written. `check_liveness` asks for more care not to
+    /// write it to a connection that has just closed, which would leave its outcome unknown.
+    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()>;
+
+    /// Hands over the request, which may have run from then on.
+    fn send(&mut self, request: Request<Self::RequestBody>);
 
     fn poll_head(&mut self, context: &mut Context<'_>) -> Poll<Result<Parts, TransportError>>;
 

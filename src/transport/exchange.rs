@@ -39,13 +39,16 @@ impl Exchange for AnyExchange {
     type RequestBody = RequestBody;
 
     #[inline]
-    fn send(&mut self, request: Request<RequestBody>, check_liveness: bool) {
+    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()> {
         match self {
-            Self::Http1(exchange) => exchange.send(request, check_liveness),
-            #[cfg(feature = "http2")]
-            Self::Http2(exchange) => exchange.send(request),
-            Self::Delegated(exchange) => exchange.send(request),
+            Self::Http1(exchange) => exchange.poll_ready(context, check_liveness),
+            _ => Poll::Ready(()),
         }
+    }
+
+    #[inline]
+    fn send(&mut self, request: Request<RequestBody>) {
+        whichever!(self, exchange => exchange.send(request))
     }
 
     #[inline]

@@ -74,7 +74,11 @@ impl Transport for Fake {
 impl Exchange for FakeExchange {
     type RequestBody = u32;
 
-    fn send(&mut self, request: Request<u32>, _: bool) {
+    fn poll_ready(&mut self, _: &mut Context<'_>, _: bool) -> Poll<()> {
+        Poll::Ready(())
+    }
+
+    fn send(&mut self, request: Request<u32>) {
         self.sent.lock().push((self.node.clone(), request.into_body()));
     }
 

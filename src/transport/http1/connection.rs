@@ -48,11 +48,9 @@ pub(crate) struct Connection {
 
 enum State {
     Idle,
-    Sending {
-        response: Pin<Box<dyn Future<Output = Sent> + Send + Sync>>,
-        check: Option<LivenessCheck>,
-        has_yielded: bool,
-    },
+    /// A request waits for its turn to be written.
+    Queued(Option<LivenessCheck>),
+    Sending(Pin<Box<dyn Future<Output = Sent> + Send + Sync>>),
     Receiving(Incoming),
 }
 
@@ -98,20 +96,33 @@ impl Connection {
 
     /// Sends a request outside any pool, as probes and discovery do.
     pub(crate) async fn fetch(&mut self, request: Request<()>) -> Result<Parts, TransportError> {
-        self.send(request.map(|()| RequestBody::default()), false);
+        self.send(request.map(|()| RequestBody::default()));
         poll_fn(|context| self.poll_head(context)).await
     }
 
-    /// With `check_liveness`, the request is not written if a close arrived before this call.
+    /// Yields once. With `check_liveness`, a close that arrived before the first poll keeps the
+    /// next request from being written.
     #[inline]
-    pub(super) fn send(&mut self, mut request: Request<RequestBody>, check_liveness: bool) {
-        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
-        let socket = self.socket.as_ref().filter(|_| check_liveness && self.is_reused);
-        self.state = State::Sending {
-            check: socket.map(LivenessCheck::new),
-            response: Box::pin(unconstrained(self.sender.try_send_request(request))),
-            has_yielded: false,
+    pub(super) fn poll_ready(&mut self, context: &Context<'_>, check_liveness: bool) -> Poll<()> {
+        let State::Queued(check) = std::mem::replace(&mut self.state, State::Idle) else {
+            let socket = self.socket.as_ref().filter(|_| check_liveness && self.is_reused);
+            self.state = State::Queued(socket.map(LivenessCheck::new));
+            // Going to the back of the run queue makes the writes of all ready tasks leave in one
+            // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
+            context.waker().wake_by_ref();
+            return Poll::Pending;
         };
+        if check.is_some_and(|check| !check.is_quiet()) {
+            // Without a driver, hyper hands the request back unwritten.
+            self.driver = None;
+        }
+        Poll::Ready(())
+    }
+
+    #[inline]
+    pub(super) fn send(&mut self, mut request: Request<RequestBody>) {
+        request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+        self.state = State::Sending(Box::pin(unconstrained(self.sender.try_send_request(request))));
     }
 
     #[inline]
@@ -119,21 +130,9 @@ impl Connection {
         &mut self,
         context: &mut Context<'_>,
     ) -> Poll<Result<Parts, TransportError>> {
-        if let State::Sending { check, has_yielded, .. } = &mut self.state {
-            // Going to the back of the run queue makes the writes of all ready tasks leave in one
-            // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
-            if !std::mem::replace(has_yielded, true) {
-                context.waker().wake_by_ref();
-                return Poll::Pending;
-            }
-            if check.take().is_some_and(|check| !check.is_quiet()) {
-                // Dropping the driver makes hyper hand back the request that it has not taken.
-                self.driver = None;
-            }
-        }
         self.drive();
         let was_idle = self.is_reused;
-        let State::Sending { response, .. } = &mut self.state else {
+        let State::Sending(response) = &mut self.state else {
             return Poll::Ready(Err(TransportError::Unsent { was_idle }));
         };
         // Only driving the connection can bring the response, so this needs no waker.
@@ -193,8 +192,8 @@ impl Body for Connection {
 
     fn is_end_stream(&self) -> bool {
         match &self.state {
-            State::Idle => true,
-            State::Sending { .. } => false,
+            State::Idle | State::Queued(_) => true,
+            State::Sending(_) => false,
             State::Receiving(body) => body.is_end_stream(),
         }
     }
@@ -202,7 +201,7 @@ impl Body for Connection {
     fn size_hint(&self) -> SizeHint {
         match &self.state {
             State::Receiving(body) => body.size_hint(),
-            State::Idle | State::Sending { .. } => SizeHint::default(),
+            State::Idle | State::Queued(_) | State::Sending(_) => SizeHint::default(),
         }
     }
 }

@@ -35,8 +35,13 @@ impl Exchange for PooledExchange {
     type RequestBody = RequestBody;
 
     #[inline]
-    fn send(&mut self, request: Request<RequestBody>, check_liveness: bool) {
-        self.0.kept_mut().connection.send(request, check_liveness);
+    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()> {
+        self.0.kept_mut().connection.poll_ready(context, check_liveness)
+    }
+
+    #[inline]
+    fn send(&mut self, request: Request<RequestBody>) {
+        self.0.kept_mut().connection.send(request);
     }
 
     #[inline]

@@ -53,5 +53,10 @@ pub fn deadlines_hold(run: &Run) -> Verdict {
         let due = record.started + call.deadline() + call.manner.time_per_frame + TIMER_SLACK;
         record.ended > run.world.resumption(due) + TIMER_SLACK
     });
-    none(overdue, "outlasted the deadline")
+    none(overdue, "outlasted the deadline")?;
+    let sent_late = run.trace.attempts.iter().filter(|attempt| {
+        let (call, record) = (&run.calls[attempt.call], &run.trace.calls[attempt.call]);
+        attempt.sent > record.started + call.deadline() + TIMER_SLACK
+    });
+    none(sent_late.map(|attempt| attempt.call), "had a request sent after the deadline")
 }

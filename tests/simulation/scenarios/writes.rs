@@ -3,10 +3,10 @@
 use alternator_lb::Replay;
 
 use super::{check, everywhere, near_and_far, none_fails};
-use crate::invariants::safety::writes_apply_once;
+use crate::invariants::safety::{deadlines_hold, writes_apply_once};
 use crate::trace::Outcome;
 use crate::verdict::none;
-use crate::world::{FaultKind, Kind, Load, Protocol, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Paused, Protocol, ms, secs};
 
 #[test]
 fn a_deleted_item_does_not_come_back() {
@@ -32,6 +32,18 @@ fn rolling_stalls_let_no_put_overwrite_a_newer_one() {
         })
     });
     check(worlds, |run| writes_apply_once(run).and(none_fails(run)));
+}
+
+#[test]
+fn a_write_whose_caller_pauses_is_not_sent_after_its_deadline() {
+    let worlds = everywhere(3).map(|world| {
+        world
+            // These open the connections, so that the writes have nothing to wait for.
+            .load(Load::steady(Kind::Read, 100.0, secs(1)..secs(2)))
+            .load(Load::burst(Kind::Add, 3, ms(2500)).deadline(ms(500)))
+            .pause(Paused::Callers, ms(2400)..secs(4))
+    });
+    check(worlds, deadlines_hold);
 }
 
 #[test]
