@@ -36,6 +36,8 @@ type Received<E> = Result<(Box<Reply<E>>, Verdict), Cause<E>>;
 pub(super) struct Signals {
     /// Set when an attempt becomes late.
     pub(super) is_late: AtomicBool,
+    /// Set when a copy sets out, until a late attempt has given up its connection for it.
+    pub(super) has_new_copy: AtomicBool,
     /// Set when a copy has won, before the others are dropped.
     pub(super) is_superseded: AtomicBool,
 }
@@ -208,8 +210,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         })
     }
 
-    /// Marks the attempt when it becomes late. Completes when its time is up, or when its node is
-    /// hung and it may go elsewhere.
+    /// Marks the attempt when it becomes late. Completes when its time is up, when its node is
+    /// hung and it may go elsewhere, or when its connection is needed.
     async fn supervise(
         &self,
         lease: &Lease,
@@ -252,7 +254,18 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             if lease.node().aborts_requests.load(Relaxed) && (!was_sent || self.may_leave(now)) {
                 return Cause::Aborted { was_sent };
             }
+            if is_late && was_sent && self.must_make_room(lease) {
+                return Cause::TimedOut { was_sent };
+            }
         }
+    }
+
+    /// Whether a late read is to leave the call to its copy. Otherwise lost reads that hold all of
+    /// a node's connections would keep every request from it until their deadlines.
+    fn must_make_room(&self, lease: &Lease) -> bool {
+        self.signals.has_new_copy.load(Relaxed)
+            && self.dispatcher.transport.is_exhausted(lease.endpoint())
+            && self.signals.has_new_copy.swap(false, Relaxed)
     }
 
     /// Whether a request that was sent may leave its hung node. A read moves outside the retry

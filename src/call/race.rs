@@ -96,6 +96,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
                 if let Some(lease) = self.pick_for_copy(running, is_automatic, healthy_only) {
                     hedger.hedges.fetch_add(1, Relaxed);
                     has_copied = true;
+                    self.signals.has_new_copy.store(is_automatic, Relaxed);
                     healthy_only &= !self.history.tried.contains(lease.endpoint());
                     self.history.tried.push(lease.endpoint().clone());
                     // The copy may go to a more distant node, where it is late later.
@@ -119,6 +120,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
                     continue;
                 }
             };
+            // The attempt that is left may be the only one, and must then keep its connection.
+            self.signals.has_new_copy.store(false, Relaxed);
             match attempted {
                 Ok(reply) => {
                     hedger.wins.fetch_add(is_copy.into(), Relaxed);

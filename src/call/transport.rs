@@ -39,6 +39,11 @@ pub(crate) trait Transport: Send + Sync + 'static {
     /// Notes that a request to `node` is late, so that a connection which has been silent for as
     /// long may be dead.
     fn note_late(&self, _node: &Endpoint, _waited: Duration) {}
+
+    /// Whether requests wait for `node` because it has all the connections that it may have.
+    fn is_exhausted(&self, _node: &Endpoint) -> bool {
+        false
+    }
 }
 
 /// What a request that waits for an exchange asks of it.

@@ -127,4 +127,12 @@ impl Transport for Transports {
     fn note_late(&self, node: &Endpoint, waited: std::time::Duration) {
         self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
     }
+
+    fn is_exhausted(&self, node: &Endpoint) -> bool {
+        #[cfg(feature = "http2")]
+        if self.http2.as_ref().is_some_and(|pools| pools.is_exhausted(node)) {
+            return true;
+        }
+        self.http1.is_exhausted(node)
+    }
 }

@@ -214,6 +214,12 @@ impl Pool {
     pub(super) fn connections(&self) -> usize {
         self.state.lock().connections()
     }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        let state = self.state.lock();
+        state.in_use >= self.settings.max_connections
+            && state.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
+    }
 }
 
 impl State {

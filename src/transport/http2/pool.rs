@@ -256,6 +256,12 @@ impl Pool {
         let state = self.state.lock();
         state.connections.len() + state.dials
     }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        let state = self.state.lock();
+        state.connections.len() >= self.settings.max_connections
+            && state.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
+    }
 }
 
 impl Listener for Pool {

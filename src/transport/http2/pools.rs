@@ -90,6 +90,10 @@ impl Pools {
         self.table.with(node, |pool| pool.connections()).unwrap_or(0)
     }
 
+    pub(crate) fn is_exhausted(&self, node: &Endpoint) -> bool {
+        self.table.with(node, |pool| pool.is_exhausted()) == Some(true)
+    }
+
     /// A request that picked a node just before it left gets a pool for itself alone.
     fn pool(&self, node: &Endpoint) -> Arc<Pool> {
         self.table.with(node, Arc::clone).unwrap_or_else(|| self.new_pool(node))

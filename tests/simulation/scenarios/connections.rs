@@ -174,6 +174,25 @@ fn dials_that_were_lost_do_not_hold_up_later_ones() {
 }
 
 #[test]
+fn lost_reads_that_hold_every_connection_make_room_for_their_copies() {
+    let faults = [FaultKind::Lose { share: 1.0 }, FaultKind::StallBody { share: 1.0 }];
+    let worlds = [1, 3].into_iter().flat_map(|nodes| {
+        near_and_far(Protocol::Alternator, nodes).flat_map(move |world| {
+            // More reads are lost than the 256 connections of a node's pool.
+            let load = Load::steady(Kind::Read, 600.0 * nodes as f64, secs(1)..secs(4));
+            faults.map(|kind| {
+                world.clone().load(load.clone()).fault(kind, 0..nodes, secs(2)..ms(2500))
+            })
+        })
+    });
+    check(worlds, |run| {
+        let has_waited = |&id: &usize| run.trace.calls[id].ended > secs(6);
+        let later = run.ids().filter(|&id| run.calls[id].at > ms(2500));
+        none(later.filter(has_waited), "began after the fault, and waited for a connection")
+    });
+}
+
+#[test]
 fn second_copies_that_fail_leave_the_retry_budget_alone() {
     check([draw(6637)], does_no_harm);
 }
