@@ -102,7 +102,8 @@ impl Record {
             return;
         }
 
-        let lateness = baseline.lateness.unwrap_or(LEAST_LATENESS);
+        let distance = 2 * node.round_trip().unwrap_or(0);
+        let lateness = baseline.lateness.unwrap_or(LEAST_LATENESS) + distance;
         let silence = Some(self.metrics.silence).filter(|&silence| silence >= lateness);
         let doubt = self.ejection.awaits_probe_for(now).or(silence);
         if probes && doubt.is_some_and(|doubt| self.probing.start(doubt, now)) {
