@@ -169,7 +169,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         *has_head = true;
         let (classifier, limit) =
             (self.job.classifier, self.dispatcher.settings.max_response_bytes);
-        if !self.job.is_streamed {
+        // A head is seen after the deadline only if the caller was not polling. The body may have
+        // arrived in time too, and could not be read any later.
+        if !self.job.is_streamed || Instant::now() >= self.deadline {
             let extensions = &mut reply.head.extensions;
             let on_trailers = |it: &HeaderMap| drop(extensions.insert(Trailers(it.clone())));
             reply.body =
