@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::admission::{Admission, Permit};
@@ -31,6 +32,8 @@ pub(crate) struct Dispatcher<T> {
     pub(super) retries: AtomicU64,
     pub(super) retry_budget: Budget,
     pub(super) hedger: Hedger,
+    /// Tells the calls that pause after every node has failed them that one of them got through.
+    pub(super) recovery: Notify,
     /// With the node that stands for its old load balancer.
     pub(super) rollout: Option<(Rollout, Arc<Node>)>,
     log_limit: LogLimit,
@@ -60,6 +63,7 @@ impl<T> Dispatcher<T> {
             retries: AtomicU64::new(0),
             retry_budget: Budget::new(settings.retry.budget),
             hedger: Hedger::new(&settings.hedge),
+            recovery: Notify::new(),
             rollout: settings.rollout.as_ref().map(|rollout| (rollout.clone(), node(rollout))),
             log_limit: LogLimit::new(10, Duration::from_secs(1)),
             #[cfg(feature = "metrics")]

@@ -100,6 +100,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             };
             let mut failure = match attempted {
                 Ok(mut reply) => {
+                    if self.history.passes > 0 {
+                        self.dispatcher.recovery.notify_waiters();
+                    }
                     self.history.add_to_reply(&mut reply, true, job);
                     return Ok(reply);
                 }
@@ -141,7 +144,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             self.history.skipped_a_hung_node = engine.fleet().has_hung_node();
             let pause = pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
             // A pause that reached the deadline would waste the last chance.
-            sleep(pause.min((self.deadline - Instant::now()) / 2)).await;
+            let pause = pause.min((self.deadline - Instant::now()) / 2);
+            timeout(pause, self.dispatcher.recovery.notified()).await.ok();
             if Instant::now() >= self.deadline {
                 return Err(timed_out());
             }

@@ -37,6 +37,47 @@ fn the_backlog_after_a_pause_ejects_nothing() {
 }
 
 #[test]
+fn a_reply_that_arrived_during_a_pause_is_not_lost_to_the_deadline() {
+    let worlds = everywhere(3).flat_map(|world| {
+        [16, 40 << 10].map(|reply_bytes| {
+            (world.clone())
+                .with(|world| (world.service, world.reply_bytes) = (ms(100), reply_bytes))
+                .load(Load::burst(Kind::Add, 9, secs(1)).deadline(secs(1)))
+                .pause(Paused::Callers, ms(1095)..secs(3))
+        })
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn distance_alone_brings_no_probes() {
+    let worlds = [Protocol::Alternator, Protocol::Http].map(|protocol| {
+        World::new(1, protocol, 3, ms(80)).load(Load::steady(Kind::Read, 10.0, secs(1)..secs(20)))
+    });
+    check(worlds, |run| {
+        // Until its first connection, a node's distance is unknown.
+        let probes = run.trace.probes.iter().filter(|probe| probe.sent > secs(3)).count();
+        require(probes == 0, || format!("{probes} probes were sent"))
+    });
+}
+
+#[test]
+fn calls_that_were_refused_go_on_once_the_node_is_back() {
+    let worlds = everywhere(1).map(|world| {
+        world.load(Load::steady(Kind::Add, 200.0, ms(1500)..secs(4))).fault(
+            FaultKind::Crash,
+            [0],
+            secs(1)..ms(2200),
+        )
+    });
+    check(worlds, |run| {
+        let limit = ms(2250) + 6 * run.world.round_trip(0);
+        let refused = run.ids().filter(|&id| run.calls[id].at < ms(2200));
+        none(refused.filter(|&id| run.trace.calls[id].ended > limit), "went on pausing")
+    });
+}
+
+#[test]
 fn calls_that_are_refused_wait_for_a_hung_node_to_wake() {
     let worlds = everywhere(2).map(|world| {
         world
