@@ -41,6 +41,8 @@ pub struct RoundRobin {
     replay: Replay,
     /// Whether the caller is handed a reply at its head, after which nothing can be sent again.
     streams_bodies: bool,
+    /// Whether requests share a connection, so that few of them wait for a dial.
+    is_multiplexed: bool,
     idle_timeout: Duration,
     /// By node, a permit for each request that the library's connections could carry at once.
     places: Vec<Semaphore>,
@@ -57,13 +59,15 @@ struct State {
 
 impl Subject for RoundRobin {
     async fn start(world: &World, network: &Network, client: usize) -> Self {
-        let streams = if world.protocol == Protocol::Http2 { MAX_STREAMS } else { 1 };
+        let is_multiplexed = world.protocol == Protocol::Http2;
+        let streams = if is_multiplexed { MAX_STREAMS } else { 1 };
         Self {
             network: network.clone(),
             client,
             tiers: world.tiers(),
             replay: world.settings.replay,
             streams_bodies: world.protocol != Protocol::Alternator,
+            is_multiplexed,
             idle_timeout: world.settings.idle_timeout,
             places: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS * streams)).collect(),
             state: Mutex::new(State {
@@ -195,6 +199,11 @@ impl RoundRobin {
             if now - used < self.idle_timeout && !stream.has_ended() {
                 return Ok(stream);
             }
+        }
+        if self.is_multiplexed
+            && let Some(stream) = self.network.open_stream(self.client, node)
+        {
+            return Ok(stream);
         }
         self.network.clone().connect(self.client, node).await
     }

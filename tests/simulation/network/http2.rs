@@ -17,8 +17,9 @@ const WINDOW_UPDATE: u8 = 8;
 const END: u8 = 1;
 const END_HEADERS: u8 = 4;
 const LARGEST_FRAME: usize = 1 << 14;
-/// A hundred streams, and a window that no world fills.
-const SERVER_SETTINGS: [u8; 12] = [0, 3, 0, 0, 0, 100, 0, 4, 0x40, 0, 0, 0];
+pub(super) const MAX_STREAMS: u8 = 100;
+/// That limit on streams, and a window that no world fills.
+const SERVER_SETTINGS: [u8; 12] = [0, 3, 0, 0, 0, MAX_STREAMS, 0, 4, 0x40, 0, 0, 0];
 
 #[derive(Default)]
 pub(super) struct Session {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
-use super::http2::{PREFACE, Sent, Session};
+use super::http2::{MAX_STREAMS, PREFACE, Sent, Session};
 use super::wire::{self, Request};
 use super::{Event, State};
 use crate::trace::{Attempt, Connection, Fate, Inquiry};
@@ -84,6 +84,22 @@ impl State {
         let arrival = self.now + self.world.round_trip(node) / 2 + delay.unwrap_or_default();
         self.schedule(arrival, Event::Syn { link });
         link
+    }
+
+    /// Adds a connection that is open at once, to stand for a stream. `None` if the client's streams
+    /// to the node fill whole HTTP/2 connections, so that one more would need a dial.
+    pub(super) fn open_beside(&mut self, client: usize, node: usize) -> Option<usize> {
+        let streams = self.links.iter().zip(&self.trace.connections).filter(|(link, it)| {
+            let is_open = it.opened.is_some() && it.closed.is_none();
+            (it.client, it.node) == (client, node) && is_open && link.far_end == FarEnd::Node
+        });
+        if streams.count().is_multiple_of(MAX_STREAMS.into()) {
+            return None;
+        }
+        self.links.push(Link { far_end: FarEnd::Node, ..Link::default() });
+        let (dialed, opened) = (self.now, Some(self.now));
+        let record = Connection { client, node, dialed, opened, ..Connection::default() };
+        Some(push(&mut self.trace.connections, record))
     }
 
     pub(super) fn accept(&mut self, link: usize) {

@@ -36,6 +36,12 @@ impl Network {
         .await?;
         Ok(stream)
     }
+
+    /// Stands for a further HTTP/2 stream, which needs an open connection but no dial.
+    pub fn open_stream(&self, client: usize, node: usize) -> Option<Stream> {
+        let link = self.lock().open_beside(client, node)?;
+        Some(Stream { network: self.clone(), link })
+    }
 }
 
 impl Stream {
