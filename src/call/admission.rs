@@ -17,6 +17,8 @@ use crate::sync::{CachePadded, Places, StripeRef, StripedArc};
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
 const RETRY_HINT: Duration = Duration::from_millis(100);
+/// A call's turn comes after this long at the latest, so that one with no deadline has a turn too.
+const LATEST_TURN: Duration = Duration::from_secs(4);
 const NO_LIMIT: u64 = u64::MAX;
 
 /// A call that finds room takes the lock only if it is one of the limiter's samples.
@@ -38,17 +40,20 @@ struct Counts {
     admitted: AtomicU64,
 }
 
-/// The queue is first in, first out for calls that have used under a quarter of their time. Under
-/// overload the oldest call is always about to expire, so older ones go last, the newest first.
+/// Calls that have used under a quarter of their time go first, in the order in which that quarter
+/// ends. By order of arrival, those with long deadlines would take every place. Under overload the
+/// oldest call is always about to expire, so older ones go last, the newest first.
 struct State {
     limiter: Limiter,
-    /// Both are keyed by the order of arrival.
-    fresh: BTreeMap<u64, Waiter>,
-    stale: BTreeMap<u64, Waiter>,
+    fresh: BTreeMap<Turn, Waiter>,
+    stale: BTreeMap<Turn, Waiter>,
     arrivals: u64,
     queued_bytes: usize,
     shed: u64,
 }
+
+/// When a call is due, and its number by order of arrival.
+type Turn = (Instant, u64);
 
 struct Waiter {
     stale_at: Instant,
@@ -68,7 +73,7 @@ pub(super) struct Permit {
 /// A call's place in the queue.
 struct Place<'a> {
     admission: &'a Admission,
-    number: u64,
+    turn: Turn,
     bytes: usize,
     is_admitted: bool,
 }
@@ -109,7 +114,12 @@ impl Admission {
         self.counts.0.admitted.load(Relaxed)
     }
 
-    fn enqueue(&self, waiter: Waiter, bytes: usize) -> Result<Place<'_>, &'static str> {
+    fn enqueue(
+        &self,
+        waiter: Waiter,
+        due: Instant,
+        bytes: usize,
+    ) -> Result<Place<'_>, &'static str> {
         let mut state = self.state.lock();
         let refusal = if state.queued() >= self.max_queued {
             Some("the limit on requests in flight is reached and the queue is full")
@@ -119,20 +129,20 @@ impl Admission {
             )
         };
 
-        let number = state.arrivals;
+        let turn = (due, state.arrivals);
         state.arrivals += 1;
-        state.fresh.insert(number, waiter);
+        state.fresh.insert(turn, waiter);
         // A place may have been freed since the call found none.
         self.grant(&mut state);
         if let Some(why) = refusal
-            && state.remove(number)
+            && state.remove(turn)
         {
             state.shed += 1;
             self.grant(&mut state);
             return Err(why);
         }
         state.queued_bytes += bytes;
-        Ok(Place { admission: self, number, bytes, is_admitted: false })
+        Ok(Place { admission: self, turn, bytes, is_admitted: false })
     }
 
     #[inline]
@@ -167,7 +177,8 @@ impl StripedArc<Admission> {
     ) -> Result<Permit, Error> {
         let (grant, granted) = oneshot::channel();
         let waiter = Waiter { stale_at: now + (deadline - now) / 4, grant };
-        let mut place = self.enqueue(waiter, bytes).map_err(|why| overloaded(why, random))?;
+        let due = waiter.stale_at.min(now + LATEST_TURN);
+        let mut place = self.enqueue(waiter, due, bytes).map_err(|why| overloaded(why, random))?;
         if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
             let message = "the deadline passed in the client's queue; nothing was sent";
             return Err(Error::new(ErrorKind::Timeout, message));
@@ -195,18 +206,18 @@ impl State {
     }
 
     fn pop(&mut self) -> Option<Waiter> {
-        while let Some((number, waiter)) = self.fresh.pop_first() {
+        while let Some((turn, waiter)) = self.fresh.pop_first() {
             if waiter.stale_at > Instant::now() {
                 return Some(waiter);
             }
-            self.stale.insert(number, waiter);
+            self.stale.insert(turn, waiter);
         }
         self.stale.pop_last().map(|(_, waiter)| waiter)
     }
 
     /// Says whether the call was still waiting.
-    fn remove(&mut self, number: u64) -> bool {
-        self.fresh.remove(&number).or_else(|| self.stale.remove(&number)).is_some()
+    fn remove(&mut self, turn: Turn) -> bool {
+        self.fresh.remove(&turn).or_else(|| self.stale.remove(&turn)).is_some()
     }
 }
 
@@ -230,7 +241,7 @@ impl Drop for Place<'_> {
     fn drop(&mut self) {
         let state = &mut *self.admission.state.lock();
         state.queued_bytes -= self.bytes;
-        if !state.remove(self.number) && !self.is_admitted {
+        if !state.remove(self.turn) && !self.is_admitted {
             self.admission.counts.0.in_flight.give_back();
         }
         self.admission.grant(state);

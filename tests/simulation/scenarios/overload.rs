@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{check, failures};
+use super::{check, failures, none_is_slower_than};
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
 use crate::world::{Kind, Load, Protocol, Time, World, ms, secs};
@@ -20,6 +20,36 @@ fn goodput_holds_with_a_limit_in_flight() {
 #[test]
 fn goodput_holds_with_default_settings() {
     check(worlds(), judge);
+}
+
+#[test]
+fn callers_with_short_and_default_deadlines_share_the_goodput() {
+    let worlds = [secs(3), secs(15)].map(|long| with_second_load(1.5, long));
+    check(worlds, |run| {
+        let ended_then = |&id: &usize| (secs(7)..secs(12)).contains(&run.trace.calls[id].ended);
+        let good = run.ids().filter(ended_then).filter(|&id| run.trace.succeeded(id));
+        let (short, long): (Vec<_>, Vec<_>) =
+            good.partition(|&id| run.calls[id].deadline() == secs(1));
+        let (short, long) = (short.len(), long.len());
+        require(short.min(long) > (short + long) / 3, || {
+            format!("{short} calls with the short deadline succeeded, and {long} with the long one")
+        })
+    });
+}
+
+#[test]
+fn a_very_patient_caller_has_its_turn() {
+    check([with_second_load(0.05, secs(3600))], |run| none_is_slower_than(run, secs(5)));
+}
+
+/// One and a half times the capacity with a deadline of a second, and `times` it with another.
+fn with_second_load(times: f64, deadline: Time) -> World {
+    let world = World::new(1, Protocol::Alternator, 3, ms(1))
+        .with(|world| (world.slots, world.service) = (4, ms(50)))
+        .with(|world| world.settings.max_in_flight = Some(24));
+    let capacity = capacity(&world);
+    let load = |times| Load::steady(Kind::Read, times * capacity, secs(1)..secs(12));
+    world.load(load(1.5).deadline(secs(1))).load(load(times).deadline(deadline))
 }
 
 fn worlds() -> impl Iterator<Item = World> {
