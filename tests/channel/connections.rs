@@ -63,6 +63,44 @@ async fn goaway_fails_no_write_and_blames_no_node() {
     }
 }
 
+/// A channel to one node that has shown its limit of `requests` a connection.
+async fn channel_under_request_limit(nodes: &Nodes, requests: usize, cap: usize) -> Channel {
+    nodes.record().strict_request_limit = Some(requests);
+    let builder = without_probes(nodes).reads(["test.Service/Read"]).hedge(Hedge::disabled());
+    let channel = builder.max_connections_per_node(cap).connect().await.unwrap();
+    assert_writes_succeed(&channel, 10 * requests + 100, 50).await;
+    assert!(std::mem::take(&mut nodes.record().ignored_requests) > 0);
+    channel
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_is_sent_no_more_requests_than_its_server_takes() {
+    for (limit, method) in [(7, "Write"), (20, "Write"), (20, "Read"), (333, "Write")] {
+        let nodes = Nodes::new(1, answer);
+        let channel = channel_under_request_limit(&nodes, limit, 64).await;
+        let codes = stream::iter(0..2_000).map(|_| code_of(&channel, grpc(method)));
+        assert_eq!(codes.buffer_unordered(50).collect::<Vec<_>>().await, [0; 2_000]);
+        assert_eq!(nodes.record().ignored_requests, 0, "{limit} {method}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_of_requests_is_followed_when_it_changes() {
+    for cap in [1, 64] {
+        let nodes = Nodes::new(1, answer);
+        let channel = channel_under_request_limit(&nodes, 20, cap).await;
+        for limit in [Some(15), Some(30), None] {
+            nodes.record().strict_request_limit = limit;
+            assert_writes_succeed(&channel, 600, 50).await;
+            let before = nodes.record().connections;
+            assert_writes_succeed(&channel, 3_000, 50).await;
+            let (opened, needed) =
+                (nodes.record().connections - before, 3_000 / limit.unwrap_or(3_001));
+            assert!(opened.abs_diff(needed) <= 4, "{opened} connections for {limit:?}");
+        }
+    }
+}
+
 #[tokio::test(start_paused = true)]
 async fn calls_that_start_before_the_settings_keep_to_the_limit_and_to_the_cap() {
     let limits = Limits { streams: Some(10), greeting_delay: 100 * MILLISECOND, requests: None };

@@ -19,6 +19,7 @@ pub const MILLISECOND: Duration = Duration::from_millis(1);
 pub const SECOND: Duration = Duration::from_secs(1);
 /// A gRPC message of one byte.
 pub const MESSAGE: &str = "\0\0\0\0\x01m";
+const HEADERS: u8 = 1;
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -36,6 +37,9 @@ pub struct Record {
     pub pings: Vec<Instant>,
     /// Connections with a lower number lose all that is sent on them.
     pub dropped_below: usize,
+    /// As nginx does, a connection sends GOAWAY at this many requests and ignores any more.
+    pub strict_request_limit: Option<usize>,
+    pub ignored_requests: usize,
 }
 
 /// A request at a node. `number` counts over all nodes, from 0.
@@ -113,7 +117,7 @@ async fn serve<F: Future<Output = ()> + Send + 'static>(
         record.lock().unwrap().requests += 1;
         tokio::spawn(script(Call { number, node, request, respond }));
         served += 1;
-        if Some(served) == limits.requests {
+        if Some(served) == limits.requests.or(record.lock().unwrap().strict_request_limit) {
             connection.graceful_shutdown();
         }
     }
@@ -137,7 +141,10 @@ async fn relay(
             frame.resize(9 + u32::from_be_bytes([0, frame[0], frame[1], frame[2]]) as usize, 0);
             from_client.read_exact(&mut frame[9..]).await?;
             record.lock().unwrap().pings.extend((frame[3..5] == [6, 0]).then(Instant::now));
-            if number >= record.lock().unwrap().dropped_below {
+            let stream_id = u32::from_be_bytes(frame[5..9].try_into().unwrap()) as usize;
+            if record.lock().unwrap().strict_request_limit.is_some_and(|it| stream_id > 2 * it) {
+                record.lock().unwrap().ignored_requests += usize::from(frame[3] == HEADERS);
+            } else if number >= record.lock().unwrap().dropped_below {
                 // What the server sent before it closed must still reach the client.
                 to_server.write_all(&frame).await.ok();
             }

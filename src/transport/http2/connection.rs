@@ -7,12 +7,14 @@ use std::task::{Context, Waker};
 use std::time::Duration;
 
 use bytes::Bytes;
+use h2::StreamId;
 use h2::client::{ResponseFuture, SendRequest};
 use http::uri::{Authority, Scheme};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::cancellations::Cancellations;
+use super::learned_limits::LearnedLimits;
 use super::watched_io::Traffic;
 
 /// How much of a response arrives ahead of its reader.
@@ -27,7 +29,6 @@ pub(super) const NO_SETTINGS_YET: usize = usize::MAX - 1;
 pub(super) trait Listener: Send + Sync {
     /// A stream has ended, the limit on streams has changed, or the connection has closed.
     fn room_changed(self: Arc<Self>);
-    fn note_too_many_pings(&self);
 }
 
 pub(super) struct Connection {
@@ -42,11 +43,16 @@ pub(super) struct Connection {
     /// The streams that are open or promised to a request.
     streams: AtomicUsize,
     server_limit: AtomicUsize,
+    /// All the requests that it has been given, ended or not.
+    requests: AtomicUsize,
+    /// The number of the first request that a GOAWAY turned away, or `usize::MAX`.
+    first_turned_away: AtomicUsize,
+    pub(super) learned: Arc<LearnedLimits>,
     pub(super) cancellations: Mutex<Cancellations<ResponseFuture>>,
     /// Set before the connection is closed for not answering a ping.
     pub(super) is_dead: AtomicBool,
     pub(super) has_answered: AtomicBool,
-    pub(super) listener: std::sync::Weak<dyn Listener>,
+    listener: std::sync::Weak<dyn Listener>,
 }
 
 impl Connection {
@@ -55,6 +61,7 @@ impl Connection {
         (scheme, authority): (Scheme, Authority),
         round_trip: Duration,
         traffic: Arc<Traffic>,
+        learned: Arc<LearnedLimits>,
         listener: std::sync::Weak<dyn Listener>,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -66,6 +73,9 @@ impl Connection {
             round_trip,
             traffic,
             streams: AtomicUsize::new(0),
+            requests: AtomicUsize::new(0),
+            first_turned_away: AtomicUsize::new(usize::MAX),
+            learned,
             cancellations: Mutex::new(Cancellations::new()),
             is_dead: AtomicBool::new(false),
             has_answered: AtomicBool::new(false),
@@ -113,6 +123,30 @@ impl Connection {
         self.streams.load(SeqCst)
     }
 
+    /// How many more requests the server is expected to take on it.
+    pub(super) fn requests_left(&self) -> usize {
+        self.learned.requests().saturating_sub(self.requests.load(Relaxed))
+    }
+
+    pub(super) fn note_request(&self) {
+        self.requests.fetch_add(1, Relaxed);
+    }
+
+    pub(super) fn note_response(&self, id: StreamId) {
+        self.has_answered.store(true, Relaxed);
+        self.traffic.liveness.lock().note_response();
+        // A server at its limit would have sent GOAWAY by now.
+        if request_number(id) >= self.learned.requests() && self.sender().is_some() {
+            self.learned.forget_request_limit();
+        }
+        let confirmed = self.cancellations.lock().note_response(id.into());
+        self.reset(confirmed);
+    }
+
+    pub(super) fn note_turned_away(&self, id: StreamId) {
+        self.first_turned_away.fetch_min(request_number(id), Relaxed);
+    }
+
     pub(super) fn begin_stream(&self) {
         self.streams.fetch_add(1, SeqCst);
     }
@@ -134,4 +168,19 @@ impl Connection {
     pub(super) fn tell_pool(&self) {
         self.listener.upgrade().into_iter().for_each(Listener::room_changed);
     }
+}
+
+/// `h2` does not tell a GOAWAY's last id. It is known once every stream has reported its end.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let first = *self.first_turned_away.get_mut();
+        if (2..usize::MAX).contains(&first) {
+            self.learned.note_goaway_after(first - 1);
+        }
+    }
+}
+
+/// Counts from 1. A client's streams have the odd ids.
+fn request_number(id: StreamId) -> usize {
+    u32::from(id).div_ceil(2) as usize
 }

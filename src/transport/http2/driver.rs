@@ -3,7 +3,7 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -48,9 +48,8 @@ impl Driver {
             tokio::select! {
                 biased;
                 ended = drive => {
-                    let is_complaint = ended.is_err_and(|it| it.to_string().contains("too_many_pings"));
-                    if let Some(pool) = connection.listener.upgrade().filter(|_| is_complaint) {
-                        pool.note_too_many_pings();
+                    if ended.is_err_and(|it| it.to_string().contains("too_many_pings")) {
+                        connection.learned.ping_complaints.fetch_add(1, Relaxed);
                     }
                     return;
                 }

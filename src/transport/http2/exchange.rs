@@ -109,14 +109,13 @@ impl StreamExchange {
                 _ => TransportError::Unsent { was_idle: false },
             }));
         };
-        let result = ready!(Pin::new(response).poll(context));
+        let result = ready!(Pin::new(&mut *response).poll(context));
+        if result.as_ref().is_err_and(is_beyond_goaway) {
+            self.slot.0.note_turned_away(response.stream_id());
+        }
         self.state = State::Ended;
         let (head, body) = result.map_err(|error| self.error_before_head(error))?.into_parts();
-        let connection = &self.slot.0;
-        connection.has_answered.store(true, Relaxed);
-        connection.traffic.liveness.lock().note_response();
-        let confirmed = connection.cancellations.lock().note_response(body.stream_id().into());
-        connection.reset(confirmed);
+        self.slot.0.note_response(body.stream_id());
         let remaining =
             head.headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
         self.was_accepted = head.status.is_success();
@@ -133,9 +132,8 @@ impl StreamExchange {
                 Some(Reason::REFUSED_STREAM) => TransportError::Refused,
                 _ => TransportError::Broken { source: error.into(), was_idle: false },
             }
-        } else if (error.is_remote() && error.is_go_away()) || counts.writes == self.counts.writes {
-            // `h2` gives a GOAWAY only to the streams beyond its last id. A node that turns away
-            // even a connection's first stream is not just renewing the connection.
+        } else if is_beyond_goaway(&error) || counts.writes == self.counts.writes {
+            // A node that turns away even a connection's first stream is not just renewing it.
             TransportError::Unsent { was_idle: !self.is_first }
         } else if !self.slot.0.has_settings() {
             TransportError::Broken { source: handshake::failed(error).into(), was_idle: false }
@@ -171,6 +169,11 @@ impl StreamExchange {
     pub(crate) fn round_trip(&self) -> Duration {
         self.slot.0.round_trip
     }
+}
+
+/// `h2` gives a GOAWAY only to the streams beyond its last id, which never ran.
+fn is_beyond_goaway(error: &h2::Error) -> bool {
+    error.is_remote() && error.is_go_away()
 }
 
 impl Drop for StreamExchange {

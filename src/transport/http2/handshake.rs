@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::connection::{CONNECTION_WINDOW, Connection, Listener, NO_SETTINGS_YET, STREAM_WINDOW};
 use super::driver::Driver;
+use super::learned_limits::LearnedLimits;
 use super::liveness::Liveness;
 use super::watched_io::{Traffic, WatchedIo};
 use crate::transport::connector::{Dialer, Link};
@@ -24,7 +26,7 @@ const MAX_HEADER_BYTES: u32 = 1 << 20;
 pub(super) async fn open(
     dialer: &Dialer,
     limit: Duration,
-    ping_complaints: u32,
+    learned: Arc<LearnedLimits>,
     listener: Weak<dyn Listener>,
     before_settings: impl FnOnce(&Arc<Connection>),
 ) -> io::Result<Option<Arc<Connection>>> {
@@ -35,6 +37,7 @@ pub(super) async fn open(
     let timed_out =
         |_| io::Error::new(io::ErrorKind::TimedOut, format!("no HTTP/2 settings within {limit:?}"));
     let authority = Authority::try_from(dialer.host().as_bytes()).map_err(io::Error::other)?;
+    let ping_complaints = learned.ping_complaints.load(Relaxed);
     let traffic = Traffic::new(Liveness::new(Instant::now(), round_trip, ping_complaints));
     let preface = h2::client::Builder::new()
         .initial_max_send_streams(NO_SETTINGS_YET)
@@ -49,7 +52,7 @@ pub(super) async fn open(
         timeout_at(expires_at, preface).await.map_err(timed_out)?.map_err(failed)?;
 
     let origin = (dialer.scheme(), authority);
-    let connection = Connection::new(sender, origin, round_trip, traffic, listener);
+    let connection = Connection::new(sender, origin, round_trip, traffic, learned, listener);
     let (on_settings, settings) = oneshot::channel();
     let mut unfinished = Unfinished(Some(Arc::clone(&connection)));
     before_settings(&connection);

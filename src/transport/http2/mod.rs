@@ -6,6 +6,7 @@ mod driver;
 mod exchange;
 mod handshake;
 mod head;
+mod learned_limits;
 mod liveness;
 mod pool;
 mod pools;

@@ -2,8 +2,6 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,6 +13,7 @@ use tokio::time::{Instant, timeout};
 use super::connection::{Connection, Listener};
 use super::exchange::StreamExchange;
 use super::handshake;
+use super::learned_limits::LearnedLimits;
 use super::slot::Slot;
 use crate::call::{OpenOptions, TransportError};
 use crate::race::REDIAL_DELAY;
@@ -32,7 +31,7 @@ pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
 pub(super) struct Pool {
     dialer: Dialer,
     settings: PoolSettings,
-    ping_complaints: AtomicU32,
+    learned: Arc<LearnedLimits>,
     state: Mutex<State>,
 }
 
@@ -69,7 +68,7 @@ type Answers = Vec<(oneshot::Sender<Opened>, Opened)>;
 
 impl Pool {
     pub(super) fn new(dialer: Dialer, settings: PoolSettings) -> Arc<Self> {
-        Arc::new(Self { dialer, settings, ping_complaints: 0.into(), state: Mutex::default() })
+        Arc::new(Self { dialer, settings, learned: Arc::default(), state: Mutex::default() })
     }
 
     pub(super) fn chose_http1(&self, now: Instant) -> bool {
@@ -124,8 +123,8 @@ impl Pool {
         limit: Duration,
         before_settings: impl FnOnce(&Arc<Connection>),
     ) -> io::Result<Option<Arc<Connection>>> {
-        let (complaints, listener) = (self.ping_complaints.load(Relaxed), Arc::downgrade(self));
-        handshake::open(&self.dialer, limit, complaints, listener, before_settings).await
+        let (learned, listener) = (Arc::clone(&self.learned), Arc::downgrade(self));
+        handshake::open(&self.dialer, limit, learned, listener, before_settings).await
     }
 
     /// Serves the waiters that need not wait for the server's SETTINGS.
@@ -143,7 +142,8 @@ impl Pool {
         answers.into_iter().for_each(|(sender, opened)| drop(sender.send(opened)));
     }
 
-    /// A connection in doubt is used only when no other may be opened.
+    /// A connection that is in doubt, or has had its share of requests, is used only when no other
+    /// may be opened.
     fn take_stream(
         &self,
         state: &mut State,
@@ -152,7 +152,9 @@ impl Pool {
     ) -> Option<StreamExchange> {
         let is_trusted = |member: &Member| {
             let liveness = member.connection.traffic.liveness.lock();
-            !liveness.is_in_doubt(now) && proven_since.is_none_or(|it| liveness.has_read_since(it))
+            member.connection.requests_left() > 0
+                && !liveness.is_in_doubt(now)
+                && proven_since.is_none_or(|it| liveness.has_read_since(it))
         };
         loop {
             let members = &state.connections;
@@ -211,8 +213,8 @@ impl Pool {
         if state.connections.iter().any(|member| member.connection.limit() == 0) {
             return 0;
         }
-        let wanted =
-            state.usual_limit.map_or(1, |limit| state.waiters.len().div_ceil(limit.max(1)));
+        let per_connection = state.usual_limit.unwrap_or(usize::MAX).min(self.learned.requests());
+        let wanted = state.waiters.len().div_ceil(per_connection.max(1));
         // Requests share a dial, so one lost packet would hold up them all.
         let is_overdue = state
             .waiters
@@ -271,18 +273,15 @@ impl Listener for Pool {
             self.serve(state, Answers::new());
         }
     }
-
-    fn note_too_many_pings(&self) {
-        self.ping_complaints.fetch_add(1, Relaxed);
-    }
 }
 
 impl State {
     /// A stream on a connection whose SETTINGS have yet to come. If the server's limit turns out to
-    /// be lower than presumed, it refuses the excess.
+    /// be lower than presumed, it refuses the excess. The waiters keep their share of its requests.
     fn early_stream(&self, options: OpenOptions) -> Option<StreamExchange> {
         let connection = self.newest.upgrade().filter(|it| !it.has_settings())?;
-        let has_room = connection.streams() < self.usual_limit.unwrap_or(PRESUMED_LIMIT);
+        let has_room = connection.streams() < self.usual_limit.unwrap_or(PRESUMED_LIMIT)
+            && connection.requests_left() > self.waiters.len();
         (options.may_precede_handshake && has_room).then(|| new_stream(&connection).ok()?)?
     }
 }
@@ -324,10 +323,10 @@ impl Dial {
                 state.waiters.retain(|waiter| !waiter.sender.is_closed());
                 // Waiters get a new connection whatever its state, or dials might never end.
                 let room = connection.limit().saturating_sub(connection.streams());
-                let count = state.waiters.len().min(room);
+                let count = state.waiters.len().min(room).min(connection.requests_left());
                 let served = state.waiters.drain(..count);
                 answers.extend(served.map(|waiter| (waiter.sender, new_stream(&connection))));
-                if count == 0 && connection.sender().is_none() {
+                if count == 0 && connection.requests_left() > 0 && connection.sender().is_none() {
                     let refuse = |waiter: Waiter| (waiter.sender, Err(TransportError::Refused));
                     answers.extend(state.waiters.drain(..).map(refuse));
                 }

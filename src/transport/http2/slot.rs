@@ -9,6 +9,7 @@ pub(super) struct Slot(pub(super) Arc<Connection>);
 
 impl Slot {
     pub(super) fn take(connection: &Arc<Connection>) -> Self {
+        connection.note_request();
         connection.begin_stream();
         Self(Arc::clone(connection))
     }
