@@ -88,6 +88,9 @@ pub struct Client {
     sandbox: Sandbox,
     old_ring: Option<OldRing>,
     rng: Rng,
+    /// Whether it had the watched pod ejected when last seen, and how often it has begun to.
+    pub is_ejecting: bool,
+    pub ejections: u32,
 }
 
 /// What [`Contender::FadeByRequest`] keeps from before a scale-up.
@@ -113,6 +116,8 @@ impl Client {
             sandbox: contender.sandbox(ring, pods, zone, &mut rng),
             old_ring: None,
             rng,
+            is_ejecting: false,
+            ejections: 0,
         }
     }
 

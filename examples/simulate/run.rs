@@ -146,6 +146,7 @@ impl<'a> Run<'a> {
         let (case, watched) = (&self.plan.case, self.plan.watched_pod());
         let client = (self.callers.f64() * case.clients as f64) as u16;
         let sender = self.clients[usize::from(client)].at(self.now);
+        let is_ejecting = sender.is_ejecting;
         let route = |_| {
             let key = case.traffic.draw(&case.fleet, &mut self.callers);
             (key, sender.pick(key, &[]).expect("there are pods"))
@@ -164,6 +165,7 @@ impl<'a> Run<'a> {
             sample.strays += u64::from(pod >= case.fleet.pods && pod != owner);
             sample.for_watched += u64::from(owner == watched);
             sample.at_watched += u64::from(owner == watched && pod == owner);
+            sample.moved_by_ejection += u64::from(is_ejecting && owner == watched && pod != owner);
             self.attempt(Read { key, client }, lease, Vec::new());
         }
     }
@@ -243,8 +245,13 @@ impl<'a> Run<'a> {
         }
         for client in &mut self.clients {
             let symptom = client.at(self.now).state(endpoint).and_then(NodeState::symptom);
-            self.sample.ejections +=
-                u64::from(symptom.is_some_and(|it| it != Symptom::Unreachable));
+            let is_ejecting = symptom.is_some_and(|it| it != Symptom::Unreachable);
+            if is_ejecting && !client.is_ejecting {
+                self.sample.repeated_ejections += u64::from(client.ejections > 0);
+                client.ejections += 1;
+            }
+            client.is_ejecting = is_ejecting;
+            self.sample.ejections += u64::from(is_ejecting);
         }
     }
 }

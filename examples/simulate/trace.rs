@@ -20,6 +20,10 @@ pub struct Sample {
     pub at_watched: u64,
     /// How often a client was seen to have that pod ejected while it was up.
     pub ejections: u64,
+    /// How often a client ejected it again, after it had taken it back.
+    pub repeated_ejections: u64,
+    /// Requests for its keys that went elsewhere, from a client that had it ejected.
+    pub moved_by_ejection: u64,
     pub by_pod: Vec<u64>,
     /// The time for which each pod's workers were busy.
     pub work: Vec<u64>,
@@ -43,6 +47,8 @@ impl Sample {
         self.for_watched += other.for_watched;
         self.at_watched += other.at_watched;
         self.ejections += other.ejections;
+        self.repeated_ejections += other.repeated_ejections;
+        self.moved_by_ejection += other.moved_by_ejection;
         add(&mut self.by_pod, &other.by_pod);
         add(&mut self.work, &other.work);
         self

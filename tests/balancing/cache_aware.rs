@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
-use alternator_lb::{Balancer, Outcome, Ring, Sandbox};
+use alternator_lb::{Balancer, NodeState, Outcome, Ring, Sandbox, Symptom};
 
-use crate::support::{MILLISECOND, hold, index_of, key, node, nodes, owners, placement};
+use crate::support::{
+    MILLISECOND, SECOND, Traffic, hold, index_of, key, node, nodes, owners, placement, share,
+};
 
 fn fleet_of(count: usize, seed: u64) -> Sandbox {
     Balancer::builder(nodes(0..count)).strategy(Ring::cache_aware()).sandbox(seed).unwrap()
@@ -49,6 +51,67 @@ fn a_key_that_has_cooled_returns_to_its_owner() {
         holders_of_hot_key(&mut sandbox, 0.001, 3),
         owners(&nodes(0..20), 1).into_iter().collect()
     );
+}
+
+fn warm_fleet() -> Sandbox {
+    let mut traffic = Traffic::new(Balancer::builder(nodes(0..6)).strategy(Ring::cache_aware()), 1);
+    traffic.run(5 * SECOND);
+    traffic.sandbox
+}
+
+/// Node 0 ends `count` requests after `milliseconds`. Returns its state just before that.
+fn wait_for(sandbox: &mut Sandbox, count: usize, milliseconds: u32, outcome: Outcome) -> NodeState {
+    let leases = hold(sandbox, &node(0), count);
+    sandbox.advance(milliseconds * MILLISECOND);
+    let state = sandbox.state(&node(0)).unwrap();
+    leases.into_iter().for_each(|lease| lease.finish(outcome));
+    sandbox.advance(20 * MILLISECOND);
+    state
+}
+
+/// Node 0 is in rotation, and has given up some of its keys but not most.
+#[track_caller]
+fn assert_relieved(sandbox: &Sandbox) {
+    assert_eq!(sandbox.state(&node(0)), Some(NodeState::Healthy));
+    let [now, before] = [placement(sandbox, 6_000), owners(&nodes(0..6), 6_000)]
+        .map(|picks| share(&picks, |pick| pick == 0));
+    assert!((0.3..0.8).contains(&(now / before)), "it has {now} of the keys, and had {before}");
+}
+
+#[test]
+fn a_node_whose_queue_was_taken_for_a_hang_returns_with_fewer_keys_and_stays() {
+    for milliseconds in [800, 1_500, 2_500] {
+        let mut sandbox = warm_fleet();
+        let state = wait_for(&mut sandbox, 16, milliseconds, Outcome::Success);
+        assert_eq!(state.symptom(), Some(Symptom::Hung));
+        let state = wait_for(&mut sandbox, 6, milliseconds + 400, Outcome::Success);
+        assert_eq!(state, NodeState::Healthy, "{milliseconds} ms");
+        assert_relieved(&sandbox);
+    }
+}
+
+#[test]
+fn a_queue_that_grows_is_never_taken_for_a_hang() {
+    let mut sandbox = warm_fleet();
+    for (count, milliseconds) in [(2, 80), (6, 150), (6, 400), (6, 900)] {
+        let state = wait_for(&mut sandbox, count, milliseconds, Outcome::Success);
+        assert_eq!(state, NodeState::Healthy, "{milliseconds} ms");
+    }
+}
+
+#[test]
+fn timeouts_in_a_long_queue_move_keys_and_other_failures_eject() {
+    let mut sandbox = warm_fleet();
+    wait_for(&mut sandbox, 2, 900, Outcome::Success);
+    wait_for(&mut sandbox, 8, 1_000, Outcome::Failure);
+    assert_relieved(&sandbox);
+
+    // No answer has shown a queue since then, and a node without a queue gets no second chance.
+    for mut sandbox in [sandbox, warm_fleet()] {
+        sandbox.advance(20 * MILLISECOND);
+        wait_for(&mut sandbox, 8, 1, Outcome::Failure);
+        assert_eq!(sandbox.state(&node(0)), Some(NodeState::Ejected(Symptom::Failing)));
+    }
 }
 
 #[test]

@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, quantile};
-use super::offload::{Excess, LARGE_STEP};
+use super::misses::LONGEST_ALLOWANCE;
+use super::offload::{Excess, LARGE_STEP, LONG_QUEUE};
 use super::record::{Record, Tick, in_rotation};
 use super::state::{NodeState, Symptom};
 use crate::balance::clock::Nanos;
@@ -25,10 +26,16 @@ pub(super) fn allow_for_misses(records: &mut [Record], tick: &Tick<'_>) {
             misses.start_warming();
         }
         misses.advance(fleet_time, has_full_share, tick.elapsed);
-        // Known caches can be given longer if probes would find a real hang, or a queue is known.
-        let is_lenient =
-            tick.is_cache_aware && (tick.probes || record.offload.saturation.moved > 0.0);
-        let allowance = if is_lenient { misses.allowance_if_empty() } else { misses.allowance };
+        // Known caches can be given longer if probes would find a real hang, or a queue is likely.
+        let is_saturated = record.offload.saturation.moved > 0.0;
+        let has_queue = tick.is_cache_aware && misses.queueing_time() > 0;
+        let allowance = if is_saturated && has_queue {
+            LONGEST_ALLOWANCE
+        } else if is_saturated || has_queue || (tick.is_cache_aware && tick.probes) {
+            misses.allowance_if_empty()
+        } else {
+            misses.allowance
+        };
         if record.node().miss_allowance.load(Relaxed) != allowance {
             record.node().miss_allowance.store(allowance, Relaxed);
         }
@@ -51,10 +58,18 @@ pub(super) fn offload(
         let (activity, takes_part) = (record.metrics.activity, record.is_settled());
         let state = record.ejection.state();
         let is_slow = state.symptom() == Some(Symptom::Slow);
+        // Requests that fail just after one has queued for long have timed out in the same queue.
+        let is_timing_out = state == NodeState::Ejected(Symptom::Failing)
+            && record.metrics.misses.queueing_time() >= LONG_QUEUE as Nanos;
+        if is_timing_out {
+            // One answer excuses failures only once, in case the node has since broken.
+            record.metrics.misses.forget_queueing_time();
+        }
         // A node that was taken for hung has a long queue if it has answered a request, or every probe.
-        let step = if is_slow {
+        let has_answered = record.probing.is_prompt || activity.slow > 0;
+        let step = if is_slow || is_timing_out {
             (!record.offload.saturation.is_exhausted()).then_some(LARGE_STEP)
-        } else if state == NodeState::OnTrial(Symptom::Hung) && record.probing.is_prompt {
+        } else if state == NodeState::OnTrial(Symptom::Hung) && has_answered {
             record.offload.step_for_silence()
         } else {
             None

@@ -9,7 +9,7 @@ use crate::balance::clock::{Nanos, SECOND};
 
 /// What a miss is taken to cost at a cache that may be empty. Its peers may have none to go by.
 const PRESUMED_MISS: Nanos = SECOND;
-const LONGEST_MISS: Nanos = 2 * SECOND;
+pub(super) const LONGEST_ALLOWANCE: Nanos = 4 * SECOND;
 /// Slow answers that are rarer than this are accidents, and not the node's misses.
 const LEAST_MISS_RATE: f64 = 0.005;
 /// A cache counts as empty for this much time at its full share, or until this many hits in a row.
@@ -28,6 +28,8 @@ pub(super) struct Misses {
     misses_in_a_row: u32,
     since_hit: Nanos,
     warming_left: Nanos,
+    /// What the last answer took, or zero if it was a hit.
+    last_wait: Nanos,
     /// How long an answer may take for being a miss.
     pub(super) allowance: Nanos,
 }
@@ -41,7 +43,7 @@ impl Misses {
     pub(super) fn add_hit(&mut self) {
         self.rate.add(0.0, 1);
         self.hits_in_a_row = self.hits_in_a_row.saturating_add(1);
-        (self.misses_in_a_row, self.since_hit) = (0, 0);
+        (self.misses_in_a_row, self.since_hit, self.last_wait) = (0, 0, 0);
     }
 
     /// One pause makes every answer of a tick slow, so only the first counts towards the rate.
@@ -49,7 +51,16 @@ impl Misses {
         self.rate.add(is_first_of_tick.into(), 1);
         self.time.add(time as f64, 1);
         self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
-        self.hits_in_a_row = 0;
+        (self.hits_in_a_row, self.last_wait) = (0, time);
+    }
+
+    /// What the last answer took if that was too long for a miss, and otherwise zero.
+    pub(super) fn queueing_time(&self) -> Nanos {
+        if self.last_wait > self.allowance { self.last_wait } else { 0 }
+    }
+
+    pub(super) fn forget_queueing_time(&mut self) {
+        self.last_wait = 0;
     }
 
     /// What a miss takes here, or zero if the node has next to none.
@@ -72,7 +83,7 @@ impl Misses {
             0 => fleet_time,
             _ => fleet_time.max(PRESUMED_MISS),
         };
-        self.allowance = 2 * time.min(LONGEST_MISS);
+        self.allowance = LONGEST_ALLOWANCE.min(2 * time);
     }
 
     /// The allowance of a node whose cache may have been emptied unnoticed.

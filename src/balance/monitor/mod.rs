@@ -212,9 +212,6 @@ impl Monitor {
             is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
             has_backlog: now < self.gauges.backlog_ends.load(Relaxed),
         };
-        if self.gauges.is_keyed.load(Relaxed) {
-            caches::allow_for_misses(&mut self.records, &tick);
-        }
         if let Some(shares) = self.gauges.key_shares.get() {
             let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
             let requests = started.map(u64::from).sum();
@@ -222,6 +219,10 @@ impl Monitor {
             if tick.is_cache_aware {
                 caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);
             }
+        }
+        // This comes second, so that a node that has just been taken back is not presumed empty.
+        if self.gauges.is_keyed.load(Relaxed) {
+            caches::allow_for_misses(&mut self.records, &tick);
         }
         for record in self.records.iter_mut().chain(&mut self.draining).chain(&mut self.unlisted) {
             record.review(&mut baseline, &tick, &mut actions);

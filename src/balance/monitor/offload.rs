@@ -28,7 +28,7 @@ const STEP: f64 = 0.125;
 pub(super) const LARGE_STEP: f64 = 0.25;
 const LARGEST_STEP: f64 = 0.5;
 /// A queue of this length is close to costing callers their deadlines.
-const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
+pub(super) const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
 const FIRST_HOLD: Nanos = 60 * SECOND;
 const LONGEST_HOLD: Nanos = 16 * FIRST_HOLD;
@@ -168,7 +168,8 @@ impl Queue {
         }
         let latency = interval.latency_sum / f64::from(interval.answers.max(1));
         // A step shows only once the requests that were queued before it have been answered.
-        let shortest = if self.steps > 0 { 2.0 * latency } else { latency };
+        // Before the first, the wait only tells a queue from a pause, and a long queue cannot spare it.
+        let shortest = if self.steps > 0 { 2.0 * latency } else { latency.min(LONG_QUEUE) };
         let length = (now - interval.began?) as f64;
         if interval.answers < LEAST_ANSWERS || length < shortest.max(SHORTEST_INTERVAL as f64) {
             return None;
