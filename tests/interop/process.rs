@@ -26,6 +26,12 @@ impl Process {
         assert!(Command::new("sh").args(["-c", &kill]).status().unwrap().success());
     }
 
+    /// How long its main thread has been on a processor.
+    pub fn cpu_time(&self) -> Duration {
+        let counts = fs::read_to_string(format!("/proc/{}/schedstat", self.0.id())).unwrap();
+        Duration::from_nanos(counts.split(' ').next().unwrap().parse().unwrap())
+    }
+
     fn is_running(&mut self) -> bool {
         self.0.try_wait().is_ok_and(|status| status.is_none())
     }

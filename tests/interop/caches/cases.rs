@@ -1,11 +1,11 @@
 //! The contenders, and the faults that a fleet of any size goes through.
 
-use std::iter::once;
+use std::iter::{once, zip};
 use std::time::{Duration, Instant};
 
 use alternator_lb::{FadeIn, Hedge, LoadSignal, Ring};
 
-use super::callers::{Callers, Keys, Tally, batches_per_second, builder, warm};
+use super::callers::{Callers, Keys, batches_per_second, builder, warm};
 use super::fleet::Fleet;
 
 pub async fn warm_fleet(caches: usize, miss_ms: u64) -> Fleet {
@@ -33,16 +33,39 @@ pub async fn cache_aware(fleet: &Fleet, clients: usize, keys: Keys) -> Callers {
     Callers::new(fleet, builders, keys, clients as u64).await
 }
 
-pub async fn measure(name: &str, mut callers: Callers, warm_up: usize, seconds: usize) -> Tally {
+/// What a ring costs once it has settled.
+pub struct Figures {
+    pub miss_percent: f64,
+    /// The most that one cache had of the processor time, and of the attempts, over the mean.
+    pub most_work: f64,
+    pub most_attempts: f64,
+}
+
+impl Figures {
+    pub fn is_balanced(&self) -> bool {
+        self.most_work <= 1.35 && self.most_attempts <= 1.35
+    }
+}
+
+pub async fn measure(
+    name: &str,
+    fleet: &Fleet,
+    mut callers: Callers,
+    warm_up: usize,
+    seconds: usize,
+) -> Figures {
     callers.run(warm_up).await;
+    let before = fleet.cpu_times();
     let tally = callers.run(seconds).await;
+    let work: Vec<_> = zip(fleet.cpu_times(), before).map(|(now, before)| now - before).collect();
+    let mean = work.iter().sum::<Duration>() / work.len() as u32;
+    let most_work = work.iter().max().unwrap().div_duration_f64(mean);
+    let (miss_percent, most_attempts) = (tally.miss_percent, tally.busiest());
     println!(
-        "{name}: {:.1}% misses, busiest {:.2} × the mean",
-        tally.miss_percent,
-        tally.busiest()
+        "{name}: {miss_percent:.1}% misses, busiest {most_work:.2} × the mean in work and {most_attempts:.2} in attempts"
     );
     assert_eq!(tally.failures, 0, "{name}");
-    tally
+    Figures { miss_percent, most_work, most_attempts }
 }
 
 /// Reads a second. On a small machine, many clients fall short of the pace that is set.

@@ -59,6 +59,11 @@ impl Fleet {
         self.list.borrow().clone()
     }
 
+    /// The work that each running cache has done since it started. Each is a single thread.
+    pub fn cpu_times(&self) -> Vec<Duration> {
+        self.caches.iter().flatten().map(Process::cpu_time).collect()
+    }
+
     /// Ids keep the ring the same whichever ports are free.
     pub async fn add(&mut self) {
         let port = free_port();

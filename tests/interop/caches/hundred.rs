@@ -12,20 +12,22 @@ use super::cases::{
 async fn compare_rings(keys: Keys, client_counts: &[usize]) {
     let fleet = warm_fleet(100, 40).await;
     let callers = plain(&fleet, keys).await;
-    let usual = measure(&format!("{keys:?}, plain ring"), callers, 1, 10).await.miss_percent;
+    let usual =
+        measure(&format!("{keys:?}, plain ring"), &fleet, callers, 1, 10).await.miss_percent;
 
     let callers = Callers::new(&fleet, once(builder(&fleet, occupancy())), keys, 3).await;
-    let tally = measure(&format!("{keys:?}, occupancy"), callers, 4, 10).await;
-    assert!(tally.miss_percent <= usual + 3.0);
+    let figures = measure(&format!("{keys:?}, occupancy"), &fleet, callers, 4, 10).await;
+    assert!(figures.miss_percent <= usual + 3.0);
 
     for &clients in client_counts {
         let callers = cache_aware(&fleet, clients, keys).await;
         // A client measures load over 256 requests for each cache, so that is the warm-up.
         let warm_up = 10 + 256 * clients / batches_per_second(100);
-        let tally = measure(&format!("{keys:?}, {clients} clients"), callers, warm_up, 50).await;
+        let figures =
+            measure(&format!("{keys:?}, {clients} clients"), &fleet, callers, warm_up, 50).await;
         match keys {
-            Keys::Even => assert!(tally.miss_percent <= usual + 1.0),
-            _ => assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual + 2.0),
+            Keys::Even => assert!(figures.miss_percent <= usual + 1.0),
+            _ => assert!(figures.is_balanced() && figures.miss_percent <= usual + 2.0),
         }
     }
 }

@@ -15,13 +15,14 @@ use super::cases::{
 #[ignore = "needs nginx: run tests/interop/run"]
 async fn even_keys_keep_their_hits() {
     let fleet = warm_fleet(6, 40).await;
-    let usual = measure("plain ring", plain(&fleet, Keys::Even).await, 1, 8).await.miss_percent;
+    let usual =
+        measure("plain ring", &fleet, plain(&fleet, Keys::Even).await, 1, 8).await.miss_percent;
 
     for (name, ring, points) in
         [("cache-aware", Ring::cache_aware(), 1), ("occupancy", occupancy(), 3)]
     {
         let callers = Callers::new(&fleet, once(builder(&fleet, ring)), Keys::Even, points).await;
-        assert!(measure(name, callers, 2, 8).await.miss_percent <= usual + points as f64);
+        assert!(measure(name, &fleet, callers, 2, 8).await.miss_percent <= usual + points as f64);
     }
 }
 
@@ -30,12 +31,14 @@ async fn even_keys_keep_their_hits() {
 async fn uneven_keys_are_spread_and_keep_their_hits() {
     for keys in [Keys::Zipf, Keys::Hot] {
         let (fleet, name) = (warm_fleet(6, 40).await, format!("{keys:?}"));
-        let usual = measure(&format!("{name}, plain ring"), plain(&fleet, keys).await, 1, 6).await;
+        let usual =
+            measure(&format!("{name}, plain ring"), &fleet, plain(&fleet, keys).await, 1, 6).await;
         for (clients, warm_up, seconds) in [(1, 2, 6), (10, 4, 6), (100, 20, 10)] {
             let callers = cache_aware(&fleet, clients, keys).await;
-            let tally =
-                measure(&format!("{name}, {clients} clients"), callers, warm_up, seconds).await;
-            assert!(tally.busiest() <= 1.35 && tally.miss_percent <= usual.miss_percent + 2.0);
+            let figures =
+                measure(&format!("{name}, {clients} clients"), &fleet, callers, warm_up, seconds)
+                    .await;
+            assert!(figures.is_balanced() && figures.miss_percent <= usual.miss_percent + 2.0);
         }
     }
 }
