@@ -100,14 +100,16 @@ fn a_queue_that_grows_is_never_taken_for_a_hang() {
 }
 
 #[test]
-fn timeouts_in_a_long_queue_move_keys_and_other_failures_eject() {
-    let mut sandbox = warm_fleet();
-    wait_for(&mut sandbox, 2, 900, Outcome::Success);
-    wait_for(&mut sandbox, 8, 1_000, Outcome::Failure);
-    assert_relieved(&sandbox);
+fn timeouts_at_a_saturated_node_move_keys_and_other_failures_eject() {
+    let mut saturated = warm_fleet();
+    wait_for(&mut saturated, 16, 900, Outcome::Success);
+    wait_for(&mut saturated, 8, 1_000, Outcome::Failure);
+    assert_relieved(&saturated);
 
-    // No answer has shown a queue since then, and a node without a queue gets no second chance.
-    for mut sandbox in [sandbox, warm_fleet()] {
+    // The first has given no answer since, and the second has had one slow answer but no queue.
+    let mut slow_once = warm_fleet();
+    wait_for(&mut slow_once, 1, 900, Outcome::Success);
+    for mut sandbox in [saturated, slow_once] {
         sandbox.advance(20 * MILLISECOND);
         wait_for(&mut sandbox, 8, 1, Outcome::Failure);
         assert_eq!(sandbox.state(&node(0)), Some(NodeState::Ejected(Symptom::Failing)));
