@@ -62,8 +62,8 @@ pub(super) fn offload(
         let is_timing_out = state == NodeState::Ejected(Symptom::Failing)
             && record.offload.saturation.moved > 0.0
             && record.metrics.misses.queueing_time() >= LONG_QUEUE as Nanos;
-        if is_timing_out || (record.ejection.is_ejected() && activity.timed == 0) {
-            // One answer excuses failures or silence only once, in case the node has since broken.
+        if is_timing_out {
+            // One answer excuses failures only once, in case the node has since broken.
             record.metrics.misses.forget_queueing_time();
         }
         // A node that was taken for hung has a long queue if it has answered a request, or every probe.
