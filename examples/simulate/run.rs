@@ -15,7 +15,7 @@ use crate::pod::Pod;
 use crate::trace::{SAMPLES_PER_SECOND, Sample, Trace};
 
 const STEP: Micros = 100;
-/// Shorter than any ejection, so that none goes unseen.
+/// Shorter than an ejection that runs its time. One that ends sooner, by moving keys, may go unseen.
 const WATCH_INTERVAL: Micros = 50 * MILLISECOND;
 /// The library's default.
 const MAX_ATTEMPTS: usize = 4;
