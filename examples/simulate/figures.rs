@@ -55,6 +55,11 @@ pub fn rows(scenario: Scenario, case: &Case, runs: &[Trace]) -> Vec<Row> {
             row("keys kept at the end, %", 0, |run| run.last(STRETCH).kept_percent())
                 .target(0, Target::AtLeast(30.0)),
             row("largest return of keys, points", 1, largest_return).target(0, Target::AtMost(5.0)),
+            row("moved keys that came back, %", 1, |run| {
+                let all = run.after_event();
+                100.0 * all.returned as f64 / all.for_moved as f64
+            })
+            .target(0, Target::AtMost(5.0)),
             row("ejected again by a client", 0, |run| run.after_event().repeated_ejections as f64)
                 .target(0, Target::AtMost(0.0)),
             row("its requests moved by ejection, %", 2, |run| {

@@ -1,5 +1,7 @@
 //! One balancer in one case, step by step on the virtual clock.
 
+use std::collections::HashSet;
+
 use alternator_lb::{Endpoint, Lease, NodeState, Outcome, Symptom};
 use fastrand::Rng;
 
@@ -15,8 +17,8 @@ use crate::pod::Pod;
 use crate::trace::{SAMPLES_PER_SECOND, Sample, Trace};
 
 const STEP: Micros = 100;
-/// Shorter than an ejection that runs its time. One that ends sooner, by moving keys, may go unseen.
-const WATCH_INTERVAL: Micros = 50 * MILLISECOND;
+/// The time between a client's health reviews, so that no ejection goes unseen.
+const WATCH_INTERVAL: Micros = 5 * MILLISECOND;
 /// The library's default.
 const MAX_ATTEMPTS: usize = 4;
 
@@ -33,7 +35,7 @@ pub fn run(plan: &Plan, seed: u64) -> Trace {
 }
 
 /// What an attempt is for.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Read {
     key: Key,
     client: u16,
@@ -69,6 +71,8 @@ struct Run<'a> {
     pods: Vec<Pod>,
     agenda: Agenda<Due>,
     sample: Sample,
+    /// The reads of the weak pod's keys that have gone elsewhere.
+    moved: HashSet<Read>,
     now: Micros,
     next_batch: f64,
     /// Callers' requests are drawn apart, so that every balancer gets the same ones.
@@ -95,6 +99,7 @@ impl<'a> Run<'a> {
             pods: caches.into_iter().map(|cache| Pod::new(cache, fleet.workers, work)).collect(),
             agenda: Agenda::new(TIMEOUT / STEP + 1),
             sample: Sample::new(plan.pods()),
+            moved: HashSet::new(),
             now: 0,
             next_batch: 0.0,
             callers,
@@ -147,6 +152,8 @@ impl<'a> Run<'a> {
         let client = (self.callers.f64() * case.clients as f64) as u16;
         let sender = self.clients[usize::from(client)].at(self.now);
         let is_ejecting = sender.is_ejecting;
+        let is_weak =
+            case.event == Event::Weakening && self.now >= self.plan.seconds_before * SECOND;
         let route = |_| {
             let key = case.traffic.draw(&case.fleet, &mut self.callers);
             (key, sender.pick(key, &[]).expect("there are pods"))
@@ -166,7 +173,17 @@ impl<'a> Run<'a> {
             sample.for_watched += u64::from(owner == watched);
             sample.at_watched += u64::from(owner == watched && pod == owner);
             sample.moved_by_ejection += u64::from(is_ejecting && owner == watched && pod != owner);
-            self.attempt(Read { key, client }, lease, Vec::new());
+            let read = Read { key, client };
+            if is_weak && owner == watched {
+                let has_moved = if pod == owner {
+                    self.moved.contains(&read)
+                } else {
+                    !self.moved.insert(read)
+                };
+                sample.for_moved += u64::from(has_moved);
+                sample.returned += u64::from(has_moved && pod == owner);
+            }
+            self.attempt(read, lease, Vec::new());
         }
     }
 

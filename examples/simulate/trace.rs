@@ -24,6 +24,10 @@ pub struct Sample {
     pub repeated_ejections: u64,
     /// Requests for its keys that went elsewhere, from a client that had it ejected.
     pub moved_by_ejection: u64,
+    /// Requests for one of its keys that the same client has sent elsewhere since the event, and
+    /// those that came back to it.
+    pub for_moved: u64,
+    pub returned: u64,
     pub by_pod: Vec<u64>,
     /// The time for which each pod's workers were busy.
     pub work: Vec<u64>,
@@ -49,6 +53,8 @@ impl Sample {
         self.ejections += other.ejections;
         self.repeated_ejections += other.repeated_ejections;
         self.moved_by_ejection += other.moved_by_ejection;
+        self.for_moved += other.for_moved;
+        self.returned += other.returned;
         add(&mut self.by_pod, &other.by_pod);
         add(&mut self.work, &other.work);
         self

@@ -155,7 +155,16 @@ impl Lease {
 
     pub(crate) fn blame(&self, key: Option<u64>) {
         if !self.predates_ejection() {
+            self.time_failure();
             self.node.blame(key);
+        }
+    }
+
+    /// Records how long a failed request had waited, which tells a timeout from a prompt error.
+    pub(crate) fn time_failure(&self) {
+        if let Some(start) = self.timed_from {
+            let waited = self.node.gauges.clock.now().saturating_sub(start);
+            self.node.failed_after.store(waited, Relaxed);
         }
     }
 

@@ -71,7 +71,7 @@ pub(crate) struct Node {
     last_key: AtomicU32,
     /// A request is timed if its number has none of these bits, which saves reading the clock.
     pub(super) timing_mask: AtomicU32,
-    /// How often it has been ejected, wrapping.
+    /// How often it has been ejected, or its failures have moved keys instead. It wraps.
     pub(super) ejections: AtomicU32,
 
     other_replies: AtomicU32,
@@ -85,6 +85,8 @@ pub(crate) struct Node {
     /// The requests in flight that have had their answer, and may be silent for any time.
     pub(super) streams: AtomicU32,
     pub(super) failures: AtomicU64,
+    /// How long the last timed request that failed had waited.
+    pub(super) failed_after: AtomicU64,
     pub(crate) cache_hits: AtomicU64,
     pub(crate) cache_misses: AtomicU64,
     /// How long an answer may take for being a cache miss. Zero unless a ring places the keys.
@@ -125,6 +127,8 @@ pub(super) struct Activity {
     pub(super) replies: u32,
     pub(super) faults: u32,
     pub(super) refusals: u32,
+    /// How long the faults had waited, as far as is known. Zero if there were none.
+    pub(super) failed_after: Nanos,
     /// The rest are worked out from the samples.
     pub(super) timed: u32,
     pub(super) slow: u32,
@@ -169,6 +173,7 @@ impl Node {
             failed_keys: Default::default(),
             streams: AtomicU32::new(0),
             failures: AtomicU64::new(0),
+            failed_after: AtomicU64::new(0),
             cache_hits: AtomicU64::new(0),
             cache_misses: AtomicU64::new(0),
             miss_allowance: AtomicU64::new(0),
@@ -367,7 +372,7 @@ impl Node {
         let take = |count: &AtomicU32| {
             if count.load(Relaxed) == 0 { 0 } else { count.swap(0, Relaxed) }
         };
-        let successes = take(&self.successes);
+        let (successes, faults) = (take(&self.successes), take(&self.faults));
         Activity {
             started: self.requests.started().wrapping_sub(started_before),
             in_flight: self.in_flight(),
@@ -375,7 +380,8 @@ impl Node {
             unanswered: self.unanswered.load(Relaxed),
             successes,
             replies: successes.saturating_add(take(&self.other_replies)),
-            faults: take(&self.faults),
+            faults,
+            failed_after: if faults > 0 { self.failed_after.swap(0, Relaxed) } else { 0 },
             refusals: take(&self.refusals),
             ..Activity::default()
         }

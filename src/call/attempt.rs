@@ -294,6 +294,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             Ok(received) => received,
             Err(cause) => {
                 let node = Arc::clone(lease.node());
+                lease.time_failure();
                 match cause {
                     Cause::TimedOut { .. } => {
                         pending.exchange.take().into_iter().for_each(Exchange::time_out)
@@ -328,6 +329,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             lease.mark_answered();
         } else if is_answer {
             lease.report(Outcome::Success);
+        } else {
+            lease.time_failure();
         }
         pending
             .exchange

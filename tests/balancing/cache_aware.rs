@@ -5,7 +5,8 @@ use std::collections::HashSet;
 use alternator_lb::{Balancer, NodeState, Outcome, Ring, Sandbox, Symptom};
 
 use crate::support::{
-    MILLISECOND, SECOND, Traffic, hold, index_of, key, node, nodes, owners, placement, share,
+    MILLISECOND, SECOND, Traffic, hold, index_of, key, node, nodes, owners, placement, serve_once,
+    share,
 };
 
 fn fleet_of(count: usize, seed: u64) -> Sandbox {
@@ -69,13 +70,19 @@ fn wait_for(sandbox: &mut Sandbox, count: usize, milliseconds: u32, outcome: Out
     state
 }
 
+/// The share of its keys that node 0 gets.
+fn kept(sandbox: &Sandbox) -> f64 {
+    let [now, before] = [placement(sandbox, 6_000), owners(&nodes(0..6), 6_000)]
+        .map(|picks| share(&picks, |pick| pick == 0));
+    now / before
+}
+
 /// Node 0 is in rotation, and has given up some of its keys but not most.
 #[track_caller]
 fn assert_relieved(sandbox: &Sandbox) {
     assert_eq!(sandbox.state(&node(0)), Some(NodeState::Healthy));
-    let [now, before] = [placement(sandbox, 6_000), owners(&nodes(0..6), 6_000)]
-        .map(|picks| share(&picks, |pick| pick == 0));
-    assert!((0.3..0.8).contains(&(now / before)), "it has {now} of the keys, and had {before}");
+    let kept = kept(sandbox);
+    assert!((0.3..0.8).contains(&kept), "it has kept {kept} of its keys");
 }
 
 #[test]
@@ -114,6 +121,75 @@ fn timeouts_at_a_saturated_node_move_keys_and_other_failures_eject() {
         wait_for(&mut sandbox, 8, 1, Outcome::Failure);
         assert_eq!(sandbox.state(&node(0)), Some(NodeState::Ejected(Symptom::Failing)));
     }
+}
+
+#[test]
+fn silence_that_began_while_the_client_was_idle_moves_keys_and_does_not_eject() {
+    for (milliseconds, outcome) in [(400, Outcome::Success), (3_000, Outcome::Failure)] {
+        let mut sandbox = warm_fleet();
+        sandbox.advance(10 * SECOND);
+        assert_eq!(wait_for(&mut sandbox, 16, milliseconds, outcome), NodeState::Healthy);
+        assert_relieved(&sandbox);
+    }
+}
+
+#[test]
+fn a_node_that_never_answers_a_quiet_client_is_ejected_in_the_end() {
+    let mut sandbox = warm_fleet();
+    let is_ejected = |_: &usize| {
+        sandbox.advance(10 * SECOND);
+        wait_for(&mut sandbox, 16, 3_000, Outcome::Failure);
+        sandbox.state(&node(0)).unwrap().symptom().is_some()
+    };
+    assert_eq!((1..10).find(is_ejected), Some(5));
+
+    // Its trouble was not load, so it gets its keys back once it has passed its trial.
+    sandbox.advance(10 * SECOND);
+    for _ in 0..4 {
+        serve_once(&mut sandbox, &[node(0)]);
+    }
+    assert!(kept(&sandbox) > 0.5);
+}
+
+#[test]
+fn prompt_errors_eject_a_node_however_long_the_client_was_idle() {
+    let mut sandbox = warm_fleet();
+    sandbox.advance(10 * SECOND);
+    wait_for(&mut sandbox, 8, 1, Outcome::Failure);
+    assert_eq!(sandbox.state(&node(0)), Some(NodeState::Ejected(Symptom::Failing)));
+}
+
+#[test]
+fn a_batch_that_is_partly_answered_as_the_rest_times_out_moves_keys() {
+    let mut sandbox = warm_fleet();
+    let mut batch = hold(&sandbox, &node(0), 16);
+    for pause in [2_980, 20] {
+        batch.remove(0).finish(Outcome::Success);
+        sandbox.advance(pause * MILLISECOND);
+    }
+    batch.into_iter().for_each(|lease| lease.finish(Outcome::Failure));
+    sandbox.advance(20 * MILLISECOND);
+    assert_relieved(&sandbox);
+}
+
+#[test]
+fn a_queue_that_every_node_once_had_is_not_taken_for_the_time_of_a_miss() {
+    let mut sandbox = warm_fleet();
+    sandbox.advance(10 * SECOND);
+    let burst: Vec<_> = (0..16)
+        .map(|_| nodes(0..6).iter().flat_map(|it| hold(&sandbox, it, 1)).collect::<Vec<_>>())
+        .collect();
+    sandbox.advance(2 * SECOND);
+    for answers in burst {
+        answers.into_iter().for_each(|lease| lease.finish(Outcome::Success));
+        sandbox.advance(5 * MILLISECOND);
+    }
+    for _ in 0..20 {
+        serve_once(&mut sandbox, &nodes(0..6));
+    }
+    wait_for(&mut sandbox, 16, 900, Outcome::Success);
+    sandbox.advance(SECOND);
+    assert_relieved(&sandbox);
 }
 
 #[test]

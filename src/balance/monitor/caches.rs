@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, quantile};
 use super::misses::LONGEST_ALLOWANCE;
-use super::offload::{Excess, LARGE_STEP, LONG_QUEUE};
+use super::offload::{Excess, LARGE_STEP};
 use super::record::{Record, Tick, in_rotation};
 use super::state::{NodeState, Symptom};
 use crate::balance::clock::Nanos;
@@ -26,15 +26,14 @@ pub(super) fn allow_for_misses(records: &mut [Record], tick: &Tick<'_>) {
             misses.start_warming();
         }
         misses.advance(fleet_time, has_full_share, tick.elapsed);
-        // Known caches can be given longer if probes would find a real hang, or a queue is likely.
-        let is_saturated = record.offload.saturation.moved > 0.0;
-        let has_queue = tick.is_cache_aware && misses.queueing_time() > 0;
-        let allowance = if is_saturated && has_queue {
-            LONGEST_ALLOWANCE
-        } else if is_saturated || has_queue || (tick.is_cache_aware && tick.probes) {
-            misses.allowance_if_empty()
-        } else {
+        // Known caches can be given longer if probes would find a real hang. An attempt that was
+        // overtaken stays open for this long, which at a saturated node has to cover its queue.
+        let allowance = if !(tick.is_cache_aware && tick.probes) {
             misses.allowance
+        } else if record.offload.saturation.moved > 0.0 && record.in_rotation {
+            LONGEST_ALLOWANCE
+        } else {
+            misses.allowance_if_empty()
         };
         if record.node().miss_allowance.load(Relaxed) != allowance {
             record.node().miss_allowance.store(allowance, Relaxed);
@@ -57,30 +56,15 @@ pub(super) fn offload(
     for record in records {
         let (activity, takes_part) = (record.metrics.activity, record.is_settled());
         let state = record.ejection.state();
-        let is_slow = state.symptom() == Some(Symptom::Slow);
-        // At a saturated node, failures just after a long wait are timeouts in the same queue.
-        let is_timing_out = state == NodeState::Ejected(Symptom::Failing)
-            && record.offload.saturation.moved > 0.0
-            && record.metrics.misses.queueing_time() >= LONG_QUEUE as Nanos;
-        if is_timing_out {
-            // One answer excuses failures only once, in case the node has since broken.
-            record.metrics.misses.forget_queueing_time();
-        }
-        // A node that was taken for hung has a long queue if it has answered a request, or every probe.
-        let has_answered = record.probing.is_prompt || activity.slow > 0;
-        let step = if is_slow || is_timing_out {
-            (!record.offload.saturation.is_exhausted()).then_some(LARGE_STEP)
-        } else if state == NodeState::OnTrial(Symptom::Hung) && has_answered {
-            record.offload.step_for_silence()
-        } else {
-            None
-        };
-        if let Some(step) = step {
-            record.offload.step(step);
-            record.ejection.restore(&record.member.node, tick.now);
-        } else if is_slow {
+        // A node that was taken for hung, and then answers, has a long queue.
+        let has_queue = state.symptom() == Some(Symptom::Slow)
+            || (state == NodeState::OnTrial(Symptom::Hung) && activity.slow > 0);
+        if state.symptom().is_some() && record.offload.saturation.is_exhausted() {
             // It returns by passing its trial, and is then judged afresh.
             record.offload.saturation.is_suspended = true;
+        } else if has_queue {
+            record.offload.step(LARGE_STEP);
+            record.ejection.restore(&record.member.node, tick.now);
         } else if takes_part && record.in_rotation {
             let fair = mean * record.member.fair_load(gauges);
             let demand = f64::from(activity.started) / (1.0 - record.offload.share());

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::baseline::{Baseline, Peer};
+use super::offload::Offload;
 use super::outlier::Test;
 use super::probing::Finding;
 use super::state::{NodeState, Symptom};
@@ -45,6 +46,10 @@ pub(super) struct Review<'a> {
     /// Set while slowness is met by moving some of the node's keys, or is our own doing, and for a
     /// node without peers.
     pub(super) may_be_slow: bool,
+    /// Set where keys can leave the node by degrees.
+    pub(super) offload: Option<&'a mut Offload>,
+    /// Whether its recent probes have all passed in time.
+    pub(super) has_prompt_probes: bool,
     /// Set while a queue at the node may be due to a pause of our own.
     pub(super) has_backlog: bool,
     pub(super) now: Nanos,
@@ -120,6 +125,7 @@ impl Ejection {
         }
         let may_eject = settings.is_enabled && (is_out || review.baseline.ejections_left > 0);
         match self.diagnose(&mut review).filter(|_| may_eject) {
+            Some(symptom) if Self::relieve(&mut review, symptom) => self.restore(node, now),
             Some(symptom) => {
                 review.baseline.ejections_left -= isize::from(!is_out);
                 self.keep_out(node, symptom, now + self.duration(node, settings));
@@ -205,6 +211,22 @@ impl Ejection {
         } else {
             None
         }
+    }
+
+    /// Moves some of the node's keys in place of an ejection, if its `symptom` may be a queue.
+    fn relieve(review: &mut Review<'_>, symptom: Symptom) -> bool {
+        let Review { node, peer, probe, has_prompt_probes, now, .. } = *review;
+        let offload = review.offload.as_deref_mut().filter(|_| probe != Finding::Unanswered);
+        if !offload.is_some_and(|it| it.relieve(symptom, peer.metrics, has_prompt_probes, now)) {
+            return false;
+        }
+        // The requests that are waiting now have been accounted for, and so have their timeouts
+        // once some have come.
+        node.forget_unanswered();
+        if peer.metrics.activity.faults > 0 {
+            node.ejections.fetch_add(1, Relaxed);
+        }
+        true
     }
 
     fn follow_trial(&mut self, review: &Review<'_>) {

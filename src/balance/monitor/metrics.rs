@@ -31,6 +31,7 @@ const MAX_WAITS_IN_A_ROW: u32 = 16;
 pub(super) struct Context<'a> {
     pub(super) settings: &'a Health,
     pub(super) elapsed: Nanos,
+    pub(super) now: Nanos,
     pub(super) median_round_trip: Nanos,
     /// By class, with whether a sample has been added in this tick.
     pub(super) histograms: &'a mut [(Histogram, bool); Class::TIMED],
@@ -60,6 +61,8 @@ pub(super) struct NodeMetrics {
     pub(super) backlog_age: Nanos,
     pub(super) full_backlog_age: Nanos,
     pub(super) last_answer_was_late: bool,
+    /// When it last gave a good answer.
+    pub(super) answered_at: Nanos,
     started: u64,
 }
 
@@ -70,6 +73,9 @@ impl NodeMetrics {
             let goes_on = activity.replies == 0 && count(before).min(count(activity)) >= least;
             *age = if goes_on { *age + context.elapsed } else { 0 };
         };
+        if activity.successes > 0 {
+            self.answered_at = context.now;
+        }
         age(&mut self.silence, 1, |activity| activity.in_flight.saturating_sub(activity.streams));
         age(&mut self.backlog_age, 1, Activity::backlog);
         age(&mut self.full_backlog_age, context.settings.consecutive_failures, Activity::backlog);
@@ -113,9 +119,10 @@ impl NodeMetrics {
             let ratio =
                 (excess + MARGIN) as f64 / (expectation.usual().unwrap_or(excess) + MARGIN) as f64;
             if ratio > slow_factor {
-                self.misses.add_miss(service, !std::mem::replace(&mut has_missed, true));
+                let is_first = !std::mem::replace(&mut has_missed, true);
+                self.misses.add_miss(service, is_first, context.now);
             } else {
-                self.misses.add_hit();
+                self.misses.add_hit(context.now);
             }
             if is_miss || (ratio > slow_factor && service <= self.misses.allowance) {
                 self.activity.misses += 1;

@@ -3,6 +3,9 @@
 //! A miss is slow because the node waits for the origin. Moving the key away would only make it
 //! miss elsewhere, and an empty cache that is ejected can never fill. So where a ring places the
 //! keys, an answer may take twice as long as a miss does at the other nodes.
+//!
+//! A queue also makes answers slow, but it delays them all. So the time that a miss takes is learned
+//! only from slow answers that a hit overtook, or that came alone between two hits.
 
 use super::outlier::Mean;
 use crate::balance::clock::{Nanos, SECOND};
@@ -30,6 +33,9 @@ pub(super) struct Misses {
     warming_left: Nanos,
     /// What the last answer took, or zero if it was a hit.
     last_wait: Nanos,
+    last_hit_at: Nanos,
+    /// Whether the last answer is a miss only if the next is a hit.
+    awaits_hit: bool,
     /// How long an answer may take for being a miss.
     pub(super) allowance: Nanos,
 }
@@ -40,27 +46,35 @@ impl Misses {
         (self.warming_left, self.hits_in_a_row) = (WARMING_TIME, 0);
     }
 
-    pub(super) fn add_hit(&mut self) {
+    pub(super) fn add_hit(&mut self, now: Nanos) {
+        if std::mem::take(&mut self.awaits_hit) {
+            self.learn(self.last_wait, true);
+        }
+        self.last_hit_at = now;
         self.rate.add(0.0, 1);
         self.hits_in_a_row = self.hits_in_a_row.saturating_add(1);
         (self.misses_in_a_row, self.since_hit, self.last_wait) = (0, 0, 0);
     }
 
-    /// One pause makes every answer of a tick slow, so only the first counts towards the rate.
-    pub(super) fn add_miss(&mut self, time: Nanos, is_first_of_tick: bool) {
-        self.rate.add(is_first_of_tick.into(), 1);
-        self.time.add(time as f64, 1);
+    pub(super) fn add_miss(&mut self, time: Nanos, is_first_of_tick: bool, now: Nanos) {
+        let was_overtaken = now - self.last_hit_at <= time;
+        if was_overtaken {
+            self.learn(time, is_first_of_tick);
+        }
+        self.awaits_hit = !was_overtaken && self.misses_in_a_row == 0;
         self.misses_in_a_row = self.misses_in_a_row.saturating_add(1);
         (self.hits_in_a_row, self.last_wait) = (0, time);
+    }
+
+    /// One pause makes every answer of a tick slow, so only the first counts towards the rate.
+    fn learn(&mut self, time: Nanos, is_first_of_tick: bool) {
+        self.rate.add(is_first_of_tick.into(), 1);
+        self.time.add(time as f64, 1);
     }
 
     /// What the last answer took if that was too long for a miss, and otherwise zero.
     pub(super) fn queueing_time(&self) -> Nanos {
         if self.last_wait > self.allowance { self.last_wait } else { 0 }
-    }
-
-    pub(super) fn forget_queueing_time(&mut self) {
-        self.last_wait = 0;
     }
 
     /// What a miss takes here, or zero if the node has next to none.

@@ -239,6 +239,7 @@ impl Monitor {
         let mut context = Context {
             settings: &self.settings,
             elapsed,
+            now: self.last_tick,
             median_round_trip: median.unwrap_or(0.0) as Nanos,
             histograms: &mut self.histograms,
             samples: Vec::new(),

@@ -3,13 +3,13 @@
 //! Each key that moves costs a miss, so both shares here change slowly and then stay put. One
 //! follows the node's share of the requests, and the other whether it keeps up with them.
 
+use super::metrics::NodeMetrics;
+use super::state::Symptom;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::node::Activity;
 
 /// A node keeps at least this share of its keys, so that its recovery is seen.
 const LEAST_KEPT: f64 = 0.1;
-/// Silence alone leaves it this share, since the node may be losing requests and recover at once.
-const LEAST_KEPT_IN_SILENCE: f64 = 0.4;
 
 /// Keys leave a node above the first multiple of its fair load, and return below the second.
 const HIGH_LOAD: f64 = 1.15;
@@ -28,7 +28,7 @@ const STEP: f64 = 0.125;
 pub(super) const LARGE_STEP: f64 = 0.25;
 const LARGEST_STEP: f64 = 0.5;
 /// A queue of this length is close to costing callers their deadlines.
-pub(super) const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
+const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
 const FIRST_HOLD: Nanos = 60 * SECOND;
 const LONGEST_HOLD: Nanos = 16 * FIRST_HOLD;
@@ -61,10 +61,28 @@ impl Offload {
         saturation.held_for = 0;
     }
 
-    /// The step for a queue that is too long for any answer to arrive, while one is worth taking.
-    pub(super) fn step_for_silence(&self) -> Option<f64> {
-        let spare = 1.0 - LEAST_KEPT_IN_SILENCE / (1.0 - self.share());
-        (spare >= STEP && !self.saturation.is_suspended).then_some(spare.min(LARGEST_STEP))
+    /// Moves keys if a queue could explain the `symptom`, and says whether it did.
+    ///
+    /// A queue that is longer than callers wait looks like a hang, but it takes time to build up.
+    /// So either the last answer has shown it, or it grew while this client sent nothing.
+    pub(super) fn relieve(
+        &mut self,
+        symptom: Symptom,
+        metrics: &NodeMetrics,
+        has_prompt_probes: bool,
+        now: Nanos,
+    ) -> bool {
+        let wait = metrics.silence.max(metrics.activity.failed_after);
+        let is_unanswered = symptom == Symptom::Hung
+            || (symptom == Symptom::Failing && wait >= LONG_QUEUE as Nanos);
+        let unobserved = (now - metrics.answered_at).saturating_sub(wait);
+        let step = if wait <= 2 * metrics.misses.queueing_time() + unobserved {
+            Some(LARGE_STEP)
+        } else {
+            // It may have become much slower at once, or be losing requests. One step tells which.
+            (has_prompt_probes && self.saturation.moved == 0.0).then_some(LARGEST_STEP)
+        };
+        step.filter(|_| is_unanswered).map(|share| self.step(share)).is_some()
     }
 
     pub(super) fn follow_queue(
@@ -126,7 +144,7 @@ impl Excess {
 #[derive(Default)]
 pub(super) struct Saturation {
     pub(super) moved: f64,
-    /// Set while the node is ejected as slow, because moving its keys did not help.
+    /// Set while the node is ejected because moving its keys did not help.
     pub(super) is_suspended: bool,
     queue: Queue,
     hold: Nanos,

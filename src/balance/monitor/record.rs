@@ -90,6 +90,8 @@ impl Record {
             baseline,
             settings,
             may_be_slow,
+            offload: offloads_first.then_some(&mut self.offload),
+            has_prompt_probes: self.probing.is_prompt,
             has_backlog: tick.has_backlog,
             now,
         });

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::{check, none_fails};
+use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
 use crate::verdict::require;
 use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, ms, secs};
@@ -28,6 +29,7 @@ fn clients_that_seldom_send_relieve_a_saturated_node_without_flapping() {
         let loads = [11, 21, 31, 41, 51, 61].map(|at| load(run, secs(at)..secs(at + 10)));
         let stay_moved = loads.is_sorted_by(|before, after| *after <= before + 10);
         require(stay_moved && (15..70).contains(&loads[5]), || format!("its load was {loads:?}"))?;
+        ejects_nothing(run)?;
         none_fails(run)
     });
 }
