@@ -128,6 +128,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
     ) -> Result<T::Exchange, Cause<T::Exchange>> {
         let (job, settings) = (self.job, &self.dispatcher.settings);
         let is_repeatable_read = job.is_read() && settings.retry.may_replay(job) && !self.is_last;
+        let is_last_resort = self.dispatcher.engine.fleet().is_panic();
         let options = OpenOptions {
             version: job.request.version(),
             connect_timeout: job.connect_timeout.unwrap_or(settings.connect_timeout),
@@ -135,7 +136,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             // A write waits, so that it can still move if the node is frozen. With no working node
             // to move to, its better chance is to be there when this one wakes.
             may_precede_handshake: job.request.is_shareable()
-                && (is_repeatable_read || self.dispatcher.engine.fleet().is_panic()),
+                && (is_repeatable_read || is_last_resort),
+            is_last_resort,
         };
         let opened = tokio::select! {
             biased;

@@ -57,6 +57,8 @@ pub(crate) struct OpenOptions {
     pub(crate) proven_since: Option<Instant>,
     /// Whether a new connection may carry it before the server has said anything.
     pub(crate) may_precede_handshake: bool,
+    /// Set in panic mode, when the request has no working node to move to.
+    pub(crate) is_last_resort: bool,
 }
 
 /// Carries one request and its response, whose body it is. It may hold a whole connection, or one

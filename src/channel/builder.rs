@@ -119,12 +119,17 @@ impl<D: Discover> ChannelBuilder<D> {
 
     /// Starts the channel, and returns once the first list of nodes is in.
     ///
+    /// In a fleet of up to 64 nodes, those that are expected to speak HTTP/2 are then dialled in
+    /// the background, so that first calls need not wait for a handshake.
+    ///
     /// # Errors
     ///
     /// If a setting is invalid, or the first discovery fails or lists no node.
     pub async fn connect(mut self) -> Result<Channel, Error> {
         let connector = self.prepare()?;
         let owner = Owner::start(self.settings, connector, self.discovery).await?;
+        #[cfg(feature = "http2")]
+        owner.core().preconnect();
         Ok(Channel(StripedArc::new(Router { owner, rules: self.rules })))
     }
 

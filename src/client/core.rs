@@ -147,6 +147,18 @@ impl Core {
         }
     }
 
+    /// Spares the first requests to each node of the first tier the HTTP/2 handshake.
+    #[cfg(feature = "http2")]
+    pub(crate) fn preconnect(&self) {
+        /// A larger fleet is dialled on demand, since a client may never need most of it.
+        const MAX_NODES: usize = 64;
+        let (members, tier) = (self.engine.fleet().members(), self.engine.fleet().tier());
+        let nodes = members.iter().filter(|node| node.rank().tier <= tier);
+        if nodes.clone().count() <= MAX_NODES {
+            nodes.for_each(|node| self.pools.preconnect(node));
+        }
+    }
+
     pub(super) fn close_pools(&self) {
         self.pools.set_nodes([]);
     }

@@ -1,10 +1,10 @@
-//! Whose fault it is that a connection could not be opened.
+//! Whose fault it is that a connection could not be opened, and which requests that fails.
 
 use std::io;
 
 use rustix::io::Errno;
 
-use crate::call::TransportError;
+use crate::call::{OpenOptions, TransportError};
 
 pub(super) fn dial_error(error: io::Error) -> TransportError {
     if is_local(&error) { TransportError::Local(error) } else { TransportError::Connect(error) }
@@ -17,6 +17,14 @@ pub(super) fn is_local(error: &io::Error) -> bool {
     is_full
         || error.kind() == io::ErrorKind::OutOfMemory
         || matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NOBUFS))
+}
+
+/// Whether a failed dial also fails a request that began to wait after the dial did.
+///
+/// A refusal says nothing of the present. After a timeout the request had better move than wait out
+/// another, unless it has no working node to move to.
+pub(super) fn fails_later_waiter(error: &io::Error, options: &OpenOptions) -> bool {
+    error.kind() == io::ErrorKind::TimedOut && !options.is_last_resort
 }
 
 /// The error itself, and then any number that read the same.

@@ -60,6 +60,12 @@ impl Transports {
         }
     }
 
+    /// Opens a connection in the background, if `node` is expected to speak HTTP/2.
+    #[cfg(feature = "http2")]
+    pub(crate) fn preconnect(&self, node: &Endpoint) {
+        self.http2.iter().filter(|_| !self.is_delegated).for_each(|pools| pools.preconnect(node));
+    }
+
     /// Closes the connections that have been idle for more than `max_sweeps`, and HTTP/1's
     /// surplus after `surplus_sweeps`.
     pub(crate) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
@@ -118,8 +124,7 @@ impl Transport for Transports {
         {
             return Ok(AnyExchange::Http2(Box::new(exchange)));
         }
-        let opened = self.http1.open(node, options.connect_timeout, options.proven_since).await;
-        opened.map(AnyExchange::Http1)
+        self.http1.open(node, options).await.map(AnyExchange::Http1)
     }
 
     /// Over HTTP/1 the late request has its connection to itself.

@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use http::Request;
 use tokio::io::AsyncWriteExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::common::{assert_mentions, eventually, listen};
 use crate::nodes::*;
@@ -99,6 +99,30 @@ async fn a_limit_of_requests_is_followed_when_it_changes() {
             assert!(opened.abs_diff(needed) <= 4, "{opened} connections for {limit:?}");
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn connect_dials_a_small_fleet_at_once_so_that_no_first_call_waits_for_a_handshake() {
+    let limits = Limits { greeting_delay: 100 * MILLISECOND, ..Limits::default() };
+    for (count, connections) in [(3, 3), (64, 64), (65, 0)] {
+        let nodes = Nodes::limited(count, limits, answer);
+        let channel = without_probes(&nodes).connect().await.unwrap();
+        sleep(SECOND).await;
+        assert_eq!(nodes.record().connections, connections);
+        let started = Instant::now();
+        assert_writes_succeed(&channel, 3, 3).await;
+        assert_eq!(started.elapsed() < limits.greeting_delay, connections > 0, "{count} nodes");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_dialled_ahead_lazily_or_where_http2_is_not_expected() {
+    let nodes = Nodes::new(3, answer);
+    let _lazy = nodes.builder().connect_lazy().unwrap();
+    let _plain_http = nodes.builder().protocol(Protocol::Auto).connect().await.unwrap();
+    let _delegated = nodes.builder().connect_layer().await.unwrap();
+    sleep(SECOND).await;
+    assert_eq!(nodes.record().connections, 0);
 }
 
 #[tokio::test(start_paused = true)]

@@ -30,8 +30,8 @@ pub(super) struct Baseline {
     pub(super) least_silence: Option<Nanos>,
     /// Whether a healthy node in scope is neither stuck nor failing most requests.
     pub(super) has_working_node: bool,
-    /// Whether no node works, and one that is not ejected fails most requests. Ejection then spares
-    /// callers nothing, and only adds to the load on the nodes that are left.
+    /// Whether no node works, and one that still takes requests fails most of them. Ejection then
+    /// spares callers nothing, and only adds to the load on the nodes that are left.
     pub(super) is_panic: bool,
     /// How many more nodes may be ejected at all, and how many more for being slow. The second is
     /// below zero when too many are out already.
@@ -64,10 +64,10 @@ impl Baseline {
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
         let has_working_node = members.clone().any(|peer| peer.works(lateness));
         let working_in_rotation = count(&|peer| peer.in_rotation && peer.works(lateness));
-        let fails_unejected = |peer: Peer<'_>| {
-            peer.in_scope
-                && !matches!(peer.state, NodeState::Ejected(_))
-                && is_mostly_failing(peer.metrics)
+        let answers_with_errors = |peer: Peer<'_>| {
+            let is_gone =
+                matches!(peer.state, NodeState::Ejected(symptom) if symptom != Symptom::Failing);
+            peer.in_scope && !is_gone && is_mostly_failing(peer.metrics)
         };
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         Self {
@@ -83,7 +83,7 @@ impl Baseline {
                 .map(|peer| peer.metrics.silence)
                 .min(),
             has_working_node,
-            is_panic: !has_working_node && members.clone().any(fails_unejected),
+            is_panic: !has_working_node && members.clone().any(answers_with_errors),
             ejections_left: may_be_out as isize
                 - count(&|peer| peer.state.symptom().is_some()) as isize,
             slow_ejections_left: (working_in_rotation as isize + slow) / 2 - slow,

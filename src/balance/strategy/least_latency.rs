@@ -1,3 +1,5 @@
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::{Picker, Strategy};
 use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::context::PickContext;
@@ -36,6 +38,10 @@ impl Strategy for LeastLatency {
 impl Picker for LeastLatency {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let start = context.any_eligible()?;
+        // Where no node works, the quickest may be the one that refuses everything.
+        if context.gauges().is_panic.load(Relaxed) {
+            return Some(start);
+        }
         let usual = context.usual_service().unwrap_or(MILLISECOND);
         let candidates = context.eligible_from(start).take(CANDIDATES);
         let costs = candidates.map(|node| (node, cost(context, node, usual)));

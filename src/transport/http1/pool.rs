@@ -1,7 +1,6 @@
 //! One node's connections, the requests that wait for one, and the dials that add to them.
 
 use std::collections::VecDeque;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,11 +11,11 @@ use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
 use super::kept::Kept;
-use crate::call::TransportError;
+use crate::call::{OpenOptions, TransportError};
 use crate::environment::Random;
 use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
-use crate::transport::dial_error::{copies, dial_error, is_local};
+use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_local};
 
 /// Dials under way at once, so that a node that slows down is not met with a flood of them.
 const USUAL_DIALS: usize = 32;
@@ -54,7 +53,7 @@ struct State {
 
 struct Waiter {
     since: Instant,
-    connect_timeout: Duration,
+    options: OpenOptions,
     sender: oneshot::Sender<Result<Checkout, TransportError>>,
 }
 
@@ -93,16 +92,15 @@ impl Pool {
     /// `limit` unless a dial is under way, which has a limit of its own.
     pub(super) async fn open(
         self: &Arc<Self>,
-        limit: Duration,
-        proven_since: Option<Instant>,
+        options: OpenOptions,
     ) -> Result<Checkout, TransportError> {
         loop {
-            if let Some(checkout) = self.reuse(Instant::now(), proven_since) {
+            if let Some(checkout) = self.reuse(Instant::now(), options.proven_since) {
                 return Ok(checkout);
             }
-            let Some(mut receiver) = self.join_queue(limit, proven_since) else { continue };
+            let Some(mut receiver) = self.join_queue(options) else { continue };
             let granted = loop {
-                match timeout(limit, &mut receiver).await {
+                match timeout(options.connect_timeout, &mut receiver).await {
                     Ok(granted) => break granted,
                     Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
                     Err(_) => {}
@@ -120,15 +118,14 @@ impl Pool {
     /// `None` if a connection has become idle meanwhile.
     fn join_queue(
         self: &Arc<Self>,
-        connect_timeout: Duration,
-        proven_since: Option<Instant>,
+        options: OpenOptions,
     ) -> Option<oneshot::Receiver<Result<Checkout, TransportError>>> {
         let mut state = self.state.lock();
-        if state.idle.last().is_some_and(|kept| kept.is_proven(proven_since)) {
+        if state.idle.last().is_some_and(|kept| kept.is_proven(options.proven_since)) {
             return None;
         }
         let (sender, receiver) = oneshot::channel();
-        state.waiters.push_back(Waiter { since: Instant::now(), connect_timeout, sender });
+        state.waiters.push_back(Waiter { since: Instant::now(), options, sender });
         if !state.idle.is_empty() && state.connections() >= self.settings.max_connections {
             state.idle.remove(0);
         }
@@ -178,7 +175,7 @@ impl Pool {
         let (Some(last), Ok(runtime)) = (state.waiters.back(), Handle::try_current()) else {
             return;
         };
-        let limit = last.connect_timeout;
+        let limit = last.options.connect_timeout;
         state.dials += count;
         // A runtime that is ending drops a new task at once, and that takes the lock.
         drop(state);
@@ -307,11 +304,11 @@ impl Dial {
             // The waiters' best chance is then a connection that is in use now.
             Err(error) if is_local(&error) && state.in_use > 0 => {}
             Err(error) => {
-                // Waiters move to another node without a dial each. A refusal speaks only for those
-                // that came before its dial, but a later one would wait out another timeout.
-                let is_timeout = error.kind() == io::ErrorKind::TimedOut;
-                let count = state.waiters.partition_point(|it| is_timeout || it.since <= started);
-                let failed: Vec<_> = state.waiters.drain(..count).collect();
+                // Waiters move to another node without a dial each.
+                let fails =
+                    |it: &Waiter| it.since <= started || fails_later_waiter(&error, &it.options);
+                let failed: VecDeque<_>;
+                (failed, state.waiters) = state.waiters.drain(..).partition(fails);
                 pool.start_dials(state);
                 for (waiter, error) in failed.into_iter().zip(copies(error)) {
                     waiter.sender.send(Err(dial_error(error))).ok();

@@ -1,14 +1,13 @@
 //! The HTTP/1 transport: a pool for each node.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::connection::Connection;
 use super::exchange::PooledExchange;
 use super::pool::{Pool, PoolSettings};
-use crate::call::TransportError;
+use crate::call::{OpenOptions, TransportError};
 use crate::endpoint::Endpoint;
 use crate::transport::connector::Connector;
 use crate::transport::dial_error::dial_error;
@@ -69,10 +68,9 @@ impl Pools {
     pub(crate) async fn open(
         &self,
         node: &Endpoint,
-        limit: Duration,
-        proven_since: Option<Instant>,
+        options: OpenOptions,
     ) -> Result<PooledExchange, TransportError> {
-        let opened = self.pool(node).open(limit, proven_since).await;
+        let opened = self.pool(node).open(options).await;
         if matches!(opened, Err(TransportError::Local(_))) {
             // Connections that sit idle at other nodes hold what this request needs.
             self.sweep(0, 0);

@@ -18,7 +18,7 @@ use super::slot::Slot;
 use crate::call::{OpenOptions, TransportError};
 use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
-use crate::transport::dial_error::{copies, dial_error, is_local};
+use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_local};
 use crate::transport::http1::PoolSettings;
 
 const MAX_DIALS: usize = 8;
@@ -105,6 +105,16 @@ impl Pool {
                 Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
                 Err(_) => {}
             }
+        }
+    }
+
+    /// Starts a dial that no request waits for, unless there has been one.
+    pub(super) fn preconnect(self: &Arc<Self>, limit: Duration) {
+        let mut state = self.state.lock();
+        if state.last_dial.is_none() {
+            (state.dials, state.last_dial) = (1, Some(Instant::now()));
+            drop(state);
+            tokio::spawn(Dial(Some(Arc::clone(self))).run(limit));
         }
     }
 
@@ -340,11 +350,11 @@ impl Dial {
             // The waiters' best chance is then a stream that is in use now.
             Err(error) if is_local(&error) && !state.connections.is_empty() => return,
             Err(error) => {
-                // A refusal speaks only for those that came before its dial, but a later waiter
-                // would wait out another timeout.
-                let is_timeout = error.kind() == io::ErrorKind::TimedOut;
-                let count = state.waiters.partition_point(|it| is_timeout || it.since <= started);
-                let failed = state.waiters.drain(..count).zip(copies(error));
+                let fails =
+                    |it: &Waiter| it.since <= started || fails_later_waiter(&error, &it.options);
+                let failed: VecDeque<_>;
+                (failed, state.waiters) = state.waiters.drain(..).partition(fails);
+                let failed = failed.into_iter().zip(copies(error));
                 answers.extend(failed.map(|(it, error)| (it.sender, Err(dial_error(error)))));
             }
         }

@@ -41,6 +41,12 @@ impl Pools {
         }
     }
 
+    pub(crate) fn preconnect(&self, node: &Endpoint) {
+        if self.carries(node, None, Instant::now()) {
+            self.pool(node).preconnect(self.connector.timeout);
+        }
+    }
+
     pub(crate) fn try_open(&self, node: &Endpoint, now: Instant) -> Option<StreamExchange> {
         self.table.with(node, |pool| pool.try_open(now))?
     }

@@ -1,13 +1,15 @@
 //! The baseline: plain round-robin over kept connections, with no idea of health.
 //!
 //! It shares no code with the library. It has the same scope, deadline, replay rule, retry budget
-//! and limits on tries and on requests to a node, and knows the nodes from the start.
+//! and limits on tries and on requests to a node, and knows the nodes from the start. In an HTTP/2
+//! world it dials them at the start, as the library does.
 
 use std::io;
 use std::sync::Mutex;
 use std::time::Duration;
 
 use alternator_lb::{ErrorKind, Replay, Stats};
+use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{sleep, timeout};
@@ -61,6 +63,15 @@ impl Subject for RoundRobin {
     async fn start(world: &World, network: &Network, client: usize) -> Self {
         let is_multiplexed = world.protocol == Protocol::Http2;
         let streams = if is_multiplexed { MAX_STREAMS } else { 1 };
+        let dial = async |node| {
+            let stream = if is_multiplexed {
+                network.clone().connect(client, node).await.ok()
+            } else {
+                None
+            };
+            stream.map(|stream| (stream, network.now())).into_iter().collect()
+        };
+        let idle = join_all((0..world.nodes.len()).map(dial)).await;
         Self {
             network: network.clone(),
             client,
@@ -72,7 +83,7 @@ impl Subject for RoundRobin {
             places: world.nodes.iter().map(|_| Semaphore::new(MAX_CONNECTIONS * streams)).collect(),
             state: Mutex::new(State {
                 turn: client,
-                idle: world.nodes.iter().map(|_| Vec::new()).collect(),
+                idle,
                 balance: OPENING_BALANCE,
                 last_call: Time::ZERO,
             }),

@@ -7,7 +7,7 @@ use super::http2::{MAX_STREAMS, PREFACE, Sent, Session};
 use super::wire::{self, Request};
 use super::{Event, State};
 use crate::trace::{Attempt, Connection, Fate, Inquiry};
-use crate::world::FaultKind;
+use crate::world::{FaultKind, Time};
 
 /// How much of a request can be written before the node has seen its head.
 pub(super) const WINDOW: usize = 64 << 10;
@@ -27,6 +27,8 @@ pub(super) struct Link {
     /// Set once the client has begun to speak HTTP/2.
     pub(super) session: Option<Session>,
     far_end: FarEnd,
+    /// When the client hears that the node has reset the connection.
+    reset_arrives: Option<Time>,
     is_busy: bool,
 }
 
@@ -88,18 +90,28 @@ impl State {
 
     /// Adds a connection that is open at once, to stand for a stream. `None` if the client's streams
     /// to the node fill whole HTTP/2 connections, so that one more would need a dial.
+    ///
+    /// No client can know of a reset that is still on its way, so a stream that is opened meanwhile
+    /// ends when the reset arrives.
     pub(super) fn open_beside(&mut self, client: usize, node: usize) -> Option<usize> {
-        let streams = self.links.iter().zip(&self.trace.connections).filter(|(link, it)| {
-            let is_open = it.opened.is_some() && it.closed.is_none();
-            (it.client, it.node) == (client, node) && is_open && link.far_end == FarEnd::Node
+        let siblings = self.links.iter().zip(&self.trace.connections).filter(|(_, it)| {
+            (it.client, it.node) == (client, node) && it.opened.is_some() && it.closed.is_none()
         });
-        if streams.count().is_multiple_of(MAX_STREAMS.into()) {
+        let streams = siblings.clone().filter(|(link, _)| link.far_end == FarEnd::Node).count();
+        let reset_arrives = siblings.filter_map(|(link, _)| link.reset_arrives).max();
+        let reset_arrives = reset_arrives.filter(|&time| streams == 0 && time > self.now);
+        if streams.is_multiple_of(MAX_STREAMS.into()) && reset_arrives.is_none() {
             return None;
         }
         self.links.push(Link { far_end: FarEnd::Node, ..Link::default() });
         let (dialed, opened) = (self.now, Some(self.now));
         let record = Connection { client, node, dialed, opened, ..Connection::default() };
-        Some(push(&mut self.trace.connections, record))
+        let link = push(&mut self.trace.connections, record);
+        if let Some(time) = reset_arrives {
+            self.sever(link, FarEnd::Reset);
+            self.schedule(time, Event::Deliver { link, segment: Segment::End(Ending::Reset) });
+        }
+        Some(link)
     }
 
     pub(super) fn accept(&mut self, link: usize) {
@@ -259,6 +271,8 @@ impl State {
     /// Ends a connection, and tells the client.
     pub(super) fn end(&mut self, link: usize, ending: Ending) {
         self.sever(link, FarEnd::Reset);
+        let way = self.world.round_trip(self.trace.connections[link].node) / 2;
+        self.links[link].reset_arrives = (ending == Ending::Reset).then_some(self.now + way);
         self.send_back(link, Segment::End(ending));
     }
 

@@ -9,7 +9,9 @@ use crate::invariants::baseline::does_no_harm;
 use crate::invariants::restraint::{bounds_dials, bounds_probes, ejects_nothing};
 use crate::run::Run;
 use crate::verdict::{at_most, none, require};
-use crate::world::{Area, FaultKind, Kind, Load, Node, Paused, Protocol, World, draw, ms, secs};
+use crate::world::{
+    Area, FaultKind, Kind, Load, Node, Paused, Protocol, Strategy, World, draw, ms, secs,
+};
 
 #[test]
 fn the_only_node_that_works_is_kept_though_it_slows() {
@@ -258,4 +260,17 @@ fn a_partition_of_the_whole_fleet_ejects_nothing() {
 #[test]
 fn calls_that_a_pause_leaves_little_time_eject_nothing() {
     check([draw(4811)], ejects_nothing);
+}
+
+#[test]
+fn calls_wait_for_a_node_that_is_cut_off_as_often_as_round_robins_while_the_other_refuses_all() {
+    let strategies = [Strategy::RoundRobin, Strategy::LeastLatency].into_iter().cycle();
+    let worlds = everywhere(2).zip(strategies).map(|(world, strategy)| {
+        world
+            .with(|world| world.settings.strategy = strategy)
+            .load(Load::steady(Kind::Read, 150.0, secs(1)..secs(9)))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, [1], ms(3_500)..secs(8))
+            .fault(FaultKind::PartitionOutbound, [0], secs(4)..ms(7_500))
+    });
+    check(worlds, does_no_harm);
 }
