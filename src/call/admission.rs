@@ -133,7 +133,7 @@ impl Admission {
         state.arrivals += 1;
         state.fresh.insert(turn, waiter);
         // A place may have been freed since the call found none.
-        self.grant(&mut state);
+        self.review_limit(&mut state);
         if let Some(why) = refusal
             && state.remove(turn)
         {
@@ -148,6 +148,19 @@ impl Admission {
     #[inline]
     fn places(&self) -> u64 {
         self.max_in_flight.min(self.limit.load(Relaxed))
+    }
+
+    /// To be called now and then, since calls that wait need not be followed by others.
+    pub(super) fn review(&self) {
+        self.review_limit(&mut self.state.lock());
+    }
+
+    fn review_limit(&self, state: &mut State) {
+        if state.queued() > 0 {
+            state.limiter.check_progress(self.counts.0.in_flight.taken(), Instant::now());
+            self.limit.store(state.limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
+            self.grant(state);
+        }
     }
 
     fn grant(&self, state: &mut State) {

@@ -143,9 +143,10 @@ impl<T> Dispatcher<T> {
         (stats.shed, stats.queued) = self.admission.shed_and_queued();
     }
 
-    /// To be called every second or so, so that old traffic does not set the retry budget's cap.
+    /// To be called every second or so, so that the retry budget and the adaptive limit keep up.
     pub(crate) fn measure_traffic(&self) {
         self.retry_budget.measure(self.admission.admitted());
+        self.admission.review();
         #[cfg(feature = "metrics")]
         self.metrics.renew();
     }

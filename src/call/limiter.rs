@@ -72,7 +72,11 @@ struct Interval {
 #[derive(Clone, Copy)]
 struct Limit {
     calls: f64,
+    /// The latency that is aimed for.
+    target: f64,
     since: Instant,
+    /// When a call last ended, or the limit was last raised for want of that.
+    moved_at: Instant,
     /// One deadline after a call last had to wait for the limit.
     ends: Instant,
     /// The end of the first interval in a row with many timeouts.
@@ -107,6 +111,7 @@ impl Limiter {
 
     pub(super) fn record(&mut self, sample: Sample, has_queue: bool) {
         let (now, allowed) = (sample.ended, sample.allowed.as_secs_f64());
+        self.limit.iter_mut().for_each(|limit| limit.moved_at = now);
         let interval = self.interval.get_or_insert(Interval::starting(now));
         if !sample.is_answered {
             interval.timeouts += sample.weight as f64;
@@ -138,6 +143,16 @@ impl Limiter {
         }
     }
 
+    /// Makes room beside the calls `in_flight` if none has ended for twice the target. They may have
+    /// been lost, and would otherwise keep every call from the nodes until their deadlines.
+    pub(super) fn check_progress(&mut self, in_flight: u64, now: Instant) {
+        let Some(limit) = &mut self.limit else { return };
+        if (now - limit.moved_at).as_secs_f64() >= 2.0 * limit.target {
+            let room = (self.answers_per_second * limit.target).max(LEAST_LIMIT);
+            (limit.calls, limit.moved_at) = (limit.calls.max(in_flight as f64 + room), now);
+        }
+    }
+
     fn adjust(&mut self, interval: &Interval, length: f64, last: Sample) {
         let (deadline, now) = (interval.answers / interval.urgencies, last.ended);
         let (mean, rate) = (interval.latencies / interval.answers, interval.answers / length);
@@ -160,12 +175,14 @@ impl Limiter {
         self.answers_per_second += weight * (rate - self.answers_per_second);
 
         // By Little's law, this many calls in flight give the latency that is aimed for.
-        let calls = (self.answers_per_second * (work + allowance)).max(LEAST_LIMIT);
+        let target = work + allowance;
+        let calls = (self.answers_per_second * target).max(LEAST_LIMIT);
         let is_failing = interval.timeouts > FUTILE_SHARE * (interval.answers + interval.timeouts);
         self.limit = match self.limit {
             None if self.rests_until.is_some_and(|end| now < end) => None,
             None if interval.quickest > quickest + allowance / 2.0 => {
-                Some(Limit { calls, since: now, ends: now + last.allowed, failing_since: None })
+                let ends = now + last.allowed;
+                Some(Limit { calls, target, since: now, moved_at: now, ends, failing_since: None })
             }
             Some(Limit { failing_since: Some(since), .. })
                 if is_failing && now >= since + last.allowed =>
@@ -180,7 +197,7 @@ impl Limiter {
                 let step = 0.25 * (length / mean).min(1.0);
                 let least = limit.calls * if has_room { 1.0 + step } else { 1.0 - 2.0 * step };
                 let failing_since = is_failing.then(|| limit.failing_since.unwrap_or(now));
-                Some(Limit { calls: calls.max(least), failing_since, ..limit })
+                Some(Limit { calls: calls.max(least), target, failing_since, ..limit })
             }
             _ => None,
         };

@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::{check, failures, none_is_slower_than};
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
-use crate::world::{Kind, Load, Protocol, Time, World, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
 
 const OVERLOAD: Range<Time> = secs(3)..secs(11);
 /// How long the client has to adapt, when the overload begins and when it ends.
@@ -40,6 +40,18 @@ fn callers_with_short_and_default_deadlines_share_the_goodput() {
 #[test]
 fn a_very_patient_caller_has_its_turn() {
     check([with_second_load(0.05, secs(3600))], |run| none_is_slower_than(run, secs(5)));
+}
+
+#[test]
+fn lost_writes_do_not_hold_the_limit_until_their_deadlines() {
+    let worlds = worlds().map(|mut world| {
+        // Only the default deadline is left once the limit has been set.
+        world.loads[1].during.end = secs(5);
+        let (patient, nodes) = (secs(5)..OVERLOAD.end, 0..world.nodes.len());
+        let writes = Load::steady(Kind::Add, 1.5 * capacity(&world), patient);
+        world.load(writes).fault(FaultKind::Lose { share: 1.0 }, nodes, ms(5500)..secs(6))
+    });
+    check(worlds, |run| keeps_goodput(run, secs(6) + ADAPTATION));
 }
 
 /// One and a half times the capacity with a deadline of a second, and `times` it with another.
@@ -78,8 +90,8 @@ fn capacity(world: &World) -> f64 {
     (world.nodes.len() * world.slots) as f64 / world.service.as_secs_f64()
 }
 
-fn judge(run: &Run) -> Verdict {
-    for second in (OVERLOAD.start + ADAPTATION).as_secs()..OVERLOAD.end.as_secs() {
+fn keeps_goodput(run: &Run, from: Time) -> Verdict {
+    for second in from.as_secs()..OVERLOAD.end.as_secs() {
         let ended_then = |&id: &usize| run.trace.calls[id].ended.as_secs() == second;
         let good = run.ids().filter(ended_then).filter(|&id| run.trace.succeeded(id)).count();
         let share = good as f64 / capacity(&run.world);
@@ -87,6 +99,11 @@ fn judge(run: &Run) -> Verdict {
             format!("goodput was {:.0}% of capacity in second {second}", 100.0 * share)
         })?;
     }
+    Ok(())
+}
+
+fn judge(run: &Run) -> Verdict {
+    keeps_goodput(run, OVERLOAD.start + ADAPTATION)?;
     let is_later = |&id: &usize| run.calls[id].at >= OVERLOAD.end + ADAPTATION;
     let allowed = run.ids().filter(is_later).count() / 100;
     at_most(allowed, failures(run).filter(is_later), "failed after the overload")
