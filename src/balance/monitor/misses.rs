@@ -77,6 +77,10 @@ impl Misses {
         if self.last_wait > self.allowance { self.last_wait } else { 0 }
     }
 
+    pub(super) fn has_hit_since(&self, time: Nanos) -> bool {
+        self.last_hit_at > time
+    }
+
     /// What a miss takes here, or zero if the node has next to none.
     pub(super) fn usual_time(&self) -> f64 {
         let has_misses = self.rate.get().is_some_and(|rate| rate >= LEAST_MISS_RATE);

@@ -73,8 +73,10 @@ impl Offload {
         now: Nanos,
     ) -> bool {
         let wait = metrics.silence.max(metrics.activity.failed_after);
+        // A queue would have held up the requests that came later, too.
+        let was_overtaken = metrics.misses.has_hit_since(now.saturating_sub(wait / 2));
         let is_unanswered = symptom == Symptom::Hung
-            || (symptom == Symptom::Failing && wait >= LONG_QUEUE as Nanos);
+            || (symptom == Symptom::Failing && wait >= LONG_QUEUE as Nanos && !was_overtaken);
         let unobserved = (now - metrics.answered_at).saturating_sub(wait);
         let step = if wait <= 2 * metrics.misses.queueing_time() + unobserved {
             Some(LARGE_STEP)

@@ -47,3 +47,18 @@ fn a_node_that_passes_probes_and_loses_every_request_is_left_until_it_recovers()
         none_fails(run)
     });
 }
+
+#[test]
+fn writes_that_were_lost_long_ago_move_no_keys_when_they_time_out() {
+    let worlds = [Protocol::Http, Protocol::Http2].map(|protocol| {
+        World::new(1, protocol, 6, ms(1))
+            .with(|world| world.settings.strategy = Strategy::CacheAware)
+            .load(Load::steady(Kind::Add, 600.0, secs(1)..secs(3)))
+            .load(Load::steady(Kind::Read, 60.0, secs(3)..secs(40)))
+            .fault(FaultKind::Lose { share: 0.5 }, [0], secs(2)..secs(3))
+    });
+    check(worlds, |run| {
+        let later = load(run, secs(20)..secs(40));
+        require(later >= 75, || format!("its load was {later}"))
+    });
+}
