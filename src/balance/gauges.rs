@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::clock::{Clock, Nanos, SECOND};
 use super::key_shares::KeyShares;
-use super::latency::{Class, Expectation};
+use super::latency::{BodyPause, Class, Expectation};
 use crate::environment::Random;
 use crate::sync::{CachePadded, Signal, TotalRequests};
 
@@ -35,6 +35,7 @@ pub(crate) struct Gauges {
     /// A local node's fair load, as a multiple of the mean.
     pub(super) local_weight: Gauge,
     pub(super) expectations: [Expectation; Class::TIMED],
+    pub(super) body_pause: BodyPause,
     /// Whether a ring has placed a key. The nodes may then be caches, whose misses are slow.
     pub(super) is_keyed: AtomicBool,
     /// Whether that ring is the cache-aware one.
@@ -63,6 +64,7 @@ impl Gauges {
             local_share: Gauge::new(0.0),
             local_weight: Gauge::new(1.0),
             expectations: Default::default(),
+            body_pause: BodyPause::default(),
             is_keyed: AtomicBool::new(false),
             is_cache_aware: AtomicBool::new(false),
             key_shares: OnceLock::new(),

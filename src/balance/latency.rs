@@ -58,6 +58,35 @@ impl Expectation {
     }
 }
 
+/// The longest that a streamed body has lately been silent and then gone on. It is zero until a
+/// request has succeeded.
+#[derive(Default)]
+pub(super) struct BodyPause(AtomicU64);
+
+impl BodyPause {
+    /// In successful requests, so that it suits any request rate.
+    const HALF_LIFE: f64 = 32.0;
+
+    pub(super) fn note(&self, pause: Nanos) {
+        if pause > self.0.load(Relaxed) {
+            self.0.fetch_max(pause, Relaxed);
+        }
+    }
+
+    pub(super) fn fade(&self, successes: u32) {
+        let kept = (-f64::from(successes) / Self::HALF_LIFE).exp2();
+        let fade = |pause| {
+            let faded = ((pause as f64 * kept) as Nanos).max(LEAST_LATENESS / 2);
+            (successes > 0 && faded != pause).then_some(faded)
+        };
+        self.0.fetch_update(Relaxed, Relaxed, fade).ok();
+    }
+
+    pub(super) fn late(&self) -> Option<Nanos> {
+        Some(self.0.load(Relaxed)).filter(|&it| it > 0).map(|it| (2 * it).max(LEAST_LATENESS))
+    }
+}
+
 /// Counts durations in buckets that grow by 9%, from a microsecond to an hour.
 pub(crate) struct Histogram {
     counts: [f32; BUCKETS],

@@ -148,6 +148,11 @@ impl Lease {
         self.node.expect_reply(self.key);
     }
 
+    /// Notes that the response's body has been silent for longer than others are.
+    pub(crate) fn mark_body_late(&self) {
+        self.node.late_bodies.fetch_add((!self.predates_ejection()).into(), Relaxed);
+    }
+
     /// Holds it against the node that the request was given up unanswered.
     pub(crate) fn mark_abandoned(&self, was_answered_elsewhere: bool) {
         self.blame(self.key.filter(|_| !was_answered_elsewhere));
@@ -214,6 +219,17 @@ impl Lease {
         let round_trips = if is_connected { 2 } else { 6 };
         let distance = self.node.round_trip().map_or(DEFAULT_LATENESS, |time| round_trips * time);
         Some(Duration::from_nanos(late + distance))
+    }
+
+    /// Notes that the response's body has gone on after being silent for `pause`.
+    pub(crate) fn note_body_pause(&self, pause: Duration) {
+        self.node.gauges.body_pause.note(nanos(pause));
+    }
+
+    /// After how long a silence the response's body is late. `None` until any body has ended.
+    pub(crate) fn body_late_after(&self) -> Option<Duration> {
+        let late = self.node.gauges.body_pause.late()? + 2 * self.node.round_trip().unwrap_or(0);
+        Some(Duration::from_nanos(late).max(self.miss_allowance()))
     }
 
     #[inline]

@@ -77,6 +77,7 @@ pub(crate) struct Node {
     other_replies: AtomicU32,
     faults: AtomicU32,
     refusals: AtomicU32,
+    pub(super) late_bodies: AtomicU32,
     /// Requests only ever try this lock, so they never wait for it.
     samples: Mutex<Vec<Sample>>,
     /// The shortest time that a connection has taken to open, since noise only ever adds to it.
@@ -127,6 +128,7 @@ pub(super) struct Activity {
     pub(super) replies: u32,
     pub(super) faults: u32,
     pub(super) refusals: u32,
+    pub(super) late_bodies: u32,
     /// How long the faults had waited, as far as is known. Zero if there were none.
     pub(super) failed_after: Nanos,
     /// The rest are worked out from the samples.
@@ -168,6 +170,7 @@ impl Node {
             other_replies: AtomicU32::new(0),
             faults: AtomicU32::new(0),
             refusals: AtomicU32::new(0),
+            late_bodies: AtomicU32::new(0),
             samples: Mutex::new(Vec::with_capacity(MAX_SAMPLES)),
             round_trip: AtomicU64::new(Nanos::MAX),
             failed_keys: Default::default(),
@@ -383,6 +386,7 @@ impl Node {
             faults,
             failed_after: if faults > 0 { self.failed_after.swap(0, Relaxed) } else { 0 },
             refusals: take(&self.refusals),
+            late_bodies: take(&self.late_bodies),
             ..Activity::default()
         }
     }

@@ -340,18 +340,21 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             .filter(|_| keeps_connection)
             .into_iter()
             .for_each(Exchange::release);
-        if unread.is_some() {
+        if let Some(unread) = unread {
             let is_open_ended = is_answer && self.job.classifier.is_open_ended(&reply.head);
             if is_open_ended || is_upgrade || self.job.class() == Class::LongRunning {
                 lease.mark_stream();
             }
+            let has_bound = unread.size_hint().exact().is_some()
+                || self.deadline - self.started < LONGEST_PERIOD / 2;
             reply.rest = Some(Box::new(StreamingBody {
-                exchange: unread,
+                exchange: Some(unread),
                 lease,
                 permit: None,
                 deadline: self.deadline,
                 timer: None,
-                waiting_since: None,
+                silence: None,
+                must_end: awaits_outcome && has_bound && !is_open_ended,
                 awaits_outcome,
                 is_stream_at: is_open_ended.then(|| Instant::now() + STREAM_AFTER),
                 classify_trailers: self.job.classifier.trailer_classifier(),

@@ -29,6 +29,7 @@ mod retry;
 mod retry_loop;
 mod rollout;
 mod settings;
+mod silence;
 mod spans;
 mod streaming;
 #[cfg(test)]

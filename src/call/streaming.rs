@@ -10,12 +10,12 @@ use tokio::time::{Instant, Sleep, sleep_until};
 
 use super::admission::Permit;
 use super::classifier::{Blame, TrailerClassifier};
+use super::silence::Silence;
 use super::transport::{Exchange, TransportError};
 use crate::balance::{Lease, Outcome};
-use crate::error::{Attempt, AttemptKind, Error, ErrorKind, LONGEST_PERIOD, describe};
+use crate::error::{Attempt, AttemptKind, Error, ErrorKind, describe};
 
 /// A response that may be a stream is taken for one, and so for a success, once it is this old.
-/// Any other has stalled if it is silent for this long, and is late.
 pub(super) const STREAM_AFTER: Duration = Duration::from_secs(1);
 
 /// The request counts as in flight, and its deadline applies, until this is dropped.
@@ -27,7 +27,10 @@ pub(crate) struct StreamingBody<E: Exchange> {
     pub(super) deadline: Instant,
     /// Made only when the body has to be waited for.
     pub(super) timer: Option<Pin<Box<Sleep>>>,
-    pub(super) waiting_since: Option<Instant>,
+    /// Set while the reader waits for the next piece.
+    pub(super) silence: Option<Silence>,
+    /// Whether the body is known to end, by its length or its deadline. No other can stall.
+    pub(super) must_end: bool,
     /// Whether the node has yet to be credited with a success.
     pub(super) awaits_outcome: bool,
     /// Set while the response may be a stream, whose silence says nothing of the node.
@@ -70,7 +73,10 @@ impl<E: Exchange> StreamingBody<E> {
         if now < self.deadline
             && let Poll::Ready(frame) = Pin::new(exchange).poll_frame(context)
         {
-            self.waiting_since = None;
+            let is_progress = self.must_end && !matches!(frame, Some(Err(_)));
+            if let Some(silence) = self.silence.take().filter(|_| is_progress) {
+                self.lease.note_body_pause(now - silence.since);
+            }
             let trailers = frame.iter().flatten().find_map(Frame::trailers_ref);
             let verdict = trailers.and_then(self.classify_trailers);
             let is_our_fault = matches!(frame, Some(Err(TransportError::Request { .. })));
@@ -92,21 +98,15 @@ impl<E: Exchange> StreamingBody<E> {
             return Poll::Ready(frame.map(|frame| frame.map_err(broken)));
         }
         if now < self.deadline {
-            let stalls_at = self.stalls_at(now);
+            let next_check = self.check_for_stall(now);
             let wake_at =
-                self.is_stream_at.or(stalls_at).unwrap_or(self.deadline).min(self.deadline);
+                self.is_stream_at.or(next_check).unwrap_or(self.deadline).min(self.deadline);
             let timer = self.timer.get_or_insert_with(|| Box::pin(sleep_until(wake_at)));
             if timer.deadline() != wake_at {
                 timer.as_mut().reset(wake_at);
             }
             ready!(timer.as_mut().poll(context));
             if wake_at < self.deadline {
-                if stalls_at.is_some() {
-                    // The reader may wait on, but other requests should avoid the node by then.
-                    self.awaits_outcome = false;
-                    self.lease.mark_late();
-                    self.lease.mark_abandoned(false);
-                }
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }
@@ -116,14 +116,13 @@ impl<E: Exchange> StreamingBody<E> {
         Poll::Ready(Some(Err(self.fail(ErrorKind::Timeout, attempt))))
     }
 
-    /// When the silence that lasts at `now` becomes a stall. Only a body that is known to end, by
-    /// its length or its deadline, can stall.
-    fn stalls_at(&mut self, now: Instant) -> Option<Instant> {
-        let since = *self.waiting_since.get_or_insert(now);
-        let must_end = self.remaining().is_some() || self.deadline - now < LONGEST_PERIOD / 2;
-        (self.awaits_outcome && self.is_stream_at.is_none() && must_end).then_some(())?;
-        let late_after = self.lease.late_after(true)?.max(self.lease.miss_allowance());
-        Some(since + late_after.max(STREAM_AFTER))
+    /// Says when to check again, unless the body has stalled or cannot.
+    fn check_for_stall(&mut self, now: Instant) -> Option<Instant> {
+        let silence = self.silence.get_or_insert_with(|| Silence::start(now));
+        (self.awaits_outcome && self.must_end).then_some(())?;
+        let next_check = silence.check(&self.lease, now);
+        self.awaits_outcome = next_check.is_some();
+        next_check
     }
 
     /// Gives the node its outcome as reading ends. Only its own silence counts against it, and
@@ -131,7 +130,7 @@ impl<E: Exchange> StreamingBody<E> {
     fn settle(&mut self) {
         let Some(exchange) = self.exchange.as_mut().filter(|_| self.awaits_outcome) else { return };
         self.awaits_outcome = false;
-        let waited = self.waiting_since.map(|since| since.elapsed());
+        let waited = self.silence.as_ref().map(|silence| silence.since.elapsed());
         let context = &mut Context::from_waker(Waker::noop());
         if waited.is_some_and(|waited| waited >= self.lease.unusual_after())
             && Pin::new(exchange).poll_frame(context).is_pending()

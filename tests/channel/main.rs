@@ -7,5 +7,6 @@ mod grpc;
 mod http1;
 mod nodes;
 mod own_stack;
+mod slow_bodies;
 mod tonic_client;
 mod uploads;

@@ -1,6 +1,7 @@
 //! What is normal in the fleet just now. A node is only ever judged against its peers.
 
 use super::metrics::NodeMetrics;
+use super::outlier::Rates;
 use super::state::{NodeState, Symptom};
 use crate::balance::clock::Nanos;
 use crate::balance::gauges::Gauges;
@@ -24,8 +25,8 @@ pub(super) struct Baseline {
     /// The better nodes' rate, so that a failing majority does not set the standard.
     pub(super) failure_rate: f64,
     pub(super) median_slowness: f64,
-    /// The sum of the slow rates of the nodes in rotation, and how many have one.
-    slow_rates: (f64, usize),
+    slow_rates: Rates,
+    late_body_rates: Rates,
     /// The shortest silence of a node that could take over a hung node's requests.
     pub(super) least_silence: Option<Nanos>,
     /// Whether a healthy node in scope is neither stuck nor failing most requests.
@@ -47,6 +48,7 @@ impl Baseline {
     ) -> Self {
         let count = |test: &dyn Fn(&Peer<'_>) -> bool| members.clone().filter(test).count();
         let serving = members.clone().filter(|peer| peer.in_rotation).map(|peer| peer.metrics);
+        let in_scope = members.clone().filter(|peer| peer.in_scope);
         let lateness = gauges.expectations.iter().filter_map(Expectation::late).min();
 
         // A peer that has not been asked yet has not failed either.
@@ -60,7 +62,6 @@ impl Baseline {
             .filter_map(|peer| peer.metrics.failure_rate.as_standard().or(untried));
         let best_rate = rates.clone().chain(wider_rates).fold(1.0, f64::min);
 
-        let slow_rates = serving.clone().filter_map(|peer| peer.slow_rate.as_standard());
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
         let has_working_node = members.clone().any(|peer| peer.works(lateness));
         let working_in_rotation = count(&|peer| peer.in_rotation && peer.works(lateness));
@@ -76,8 +77,9 @@ impl Baseline {
             lateness,
             // The best rate alone is lower by chance, but it decides when nearly all nodes fail.
             failure_rate: quantile(rates, 0.25).unwrap_or(0.0).min(2.0 * best_rate),
+            slow_rates: Rates::of(serving.clone().map(|peer| peer.slow_rate)),
+            late_body_rates: Rates::of(in_scope.map(|peer| peer.metrics.late_body_rate)),
             median_slowness: quantile(serving.map(|peer| peer.slowness), 0.5).unwrap_or(0.0),
-            slow_rates: slow_rates.fold((0.0, 0), |(sum, count), rate| (sum + rate, count + 1)),
             least_silence: (members.clone())
                 .filter(|peer| peer.is_responsive(lateness))
                 .map(|peer| peer.metrics.silence)
@@ -92,10 +94,12 @@ impl Baseline {
 
     /// The mean slow rate of the nodes in rotation other than `peer`, if any has been measured.
     pub(super) fn slow_rate_beside(&self, peer: Peer<'_>) -> Option<f64> {
-        let own = peer.metrics.slow_rate.as_standard().filter(|_| peer.in_rotation);
-        let (sum, count) = self.slow_rates;
-        let others = count.checked_sub(own.is_some().into()).filter(|&others| others > 0)?;
-        Some((sum - own.unwrap_or(0.0)) / others as f64)
+        self.slow_rates.mean_without(peer.in_rotation.then_some(peer.metrics.slow_rate))
+    }
+
+    /// The same for late bodies. Ejected nodes count too, or the last node would have no peer.
+    pub(super) fn late_body_rate_beside(&self, peer: Peer<'_>) -> Option<f64> {
+        self.late_body_rates.mean_without(Some(peer.metrics.late_body_rate))
     }
 }
 

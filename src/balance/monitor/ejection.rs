@@ -61,6 +61,7 @@ pub(super) struct Ejection {
     /// The evidence of each kind so far, in bad answers among faultless peers.
     failing: f64,
     slow: f64,
+    stalling: f64,
     /// Recent ejections. Each doubles the next.
     count: u32,
     healthy_since: Nanos,
@@ -153,7 +154,7 @@ impl Ejection {
             (_, Finding::Passed | Finding::Unavailable) if now >= until => {
                 // One bad answer now is enough, unless the peers have some too.
                 let nearly = f64::from(review.settings.consecutive_failures) - 0.9;
-                (self.failing, self.slow) = (nearly, nearly);
+                (self.failing, self.slow, self.stalling) = (nearly, nearly, nearly);
                 self.offer_trial(node, Some(symptom), TRIALS_TO_PASS, now);
             }
             // Until an answer comes, a slow node cannot be told from a hung one.
@@ -181,7 +182,11 @@ impl Ejection {
         };
         let faults =
             Test::FAILING.evidence(activity.faults, metrics.judged(), baseline.failure_rate);
-        let is_failing = add(&mut self.failing, faults);
+        // Bodies that pause by nature do so at every node, so the peers' mean is the standard.
+        let stalls = (baseline.late_body_rate_beside(peer).filter(|_| peer.in_scope))
+            .map(|rate| Test::FAILING.evidence(activity.late_bodies, metrics.bodies(), rate));
+        let is_stalling = add(&mut self.stalling, stalls.unwrap_or(0.0));
+        let is_failing = add(&mut self.failing, faults) || is_stalling;
         // A newcomer's cache is cold, so it is expected to be slow.
         let is_new = peer.state == NodeState::FadingIn;
         let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new && !may_be_slow);

@@ -46,6 +46,7 @@ pub(super) struct NodeMetrics {
     pub(super) latency: Mean<8>,
     pub(super) failure_rate: Rate,
     pub(super) slow_rate: Rate,
+    pub(super) late_body_rate: Rate,
     pub(super) misses: Misses,
     service_time: ServiceTime,
     /// The mean of its answers' `work_sum`.
@@ -82,6 +83,7 @@ impl NodeMetrics {
         self.activity = activity;
         self.started += u64::from(activity.started);
         self.failure_rate.add(activity.faults, self.judged());
+        self.late_body_rate.add(activity.late_bodies, self.bodies());
         self.slowness *= 1.0 - context.elapsed as f64 / SLOWNESS_MEMORY;
         if activity.replies > 0 || before.in_flight > 0 {
             self.read_samples(node, in_rotation, context);
@@ -158,6 +160,11 @@ impl NodeMetrics {
     /// Requests of the last tick that count for or against the node.
     pub(super) fn judged(&self) -> u32 {
         self.activity.successes.saturating_add(self.activity.faults)
+    }
+
+    /// Responses of the last tick that ended well, or whose bodies became late.
+    pub(super) fn bodies(&self) -> u32 {
+        self.activity.successes.saturating_add(self.activity.late_bodies)
     }
 
     pub(super) fn requests(&self, node: &Node) -> u64 {

@@ -252,6 +252,8 @@ impl Monitor {
             actions.awaits_replies |= activity.started > 0 || activity.in_flight > activity.streams;
             actions.saw_refusal |= activity.refusals > 0;
         }
+        let successes = self.records.iter().map(|record| record.metrics.activity.successes);
+        self.gauges.body_pause.fade(successes.fold(0, u32::saturating_add));
         let classes = self.histograms.iter_mut().zip(&self.gauges.expectations);
         for ((histogram, is_changed), expectation) in classes {
             if std::mem::take(is_changed) {

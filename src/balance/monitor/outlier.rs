@@ -45,6 +45,27 @@ impl Rate {
     }
 }
 
+/// The rates of several nodes, as far as they have been measured.
+pub(super) struct Rates {
+    sum: f64,
+    count: usize,
+}
+
+impl Rates {
+    pub(super) fn of(rates: impl Iterator<Item = Rate>) -> Self {
+        let measured = rates.filter_map(Rate::as_standard);
+        let (sum, count) = measured.fold((0.0, 0), |(sum, count), rate| (sum + rate, count + 1));
+        Self { sum, count }
+    }
+
+    /// `own` is one of the rates.
+    pub(super) fn mean_without(&self, own: Option<Rate>) -> Option<f64> {
+        let own = own.and_then(Rate::as_standard);
+        let others = self.count.checked_sub(own.is_some().into()).filter(|&others| others > 0)?;
+        Some((self.sum - own.unwrap_or(0.0)) / others as f64)
+    }
+}
+
 /// What it takes to be an outlier.
 #[derive(Clone, Copy)]
 pub(super) struct Test {

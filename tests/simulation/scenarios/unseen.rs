@@ -67,6 +67,20 @@ fn a_stall_in_mid_body_counts_long_before_the_deadline() {
 }
 
 #[test]
+fn a_stall_counts_soon_where_other_bodies_never_pause() {
+    let worlds = [Protocol::Http, Protocol::Http2].into_iter().flat_map(|it| near_and_far(it, 3));
+    let worlds = worlds.map(|world| {
+        world.load(Load::steady(Kind::Read, 600.0, secs(1)..secs(3))).fault(
+            FaultKind::StallBody { share: 1.0 },
+            [0],
+            secs(2)..secs(60),
+        )
+    });
+    // Round-robin would lose 200.
+    check(worlds, |run| at_most(50, failures(run), "failed"));
+}
+
+#[test]
 fn reads_move_at_once_from_one_node_that_asks_for_a_rest() {
     let worlds = near_and_far(Protocol::Http, 6).zip([400.0, 100.0, 200.0]).map(|(world, rate)| {
         world.load(Load::steady(Kind::Read, rate, secs(1)..secs(7))).fault(
