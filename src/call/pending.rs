@@ -107,14 +107,15 @@ impl<E: Exchange> Drop for Pending<'_, E> {
         let is_late = lease.late_after(self.exchange.is_some()).map(|late| waited >= late);
         if is_superseded && self.exchange.is_some() && is_late.is_some() {
             self.linger();
-        } else if self.exchange.is_some() && waited < lease.miss_allowance() {
-            // The node may only be waiting for its origin.
         } else if is_late == Some(true)
             || (is_late.is_some() && self.exchange.is_some() && waited >= lease.unusual_after())
         {
-            // Impatient callers leave every node, so this counts only beyond the peers' rate.
             lease.mark_late();
-            lease.mark_abandoned(is_superseded);
+            // Within the allowance, the node may only be waiting for its origin.
+            if self.exchange.is_none() || waited >= lease.miss_allowance() {
+                // Impatient callers leave every node, so this counts only beyond the peers' rate.
+                lease.mark_abandoned(is_superseded);
+            }
         }
     }
 }

@@ -114,9 +114,9 @@ impl Ejection {
             return self.restore(node, now);
         }
         if let Phase::Ejected { symptom, until } = &mut self.phase {
-            // It takes requests anyway, so it may as well show whether it has recovered.
-            if review.baseline.is_panic && *until != Nanos::MAX {
-                *until = now.min(*until);
+            // Keeping it out spares callers nothing while no other node works.
+            if !review.baseline.has_working_node && *until != Nanos::MAX {
+                (*until, self.count) = (now.min(*until), 0);
             }
             let (symptom, until) = (*symptom, *until);
             return self.review_ejected(&review, symptom, until);

@@ -138,3 +138,19 @@ fn a_read_that_the_only_healthy_node_loses_tries_an_ejected_one() {
     });
     check(worlds, none_fails);
 }
+
+#[test]
+fn an_ejection_ends_early_when_the_last_healthy_node_hangs() {
+    // By then the other node has been ejected so often that each time lasts five seconds.
+    let change = secs(16);
+    let worlds = everywhere(2).map(|world| {
+        world
+            .load(Load::steady(Kind::Add, 100.0, secs(1)..change + secs(3)).deadline(secs(1)))
+            .fault(FaultKind::Lose { share: 1.0 }, [1], secs(2)..change)
+            .fault(FaultKind::Hang, [0], change..secs(60))
+    });
+    check(worlds, |run| {
+        // Round-robin would lose 150.
+        at_most(50, failures(run).filter(|&id| run.calls[id].at >= change), "failed")
+    });
+}
