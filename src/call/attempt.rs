@@ -148,7 +148,9 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         // The oldest waiter is served first. If each were cut off by its deadline, and closed the
         // connection with it, the queue would never shorten.
         let least_time = (2 * lease.usual_latency()).min((self.deadline - self.started) / 4);
-        if self.deadline - now < least_time {
+        if self.deadline - now < least_time
+            && self.dispatcher.transport.has_waiters(lease.endpoint())
+        {
             exchange.release();
             return Err(self.supervise(lease, stopwatch, false).await);
         }

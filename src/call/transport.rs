@@ -40,6 +40,11 @@ pub(crate) trait Transport: Send + Sync + 'static {
     /// long may be dead.
     fn note_late(&self, _node: &Endpoint, _waited: Duration) {}
 
+    /// Whether requests wait for a connection to `node` that a cancelled exchange would close.
+    fn has_waiters(&self, _node: &Endpoint) -> bool {
+        false
+    }
+
     /// Whether requests wait for `node` because it has all the connections that it may have.
     fn is_exhausted(&self, _node: &Endpoint) -> bool {
         false

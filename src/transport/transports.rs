@@ -133,6 +133,10 @@ impl Transport for Transports {
         self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
     }
 
+    fn has_waiters(&self, node: &Endpoint) -> bool {
+        self.http1.has_waiters(node)
+    }
+
     fn is_exhausted(&self, node: &Endpoint) -> bool {
         #[cfg(feature = "http2")]
         if self.http2.as_ref().is_some_and(|pools| pools.is_exhausted(node)) {

@@ -212,14 +212,21 @@ impl Pool {
         self.state.lock().connections()
     }
 
+    pub(super) fn has_waiters(&self) -> bool {
+        self.state.lock().has_waiters()
+    }
+
     pub(super) fn is_exhausted(&self) -> bool {
         let state = self.state.lock();
-        state.in_use >= self.settings.max_connections
-            && state.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
+        state.in_use >= self.settings.max_connections && state.has_waiters()
     }
 }
 
 impl State {
+    fn has_waiters(&self) -> bool {
+        self.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
+    }
+
     fn dial_places(&mut self) -> usize {
         if self.dials == 0 || self.waiters.is_empty() {
             self.dialing_since = None;

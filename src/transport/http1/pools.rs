@@ -47,6 +47,10 @@ impl Pools {
         self.pool(node).connections()
     }
 
+    pub(crate) fn has_waiters(&self, node: &Endpoint) -> bool {
+        self.table.with(node, |pool| pool.has_waiters()) == Some(true)
+    }
+
     pub(crate) fn is_exhausted(&self, node: &Endpoint) -> bool {
         self.table.with(node, |pool| pool.is_exhausted()) == Some(true)
     }

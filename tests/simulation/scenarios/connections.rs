@@ -148,6 +148,19 @@ fn scarce_connections_are_not_spent_on_calls_that_are_about_to_expire() {
 }
 
 #[test]
+fn a_call_with_little_time_left_is_sent_if_none_waits_behind_it() {
+    // The first dial takes so long that the node seems far away.
+    let worlds = near_and_far(Protocol::Http, 1).map(|world| {
+        world.load(Load::burst(Kind::Add, 3, secs(2)).deadline(ms(1200))).fault(
+            FaultKind::SlowDial(secs(1)),
+            [0],
+            secs(1)..secs(60),
+        )
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
 fn writes_leave_a_dead_http2_connection_once_one_is_late() {
     let worlds = near_and_far(Protocol::Http2, 1).map(|world| {
         world.load(Load::steady(Kind::Add, 200.0, secs(1)..secs(6))).fault(
