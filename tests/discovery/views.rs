@@ -201,3 +201,25 @@ async fn a_rack_that_went_down_is_not_called_misspelt() {
     traffic(&alternator, 20).await;
     assert_eq!(warnings(&alternator), r#"rack "odd" of datacenter "dc" has no live node left"#);
 }
+
+#[tokio::test(start_paused = true)]
+async fn nodes_whose_lists_keep_changing_are_not_asked_without_rest() {
+    let network = Network::of(&[1, 2, 3, 4, 5]);
+    let alternator = network.seeded(&[1]).connect().await.unwrap();
+    traffic(&alternator, 2).await;
+    let churn = async {
+        for step in (0..70).cycle() {
+            network.view(2, &[1, 2, 3, 4, 5, 10 + step]);
+            network.view(3, &[1, 2, 3, 4, 5, 110 + step]);
+            sleep(SECOND / 100).await;
+        }
+    };
+    let before = network.polls();
+    tokio::select! {
+        failures = traffic(&alternator, 10) => assert_eq!(failures, 0),
+        () = churn => {}
+    }
+    // Each second has a poll, a round of confirmation, and one more round.
+    let polls = network.polls() - before;
+    assert!(polls <= 10 * 3 * 5, "{polls}");
+}

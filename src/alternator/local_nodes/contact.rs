@@ -38,10 +38,14 @@ impl Contact {
         }
     }
 
-    /// The nodes that it lists, if its last answer was good and is not stale.
+    /// The nodes that it listed, if its last answer was good.
+    pub(super) fn last_view(&self) -> Option<&NodeSet> {
+        Some(&self.answer.as_ref()?.as_ref().ok()?.nodes)
+    }
+
+    /// The same, unless that answer is stale.
     pub(super) fn view(&self) -> Option<&NodeSet> {
-        let listing = self.answer.as_ref()?.as_ref().ok()?;
-        (!self.is_stale).then_some(&listing.nodes)
+        self.last_view().filter(|_| !self.is_stale)
     }
 
     /// Its view, unless it is foreign.

@@ -57,6 +57,9 @@ pub(super) struct Query {
     disputed: Option<(Endpoint, Endpoint)>,
     /// Whether a view or the members have changed since the last vote.
     needs_vote: bool,
+    /// Whether a change that came up while another was being confirmed has been put to every contact
+    /// since the poll began. Without a limit, two nodes whose lists keep changing would never rest.
+    has_restarted_round: bool,
     has_had_nodes: bool,
     /// Whether a trusted contact has answered since the poll began.
     pub(super) is_answered: bool,
@@ -78,6 +81,7 @@ impl Query {
             omissions: BTreeMap::new(),
             disputed: None,
             needs_vote: false,
+            has_restarted_round: false,
             has_had_nodes: false,
             is_answered: false,
             silent_since: None,
@@ -140,7 +144,7 @@ impl Query {
         if self.contacts.is_empty() {
             return;
         }
-        self.is_answered = false;
+        (self.is_answered, self.has_restarted_round) = (false, false);
         let views = Vec::from_iter(self.contacts.iter().filter_map(Contact::trusted_view));
         let is_kept = |contact: &Contact| {
             let node = &contact.node;
@@ -255,9 +259,12 @@ impl Query {
     fn seek_confirmation(&mut self, at: usize, view: &NodeSet) -> Vec<Endpoint> {
         let contact = &self.contacts[at];
         let is_first_of_seed = contact.is_seed && contact.answer.is_none();
-        let is_repeated = self.contacts.iter().any(|other| other.view() == Some(view));
+        let is_repeated = contact.last_view() == Some(view)
+            || self.contacts.iter().any(|other| other.view() == Some(view));
         let is_change = self.nodes.as_ref().is_some_and(|nodes| nodes != view);
-        let needs_confirmation = is_change && !is_repeated && !contact.is_stale;
+        let needs_confirmation = is_change
+            && !is_repeated
+            && (!contact.is_stale || !std::mem::replace(&mut self.has_restarted_round, true));
         // At the start there is nothing to judge a seed by: the seeds define the cluster.
         if self.nodes.is_none() || is_first_of_seed && !contact.is_or_was_member() {
             self.set_members(self.nodes().iter().chain(view.iter()).collect());

@@ -3,7 +3,7 @@
 use super::{check, failures, near_and_far, none_fails};
 use crate::invariants::membership::stays_with_its_cluster;
 use crate::verdict::none;
-use crate::world::{FaultKind, Kind, Load, Protocol, World, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, World, ms, secs};
 
 /// Each of three nodes is the faulty one in turn, so one variation hits the node that is polled.
 fn each_node(build: impl Fn(World, usize) -> World + Copy) -> impl Iterator<Item = World> {
@@ -40,4 +40,18 @@ fn an_address_that_passes_to_another_cluster_is_left() {
         stays_with_its_cluster(run)?;
         none(failures(run).filter(|&id| run.calls[id].at > secs(33)), "missed our cluster")
     });
+}
+
+#[test]
+fn a_change_is_confirmed_though_a_late_answer_is_the_first_to_report_it() {
+    // The crash makes the client ask every node, and one is cut off until the address has passed.
+    let worlds = (0..8).map(|step| {
+        let healed = ms(4200 + 300 * step);
+        World::new(step, Protocol::Alternator, 16, ms(1))
+            .load(Load::steady(Kind::Put, 100.0, secs(1)..secs(12)))
+            .fault(FaultKind::Crash, [5], secs(2)..secs(60))
+            .fault(FaultKind::PartitionInbound, [6], secs(3)..healed)
+            .fault(FaultKind::Foreign, [7], healed - ms(50)..secs(60))
+    });
+    check(worlds, stays_with_its_cluster);
 }
