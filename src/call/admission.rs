@@ -158,9 +158,14 @@ impl Admission {
     fn review_limit(&self, state: &mut State) {
         if state.queued() > 0 {
             state.limiter.check_progress(self.counts.0.in_flight.taken(), Instant::now());
-            self.limit.store(state.limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
+            self.publish(&state.limiter);
             self.grant(state);
         }
+    }
+
+    fn publish(&self, limiter: &Limiter) {
+        self.limit.store(limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
+        self.sampling_stride.store(limiter.sampling_stride(), Relaxed);
     }
 
     fn grant(&self, state: &mut State) {
@@ -243,8 +248,7 @@ impl Drop for Permit {
         let state = &mut *admission.state.lock();
         if let Some(sample) = self.sample {
             state.limiter.record(sample, state.queued() > 0);
-            admission.limit.store(state.limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
-            admission.sampling_stride.store(state.limiter.sampling_stride(), Relaxed);
+            admission.publish(&state.limiter);
         }
         admission.grant(state);
     }

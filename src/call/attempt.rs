@@ -16,6 +16,7 @@ use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
 use super::hold::hold;
 use super::job::{Job, RequestSource};
+use super::options::is_deadline;
 use super::pending::{Pending, Stopwatch};
 use super::reply::{Reply, Trailers};
 use super::spans;
@@ -347,8 +348,8 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             if is_open_ended || is_upgrade || self.job.class() == Class::LongRunning {
                 lease.mark_stream();
             }
-            let has_bound = unread.size_hint().exact().is_some()
-                || self.deadline - self.started < LONGEST_PERIOD / 2;
+            let has_bound =
+                unread.size_hint().exact().is_some() || is_deadline(self.deadline - self.started);
             reply.rest = Some(Box::new(StreamingBody {
                 exchange: Some(unread),
                 lease,

@@ -98,6 +98,11 @@ impl Interval {
     }
 }
 
+/// By Little's law, this many calls in flight give that `latency`.
+fn calls_for(answers_per_second: f64, latency: f64) -> f64 {
+    (answers_per_second * latency).max(LEAST_LIMIT)
+}
+
 impl Limiter {
     pub(super) fn limit(&self) -> Option<u64> {
         self.limit.map(|limit| limit.calls as u64)
@@ -148,7 +153,7 @@ impl Limiter {
     pub(super) fn check_progress(&mut self, in_flight: u64, now: Instant) {
         let Some(limit) = &mut self.limit else { return };
         if (now - limit.moved_at).as_secs_f64() >= 2.0 * limit.target {
-            let room = (self.answers_per_second * limit.target).max(LEAST_LIMIT);
+            let room = calls_for(self.answers_per_second, limit.target);
             (limit.calls, limit.moved_at) = (limit.calls.max(in_flight as f64 + room), now);
         }
     }
@@ -174,9 +179,8 @@ impl Limiter {
         let weight = if self.limit.is_some() { 0.25 } else { 1.0 };
         self.answers_per_second += weight * (rate - self.answers_per_second);
 
-        // By Little's law, this many calls in flight give the latency that is aimed for.
         let target = work + allowance;
-        let calls = (self.answers_per_second * target).max(LEAST_LIMIT);
+        let calls = calls_for(self.answers_per_second, target);
         let is_failing = interval.timeouts > FUTILE_SHARE * (interval.answers + interval.timeouts);
         self.limit = match self.limit {
             None if self.rests_until.is_some_and(|end| now < end) => None,

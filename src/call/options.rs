@@ -4,6 +4,7 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::balance::hash_key;
+use crate::error::LONGEST_PERIOD;
 
 /// Settings for one request. They can travel in an `http::Request`'s extensions.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -60,4 +61,9 @@ impl fmt::Debug for RequestOptions {
             .field("long_running", &self.is_long_running)
             .finish_non_exhaustive()
     }
+}
+
+/// Whether the time that a call has left is a real limit. One with none is given the longest period.
+pub(super) fn is_deadline(time_left: Duration) -> bool {
+    time_left < LONGEST_PERIOD / 2
 }

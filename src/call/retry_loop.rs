@@ -12,12 +12,13 @@ use super::failure::{Cause, timed_out};
 use super::history::History;
 use super::job::{Job, RequestSource};
 use super::limiter::Sample;
+use super::options::is_deadline;
 use super::progress::Progress;
 use super::reply::Reply;
 use super::retry::pause;
 use super::transport::{Transport, TransportError};
 use crate::balance::{Class, Lease};
-use crate::error::{Error, ErrorKind, LONGEST_PERIOD};
+use crate::error::{Error, ErrorKind};
 
 /// The first pause before going round the nodes again, and after a quota answer that names none.
 const PASS_PAUSE: Duration = Duration::from_millis(25);
@@ -154,7 +155,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     }
 
     fn has_deadline(&self) -> bool {
-        self.deadline - self.admitted < LONGEST_PERIOD / 2
+        is_deadline(self.deadline - self.admitted)
     }
 
     fn longest_wait(&self) -> Duration {

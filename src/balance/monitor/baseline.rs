@@ -99,7 +99,8 @@ impl Baseline {
 
     /// The same for late bodies. Ejected nodes count too, or the last node would have no peer.
     pub(super) fn late_body_rate_beside(&self, peer: Peer<'_>) -> Option<f64> {
-        self.late_body_rates.mean_without(Some(peer.metrics.late_body_rate))
+        peer.in_scope
+            .then(|| self.late_body_rates.mean_without(Some(peer.metrics.late_body_rate)))?
     }
 }
 

@@ -183,7 +183,7 @@ impl Ejection {
         let faults =
             Test::FAILING.evidence(activity.faults, metrics.judged(), baseline.failure_rate);
         // Bodies that pause by nature do so at every node, so the peers' mean is the standard.
-        let stalls = (baseline.late_body_rate_beside(peer).filter(|_| peer.in_scope))
+        let stalls = (baseline.late_body_rate_beside(peer))
             .map(|rate| Test::FAILING.evidence(activity.late_bodies, metrics.bodies(), rate));
         let is_stalling = add(&mut self.stalling, stalls.unwrap_or(0.0));
         let is_failing = add(&mut self.failing, faults) || is_stalling;

@@ -5,7 +5,7 @@ use alternator_lb::{NodeState, Symptom};
 use super::{check, everywhere, failures, near_and_far, none_fails, none_is_slower_than};
 use crate::invariants::safety::deadlines_hold;
 use crate::verdict::{at_most, require};
-use crate::world::{FaultKind, Kind, Load, Protocol, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
 
 #[test]
 fn reads_that_one_node_loses_do_not_fail() {
@@ -52,32 +52,29 @@ fn a_node_that_stalls_in_mid_body_is_ejected() {
     });
 }
 
-#[test]
-fn a_stall_in_mid_body_counts_long_before_the_deadline() {
+/// Streamed reads at `rate` until `end`. One of three nodes stalls every body from 2 s on.
+fn stalling_node(rate: f64, end: Time) -> impl Iterator<Item = World> {
     let worlds = [Protocol::Http, Protocol::Http2].into_iter().flat_map(|it| near_and_far(it, 3));
-    let worlds = worlds.map(|world| {
-        world.load(Load::steady(Kind::Read, 50.0, secs(1)..secs(14))).fault(
+    worlds.map(move |world| {
+        world.load(Load::steady(Kind::Read, rate, secs(1)..end)).fault(
             FaultKind::StallBody { share: 1.0 },
             [0],
             secs(2)..secs(60),
         )
-    });
+    })
+}
+
+#[test]
+fn a_stall_in_mid_body_counts_long_before_the_deadline() {
+    let worlds = stalling_node(50.0, secs(14));
     // Round-robin would lose a third.
     check(worlds, |run| at_most(run.calls.len() / 12, failures(run), "failed"));
 }
 
 #[test]
 fn a_stall_counts_soon_where_other_bodies_never_pause() {
-    let worlds = [Protocol::Http, Protocol::Http2].into_iter().flat_map(|it| near_and_far(it, 3));
-    let worlds = worlds.map(|world| {
-        world.load(Load::steady(Kind::Read, 600.0, secs(1)..secs(3))).fault(
-            FaultKind::StallBody { share: 1.0 },
-            [0],
-            secs(2)..secs(60),
-        )
-    });
     // Round-robin would lose 200.
-    check(worlds, |run| at_most(50, failures(run), "failed"));
+    check(stalling_node(600.0, secs(3)), |run| at_most(50, failures(run), "failed"));
 }
 
 #[test]
