@@ -70,7 +70,7 @@ impl Exchange for AnyExchange {
         match self {
             Self::Http1(exchange) => exchange.time_out(),
             #[cfg(feature = "http2")]
-            Self::Http2(exchange) => exchange.doubt_connection(),
+            Self::Http2(exchange) => exchange.doubt_connections(),
             Self::Delegated(_) => {}
         }
     }

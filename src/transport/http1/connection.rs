@@ -42,7 +42,8 @@ pub(crate) struct Connection {
     socket: Option<Arc<SharedSocket>>,
     host: HeaderValue,
     state: State,
-    pub(super) is_reused: bool,
+    /// Whether it has been kept for later, used or not, and so may have died unnoticed.
+    pub(super) was_idle: bool,
     pub(crate) round_trip: Duration,
 }
 
@@ -67,7 +68,7 @@ impl Connection {
             socket,
             host: dialer.host().clone(),
             state: State::Idle,
-            is_reused: false,
+            was_idle: false,
             round_trip,
         };
         let closed = || {
@@ -105,7 +106,7 @@ impl Connection {
     #[inline]
     pub(super) fn poll_ready(&mut self, context: &Context<'_>, check_liveness: bool) -> Poll<()> {
         let State::Queued(check) = std::mem::replace(&mut self.state, State::Idle) else {
-            let socket = self.socket.as_ref().filter(|_| check_liveness && self.is_reused);
+            let socket = self.socket.as_ref().filter(|_| check_liveness && self.was_idle);
             self.state = State::Queued(socket.map(LivenessCheck::new));
             // Going to the back of the run queue makes the writes of all ready tasks leave in one
             // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
@@ -131,7 +132,7 @@ impl Connection {
         context: &mut Context<'_>,
     ) -> Poll<Result<Parts, TransportError>> {
         self.drive();
-        let was_idle = self.is_reused;
+        let was_idle = self.was_idle;
         let State::Sending(response) = &mut self.state else {
             return Poll::Ready(Err(TransportError::Unsent { was_idle }));
         };

@@ -25,7 +25,7 @@ impl PooledExchange {
     #[cold]
     fn doubt_siblings(&self) {
         let kept = self.0.kept();
-        if kept.connection.is_reused {
+        if kept.connection.was_idle {
             self.0.pool.close_unproven(kept.last_used);
         }
     }
@@ -49,8 +49,8 @@ impl Exchange for PooledExchange {
         let kept = self.0.kept_mut();
         let result = ready!(kept.connection.poll_head(context));
         match &result {
-            Ok(head) if !kept.connection.is_reused => {
-                kept.server_timeout = server_timeout(&head.headers)
+            Ok(head) if !kept.has_answered => {
+                (kept.has_answered, kept.server_timeout) = (true, server_timeout(&head.headers))
             }
             Err(TransportError::Broken { .. }) => self.doubt_siblings(),
             _ => {}
@@ -62,7 +62,7 @@ impl Exchange for PooledExchange {
     fn release(mut self) {
         for _ in 0..PIECES_DRAINED {
             if self.is_end_stream() {
-                self.0.kept_mut().connection.is_reused = true;
+                self.0.kept_mut().connection.was_idle = true;
                 return self.0.give_back();
             }
             let piece = Pin::new(&mut self).poll_frame(&mut Context::from_waker(Waker::noop()));

@@ -12,7 +12,8 @@ pub(super) struct Kept {
     /// When its last exchange began, or it was opened. It is known to have worked since then.
     pub(super) last_used: Instant,
     pub(super) retires_at: Instant,
-    /// How long the server keeps it while idle, less a margin.
+    pub(super) has_answered: bool,
+    /// How long the server keeps it while idle, less a margin. Its first answer tells.
     pub(super) server_timeout: Option<Duration>,
     /// For how many sweeps it has been idle, which saves requests a look at the clock.
     pub(super) sweeps: u32,

@@ -108,7 +108,7 @@ impl Pool {
             };
             let mut checkout = granted.map_err(|_| TransportError::Busy)??;
             // A new connection is used even if it has expired already, or none might ever be.
-            let is_new = !checkout.kept().connection.is_reused;
+            let is_new = !checkout.kept().connection.was_idle;
             if checkout.begin(Instant::now()) || is_new {
                 return Ok(checkout);
             }
@@ -141,7 +141,7 @@ impl Pool {
 
     /// Gives a connection to the request that has waited longest, or keeps it.
     #[inline]
-    fn give(self: &Arc<Self>, mut state: MutexGuard<'_, State>, kept: Box<Kept>) {
+    fn give(self: &Arc<Self>, mut state: MutexGuard<'_, State>, mut kept: Box<Kept>) {
         while let Some(waiter) = state.waiters.pop_front() {
             if !waiter.sender.is_closed() {
                 let checkout = self.check_out(&mut state, kept);
@@ -153,6 +153,7 @@ impl Pool {
             }
         }
         if !state.is_closed {
+            kept.connection.was_idle = true;
             state.idle.push(kept);
         }
     }
@@ -302,6 +303,7 @@ impl Dial {
                     connection,
                     last_used: now,
                     retires_at,
+                    has_answered: false,
                     server_timeout: None,
                     sweeps: 0,
                 };

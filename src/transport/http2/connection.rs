@@ -12,6 +12,7 @@ use h2::client::{ResponseFuture, SendRequest};
 use http::uri::{Authority, Scheme};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::cancellations::Cancellations;
 use super::learned_limits::LearnedLimits;
@@ -29,6 +30,9 @@ pub(super) const NO_SETTINGS_YET: usize = usize::MAX - 1;
 pub(super) trait Listener: Send + Sync {
     /// A stream has ended, the limit on streams has changed, or the connection has closed.
     fn room_changed(self: Arc<Self>);
+
+    /// A connection has died unnoticed. Those that have read nothing `since` may have too.
+    fn doubt_unproven(&self, since: Instant);
 }
 
 pub(super) struct Connection {
@@ -51,7 +55,6 @@ pub(super) struct Connection {
     pub(super) cancellations: Mutex<Cancellations<ResponseFuture>>,
     /// Set before the connection is closed for not answering a ping.
     pub(super) is_dead: AtomicBool,
-    pub(super) has_answered: AtomicBool,
     listener: std::sync::Weak<dyn Listener>,
 }
 
@@ -78,7 +81,6 @@ impl Connection {
             learned,
             cancellations: Mutex::new(Cancellations::new()),
             is_dead: AtomicBool::new(false),
-            has_answered: AtomicBool::new(false),
             listener,
         })
     }
@@ -133,7 +135,6 @@ impl Connection {
     }
 
     pub(super) fn note_response(&self, id: StreamId) {
-        self.has_answered.store(true, Relaxed);
         self.traffic.liveness.lock().note_response();
         // A server at its limit would have sent GOAWAY by now.
         if request_number(id) >= self.learned.requests() && self.sender().is_some() {
@@ -163,6 +164,11 @@ impl Connection {
         let count = streams.len();
         drop(streams);
         self.end_streams(count);
+    }
+
+    /// Casts doubt on those of its pool's connections that have read nothing `since`.
+    pub(super) fn doubt_unproven(&self, since: Instant) {
+        self.listener.upgrade().into_iter().for_each(|pool| pool.doubt_unproven(since));
     }
 
     pub(super) fn tell_pool(&self) {

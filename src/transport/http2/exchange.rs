@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -29,13 +29,21 @@ pub(crate) struct StreamExchange {
     /// The connection's, just before the request was handed over.
     counts: Counts,
     sent_at: Instant,
-    /// Whether the connection had answered another request by then.
-    is_reused: bool,
-    /// Whether no stream was promised on the connection before this one.
-    is_first: bool,
+    origin: Origin,
     was_accepted: bool,
     /// Comes last, so that the stream has ended by the time its slot is free.
     slot: Arc<Slot>,
+}
+
+/// How a stream came by its connection, which tells what a failure says of the node.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Origin {
+    /// It is the first stream of a new connection.
+    First,
+    /// It is a later stream of a new connection.
+    New,
+    /// The pool has kept the connection, used or not, so it may have died unnoticed.
+    Kept,
 }
 
 enum State {
@@ -47,14 +55,13 @@ enum State {
 }
 
 impl StreamExchange {
-    pub(super) fn new(slot: Slot, sender: SendRequest<Bytes>, is_first: bool) -> Self {
+    pub(super) fn new(slot: Slot, sender: SendRequest<Bytes>, origin: Origin) -> Self {
         Self {
             state: State::Ready(sender),
             upload: None,
             counts: Counts::default(),
             sent_at: Instant::now(),
-            is_reused: false,
-            is_first,
+            origin,
             was_accepted: false,
             slot: Arc::new(slot),
         }
@@ -77,14 +84,13 @@ impl StreamExchange {
         let head = head::convert(head, &connection.scheme, &connection.authority, length)
             .map_err(invalid)?;
         (self.counts, self.sent_at) = (connection.traffic.counts(), Instant::now());
-        self.is_reused = connection.has_answered.load(Relaxed);
         connection.traffic.liveness.lock().note_request(self.sent_at);
         let is_empty = body.is_end_stream();
         let (response, mut stream) = sender.send_request(head, is_empty).map_err(|error| {
             // A connection that still takes requests has objected to this one.
             match connection.sender() {
                 Some(_) => invalid(error.into()),
-                None => TransportError::Unsent { was_idle: !self.is_first },
+                None => TransportError::Unsent { was_idle: self.origin != Origin::First },
             }
         })?;
         match body.content {
@@ -134,11 +140,12 @@ impl StreamExchange {
             }
         } else if is_beyond_goaway(&error) || counts.writes == self.counts.writes {
             // A node that turns away even a connection's first stream is not just renewing it.
-            TransportError::Unsent { was_idle: !self.is_first }
+            TransportError::Unsent { was_idle: self.origin != Origin::First }
         } else if !self.slot.0.has_settings() {
             TransportError::Broken { source: handshake::failed(error).into(), was_idle: false }
         } else {
-            self.broken(error, self.is_reused && counts.reads == self.counts.reads)
+            self.doubt_connections();
+            self.broken(error, self.origin == Origin::Kept && counts.reads == self.counts.reads)
         }
     }
 
@@ -158,11 +165,10 @@ impl StreamExchange {
     }
 
     /// Keeps new requests off the connection, if nothing has arrived on it since this one left.
-    pub(crate) fn doubt_connection(&self) {
-        let traffic = &self.slot.0.traffic;
-        let mut liveness = traffic.liveness.lock();
-        if traffic.counts().reads == self.counts.reads {
-            liveness.doubt();
+    /// Whatever killed it, such as a NAT, has probably killed its silent siblings too.
+    pub(crate) fn doubt_connections(&self) {
+        if self.slot.0.traffic.counts().reads == self.counts.reads {
+            self.slot.0.doubt_unproven(self.sent_at);
         }
     }
 

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::connection::{Connection, Listener};
-use super::exchange::StreamExchange;
+use super::exchange::{Origin, StreamExchange};
 use super::handshake;
 use super::learned_limits::LearnedLimits;
 use super::slot::Slot;
@@ -179,7 +179,7 @@ impl Pool {
             {
                 let slot = Slot::take(&member.connection);
                 state.connections[index].idle_sweeps = 0;
-                return Some(StreamExchange::new(slot, sender, false));
+                return Some(StreamExchange::new(slot, sender, Origin::Kept));
             }
             state.connections.remove(index);
         }
@@ -283,6 +283,15 @@ impl Listener for Pool {
             self.serve(state, Answers::new());
         }
     }
+
+    fn doubt_unproven(&self, since: Instant) {
+        for member in &self.state.lock().connections {
+            let mut liveness = member.connection.traffic.liveness.lock();
+            if !liveness.has_read_since(since) {
+                liveness.doubt();
+            }
+        }
+    }
 }
 
 impl State {
@@ -311,8 +320,8 @@ impl Drop for Member {
 /// A stream on a connection that has just been opened.
 fn new_stream(connection: &Arc<Connection>) -> Opened {
     let sender = connection.first_sender().ok_or(TransportError::Refused)?;
-    let is_first = connection.streams() == 0;
-    Ok(Some(StreamExchange::new(Slot::take(connection), sender, is_first)))
+    let origin = if connection.streams() == 0 { Origin::First } else { Origin::New };
+    Ok(Some(StreamExchange::new(Slot::take(connection), sender, origin)))
 }
 
 /// A dial is a task of its own, so it finishes into the pool even if its request has left.

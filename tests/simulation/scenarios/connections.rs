@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{check, everywhere, failures, near_and_far, none_fails, none_is_slower_than};
+use super::{
+    check, everywhere, failures, failures_after, near_and_far, none_fails, none_is_slower_than,
+};
 use crate::invariants::baseline::does_no_harm;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, none, require};
@@ -42,6 +44,32 @@ fn a_nat_that_forgets_idle_connections_costs_one_write_a_node() {
     let writes = Load::in_turn([Kind::Add; 30], secs(6));
     let worlds = struck(FaultKind::ResetIdle, 8).map(|world| world.load(writes.clone()));
     check(worlds, |run| at_most(3, failures(run), "failed"));
+}
+
+/// Leaves six nodes with connections that have never carried a request, since their callers left
+/// during the dials, and then strikes them.
+fn struck_before_use(kind: FaultKind) -> impl Iterator<Item = World> {
+    everywhere(6).map(move |world| {
+        world
+            .load(Load::burst(Kind::Add, 48, secs(1)).patience(ms(100)))
+            .fault(FaultKind::SlowDial(secs(1)), 0..6, secs(0)..secs(2))
+            .fault(kind, 0..6, secs(5)..secs(5))
+    })
+}
+
+#[test]
+fn no_read_fails_after_a_nat_forgets_unused_connections() {
+    let worlds = struck_before_use(FaultKind::ResetIdle).flat_map(followed_by(Kind::Read));
+    check(worlds, |run| none(failures_after(run, secs(5)), "failed"));
+}
+
+#[test]
+fn unused_connections_that_die_cost_one_write_a_node() {
+    let writes = Load::in_turn([Kind::Add; 30], secs(6)).deadline(secs(1));
+    let worlds =
+        [FaultKind::ResetIdle, FaultKind::DropIdle].into_iter().flat_map(struck_before_use);
+    let worlds = worlds.map(|world| world.load(writes.clone()));
+    check(worlds, |run| at_most(6, failures_after(run, secs(5)), "failed"));
 }
 
 #[test]
@@ -142,9 +170,7 @@ fn scarce_connections_are_not_spent_on_calls_that_are_about_to_expire() {
             .fault(FaultKind::SlowDial(secs(1)), [0], ms(1300)..secs(60))
             .fault(FaultKind::Hang, [0], ms(1500)..ms(2400))
     });
-    check(worlds, |run| {
-        none(failures(run).filter(|&id| run.calls[id].at > secs(4)), "failed long after the hang")
-    });
+    check(worlds, |run| none(failures_after(run, secs(4)), "failed long after the hang"));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! No one node's word on membership is final.
 
-use super::{check, failures, near_and_far, none_fails};
+use super::{check, failures_after, near_and_far, none_fails};
 use crate::invariants::membership::stays_with_its_cluster;
 use crate::verdict::none;
 use crate::world::{FaultKind, Kind, Load, Protocol, World, ms, secs};
@@ -38,7 +38,7 @@ fn an_address_that_passes_to_another_cluster_is_left() {
     });
     check(worlds, |run| {
         stays_with_its_cluster(run)?;
-        none(failures(run).filter(|&id| run.calls[id].at > secs(33)), "missed our cluster")
+        none(failures_after(run, secs(33)), "missed our cluster")
     });
 }
 

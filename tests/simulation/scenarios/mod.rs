@@ -14,7 +14,7 @@ use crate::invariants::{recovery, safety};
 use crate::report::Report;
 use crate::run::Run;
 use crate::verdict::{Verdict, none};
-use crate::world::{Protocol, World, ms};
+use crate::world::{Protocol, Time, World, ms};
 
 /// Runs every variation of a scenario, and fails with all reasons and the first timeline.
 ///
@@ -54,6 +54,11 @@ fn everywhere(nodes: usize) -> impl Iterator<Item = World> {
 
 fn failures(run: &Run) -> impl Iterator<Item = usize> {
     run.ids().filter(|&id| !run.trace.succeeded(id))
+}
+
+/// The failures among the calls that were made after `time`.
+fn failures_after(run: &Run, time: Time) -> impl Iterator<Item = usize> {
+    failures(run).filter(move |&id| run.calls[id].at > time)
 }
 
 fn none_fails(run: &Run) -> Verdict {
