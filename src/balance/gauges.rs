@@ -25,6 +25,8 @@ pub(crate) struct Gauges {
 
     /// The widest tier that ordinary traffic uses now.
     pub(super) tier: AtomicU8,
+    /// The narrowest tier with a node on trial. If it is narrower than `tier`, reads go there first.
+    pub(super) trial_tier: AtomicU8,
     /// Envoy's "panic mode": no node works, so ejected nodes take their share too.
     pub(super) is_panic: AtomicBool,
     /// How many nodes take ordinary traffic, counting one that fades in by its share.
@@ -58,6 +60,7 @@ impl Gauges {
             in_flight: TotalRequests::default(),
             hops: CachePadded::default(),
             tier: AtomicU8::new(0),
+            trial_tier: AtomicU8::new(u8::MAX),
             is_panic: AtomicBool::new(false),
             capacity: Gauge::new(0.0),
             mean_occupancy: Gauge::new(0.0),

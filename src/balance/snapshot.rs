@@ -45,9 +45,23 @@ impl Snapshot {
         let node = request
             .preference
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
+            .or_else(|| self.pick_trial(request, gauges))
             .or_else(|| self.pick_steered(&mut context, request))
             .or_else(|| self.pick_fallback(&mut context, request))?;
         Some((node, context.hops))
+    }
+
+    /// While a wider tier serves, a read is given to any trial in a narrower one. As one node among
+    /// many, that would wait long for its turn, and keep all traffic in the fallback meanwhile.
+    #[inline]
+    fn pick_trial(&self, request: &PickRequest<'_>, gauges: &Gauges) -> Option<usize> {
+        let trial_tier = gauges.trial_tier.load(Relaxed);
+        if trial_tier >= gauges.tier.load(Relaxed).min(self.widest_tier) || request.is_write {
+            return None;
+        }
+        let mut context = PickContext::new(&self.members, gauges, request, false);
+        context.relax(Requirement::Healthy, trial_tier);
+        self.ask_picker(&mut context, false)
     }
 
     /// Steers a share of requests away from a slow node by asking the picker again. Under overload

@@ -24,6 +24,10 @@ pub(super) struct Baseline {
     pub(super) lateness: Option<Nanos>,
     /// The better nodes' rate, so that a failing majority does not set the standard.
     pub(super) failure_rate: f64,
+    /// The best rate in a wider scope, if there is one. A node that is untried has not failed.
+    pub(super) fallback_failure_rate: Option<f64>,
+    /// Whether every node in rotation fails most of its requests.
+    pub(super) is_rotation_failing: bool,
     pub(super) median_slowness: f64,
     slow_rates: Rates,
     late_body_rates: Rates,
@@ -54,13 +58,11 @@ impl Baseline {
         // A peer that has not been asked yet has not failed either.
         let rates = serving.clone().map(|peer| peer.failure_rate.as_standard().unwrap_or(0.0));
         // Retries show how a wider scope does, so a rack that fails as a whole is judged by that.
-        // Until it has been tried, it is presumed better than nodes that mostly fail.
-        let untried = serving.clone().all(is_mostly_failing).then_some(0.0);
-        let wider_rates = members
+        let fallback_rates = members
             .clone()
             .filter(|peer| peer.in_scope && !peer.in_rotation && peer.state == NodeState::Healthy)
-            .filter_map(|peer| peer.metrics.failure_rate.as_standard().or(untried));
-        let best_rate = rates.clone().chain(wider_rates).fold(1.0, f64::min);
+            .map(|peer| peer.metrics.failure_rate.as_standard());
+        let best_rate = rates.clone().chain(fallback_rates.clone().flatten()).fold(1.0, f64::min);
 
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
         let has_working_node = members.clone().any(|peer| peer.works(lateness));
@@ -77,6 +79,8 @@ impl Baseline {
             lateness,
             // The best rate alone is lower by chance, but it decides when nearly all nodes fail.
             failure_rate: quantile(rates, 0.25).unwrap_or(0.0).min(2.0 * best_rate),
+            fallback_failure_rate: fallback_rates.map(|it| it.unwrap_or(0.0)).reduce(f64::min),
+            is_rotation_failing: serving.clone().all(is_mostly_failing),
             slow_rates: Rates::of(serving.clone().map(|peer| peer.slow_rate)),
             late_body_rates: Rates::of(in_scope.map(|peer| peer.metrics.late_body_rate)),
             median_slowness: quantile(serving.map(|peer| peer.slowness), 0.5).unwrap_or(0.0),

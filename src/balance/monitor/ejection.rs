@@ -62,6 +62,8 @@ pub(super) struct Ejection {
     failing: f64,
     slow: f64,
     stalling: f64,
+    /// Failures again, beside the wider scope's. This tells when the peers all fail too.
+    failing_beside_fallback: f64,
     /// Recent ejections. Each doubles the next.
     count: u32,
     healthy_since: Nanos,
@@ -95,6 +97,10 @@ impl Ejection {
 
     pub(super) fn is_ejected(&self) -> bool {
         matches!(self.phase, Phase::Ejected { .. })
+    }
+
+    pub(super) fn is_on_trial(&self) -> bool {
+        matches!(self.phase, Phase::Trial { .. })
     }
 
     /// For how long only a probe has stood between the node and its trial.
@@ -180,13 +186,19 @@ impl Ejection {
             *score = (*score + evidence).clamp(0.0, threshold);
             evidence > 0.0 && *score > threshold - 0.05
         };
-        let faults =
-            Test::FAILING.evidence(activity.faults, metrics.judged(), baseline.failure_rate);
+        let faults = |rate| Test::FAILING.evidence(activity.faults, metrics.judged(), rate);
+        // The fallback may be untried, so it takes over only from a rotation that fails as a whole.
+        let beside_fallback = baseline.fallback_failure_rate.map_or(-threshold, faults);
+        add(&mut self.failing_beside_fallback, beside_fallback);
+        let has_better_fallback =
+            baseline.is_rotation_failing && self.failing_beside_fallback > threshold - 0.05;
         // Bodies that pause by nature do so at every node, so the peers' mean is the standard.
         let stalls = (baseline.late_body_rate_beside(peer))
             .map(|rate| Test::FAILING.evidence(activity.late_bodies, metrics.bodies(), rate));
         let is_stalling = add(&mut self.stalling, stalls.unwrap_or(0.0));
-        let is_failing = add(&mut self.failing, faults) || is_stalling;
+        let is_failing = add(&mut self.failing, faults(baseline.failure_rate))
+            || is_stalling
+            || has_better_fallback;
         // A newcomer's cache is cold, so it is expected to be slow.
         let is_new = peer.state == NodeState::FadingIn;
         let slow_rate = baseline.slow_rate_beside(peer).filter(|_| !is_new && !may_be_slow);

@@ -280,6 +280,9 @@ impl Monitor {
             fade_in.publish(&mut self.records, now);
         }
         self.gauges.tier.store(tier, Relaxed);
+        let on_trial = self.records.iter().filter(|record| record.ejection.is_on_trial());
+        let trial_tier = on_trial.map(|record| record.member.rank.tier).min();
+        self.gauges.trial_tier.store(trial_tier.unwrap_or(u8::MAX), Relaxed);
         self.gauges.capacity.set(in_rotation(&self.records).map(Record::capacity).sum());
         if let Some(zones) = &mut self.zones {
             zones.publish(&self.records, &self.gauges, elapsed);

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use alternator_lb::NodeState;
 
-use super::{check, everywhere, failures, near_and_far, none_fails};
+use super::{check, everywhere, near_and_far, none_fails};
 use crate::invariants::baseline::does_no_harm;
 use crate::invariants::restraint::{bounds_dials, bounds_probes, ejects_nothing};
 use crate::run::Run;
-use crate::verdict::{at_most, none, require};
+use crate::verdict::{none, require};
 use crate::world::{
-    Area, FaultKind, Kind, Load, Node, Paused, Protocol, Strategy, World, draw, ms, secs,
+    FaultKind, Kind, Load, Node, Paused, Protocol, Strategy, World, draw, ms, secs,
 };
 
 #[test]
@@ -118,25 +118,6 @@ fn connections_shrink_back_after_every_node_stalls() {
         let connections = run.trace.connections.iter().filter(|it| it.dialed < secs(18));
         let open = connections.filter(|it| it.closed.is_none_or(|at| at > secs(18))).count();
         require(open <= 60, || format!("{open} connections are open 12s after the stall"))
-    });
-}
-
-#[test]
-fn a_distant_fallback_serves_while_the_near_datacenter_fails() {
-    let worlds = [(1, 80, 100.0), (2, 80, 400.0), (3, 40, 20.0)].map(|(seed, distance, rate)| {
-        let far = Node { datacenter: 1, rack: 0, round_trip: ms(distance) };
-        World::new(seed, Protocol::Alternator, 3, Duration::from_micros(500))
-            .with(|world| world.nodes.extend(vec![far; 3]))
-            .with(|world| world.settings.scope = vec![Area::Datacenter(0), Area::Datacenter(1)])
-            .load(Load::steady(Kind::Read, rate, secs(1)..secs(10)))
-            .fault(FaultKind::Errors { share: 1.0, runs: false }, 0..3, secs(2)..secs(60))
-    });
-    check(worlds, |run| {
-        let ejection = run.trace.ejections().find(|change| change.node >= 3);
-        require(ejection.is_none(), || format!("the fallback was ejected: {ejection:?}"))?;
-        let late = failures(run).filter(|&id| run.calls[id].at >= secs(3));
-        none(late, "failed over a second into the fault")?;
-        at_most(run.calls.len() / 50, failures(run), "failed")
     });
 }
 

@@ -3,6 +3,7 @@
 mod caches;
 mod connections;
 mod discovery;
+mod fallback;
 mod harm;
 mod overload;
 mod unseen;
