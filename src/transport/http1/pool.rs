@@ -202,11 +202,13 @@ impl Pool {
         });
     }
 
-    /// Closes idle connections now, and the others as their requests end.
-    pub(super) fn close(&self) {
+    /// A closed pool closes idle connections at once, and the others as their requests end.
+    pub(super) fn set_closed(&self, is_closed: bool) {
         let mut state = self.state.lock();
-        state.is_closed = true;
-        state.idle.clear();
+        state.is_closed = is_closed;
+        if is_closed {
+            state.idle.clear();
+        }
     }
 
     pub(super) fn connections(&self) -> usize {

@@ -26,7 +26,7 @@ impl Pools {
 
     /// Keeps the pools of `nodes`, and closes the others. Only one caller at a time may do this.
     pub(crate) fn set_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Endpoint>) {
-        self.table.set_nodes(nodes, |node| self.new_pool(node), Pool::close);
+        self.table.set_nodes(nodes, |node| self.new_pool(node), Pool::set_closed);
     }
 
     /// A connection outside the pool, so that a full pool cannot hold up a probe.

@@ -257,11 +257,13 @@ impl Pool {
         });
     }
 
-    /// Closes each connection when its streams have ended.
-    pub(super) fn close(&self) {
+    /// A closed pool closes each connection when its streams have ended.
+    pub(super) fn set_closed(&self, is_closed: bool) {
         let mut state = self.state.lock();
-        state.is_closed = true;
-        state.connections.clear();
+        state.is_closed = is_closed;
+        if is_closed {
+            state.connections.clear();
+        }
     }
 
     pub(super) fn connections(&self) -> usize {

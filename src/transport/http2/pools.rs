@@ -28,7 +28,7 @@ impl Pools {
     }
 
     pub(crate) fn set_nodes<'a>(&self, nodes: impl IntoIterator<Item = &'a Endpoint>) {
-        self.table.set_nodes(nodes, |node| self.new_pool(node), Pool::close);
+        self.table.set_nodes(nodes, |node| self.new_pool(node), Pool::set_closed);
     }
 
     /// Whether a request that insists on `version` is for HTTP/2, as far as is known now.
