@@ -34,7 +34,7 @@ pub(super) struct History {
     /// Connections that could not be opened in time.
     pub(super) silent_dials: u16,
     /// Whether any node in rotation has failed the call. Until one has, the failures were of the
-    /// balancer's own choosing, such as a trial, and a retry is free.
+    /// balancer's own choosing, such as a trial or a dead idle connection, and a retry is free.
     pub(super) failed_in_rotation: bool,
     /// Whether the retry budget has paid for an attempt that has yet to reach a server and fail.
     pub(super) has_paid_for_retry: bool,
@@ -59,13 +59,16 @@ impl History {
         failure.count();
         let Failure { node, cause, predates_ejection } = &*failure;
         let left_a_hung_node = job.is_read() && matches!(cause, Cause::Aborted { .. });
+        let was_idle =
+            matches!(cause, Cause::Transport(TransportError::Broken { was_idle: true, .. }));
         if cause.reached_server() && !left_a_hung_node {
             if std::mem::take(&mut self.has_paid_for_retry) {
                 // A retry that fails too costs double, so retries thin out when they do not help.
                 dispatcher.retry_budget.adjust(-1.0);
             }
             self.reached += 1;
-            self.failed_in_rotation |= !node.is_bypassed();
+            let is_first_dead_connection = was_idle && !self.doubts_connections;
+            self.failed_in_rotation |= !node.is_bypassed() && !is_first_dead_connection;
         }
         if cause.verdict().next == Next::Move {
             // Waiting is bounded by the deadline, so only quick refusals need a limit of their own.
@@ -74,8 +77,7 @@ impl History {
         }
         let is_silent_dial = matches!(cause, Cause::Transport(_)) && cause.has_waited();
         self.silent_dials = self.silent_dials.saturating_add(is_silent_dial.into());
-        self.doubts_connections |=
-            matches!(cause, Cause::Transport(TransportError::Broken { was_idle: true, .. }));
+        self.doubts_connections |= was_idle;
         self.retry_after = match cause {
             Cause::Reply(_, reply) => (reply.head.headers.get(RETRY_AFTER))
                 .and_then(|value| retry_after(value, dispatcher.environment.wall_time()))

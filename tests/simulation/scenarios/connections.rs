@@ -6,6 +6,7 @@ use super::{
     check, everywhere, failures, failures_after, near_and_far, none_fails, none_is_slower_than,
 };
 use crate::invariants::baseline::does_no_harm;
+use crate::invariants::restraint::bounds_dials;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, none, require};
 use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, draw, ms, secs};
@@ -234,4 +235,21 @@ fn lost_reads_that_hold_every_connection_make_room_for_their_copies() {
 #[test]
 fn second_copies_that_fail_leave_the_retry_budget_alone() {
     check([draw(6637)], does_no_harm);
+}
+
+#[test]
+fn a_node_that_leaves_and_returns_is_dialed_by_one_pool() {
+    check([draw(56749)], bounds_dials);
+}
+
+#[test]
+fn a_burst_of_reads_on_dead_connections_is_retried_outside_the_budget() {
+    let worlds = everywhere(3).map(|world| {
+        world
+            .with(|world| world.slots = 64)
+            .load(Load::burst(Kind::Read, 300, secs(1)))
+            .load(Load::burst(Kind::Read, 300, secs(6)))
+            .fault(FaultKind::ResetIdle, 0..3, secs(5)..secs(5))
+    });
+    check(worlds, none_fails);
 }
