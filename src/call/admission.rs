@@ -63,7 +63,8 @@ struct Waiter {
 /// A call's place in flight.
 pub(super) struct Permit {
     admission: StripeRef<Admission>,
-    pub(super) is_overloaded: bool,
+    /// How many calls were let in before it.
+    pub(super) number: u64,
     /// How many calls this one stands for, if the limiter is to be told of it.
     pub(super) sample_weight: Option<u64>,
     /// Tells the limiter how the call went.
@@ -109,6 +110,12 @@ impl Admission {
         self.counts.0.in_flight.taken() == 0
     }
 
+    /// Whether the adaptive limit is in force.
+    #[inline]
+    pub(super) fn is_overloaded(&self) -> bool {
+        self.limit.load(Relaxed) != NO_LIMIT
+    }
+
     /// How many calls have been let in so far.
     pub(super) fn admitted(&self) -> u64 {
         self.counts.0.admitted.load(Relaxed)
@@ -133,7 +140,7 @@ impl Admission {
         state.arrivals += 1;
         state.fresh.insert(turn, waiter);
         // A place may have been freed since the call found none.
-        self.review_limit(&mut state);
+        self.grant(&mut state);
         if let Some(why) = refusal
             && state.remove(turn)
         {
@@ -152,30 +159,32 @@ impl Admission {
 
     /// To be called now and then, since calls that wait need not be followed by others.
     pub(super) fn review(&self) {
-        self.review_limit(&mut self.state.lock());
-    }
-
-    fn review_limit(&self, state: &mut State) {
-        if state.queued() > 0 {
-            state.limiter.check_progress(self.counts.0.in_flight.taken(), Instant::now());
-            self.publish(&state.limiter);
-            self.grant(state);
-        }
+        let state = &mut *self.state.lock();
+        state.limiter.lift_if_unused(Instant::now());
+        self.publish(&state.limiter);
+        self.grant(state);
     }
 
     fn publish(&self, limiter: &Limiter) {
-        self.limit.store(limiter.limit().unwrap_or(NO_LIMIT), Relaxed);
+        self.limit.store(limiter.places().unwrap_or(NO_LIMIT), Relaxed);
         self.sampling_stride.store(limiter.sampling_stride(), Relaxed);
     }
 
     fn grant(&self, state: &mut State) {
         while state.queued() > 0 {
-            if !self.counts.0.in_flight.take_for_queue(self.places()) {
+            let (in_flight, now) = (&self.counts.0.in_flight, Instant::now());
+            let limit = &mut state.limiter.limit;
+            let has_place = in_flight.take_for_queue(self.places())
+                || (limit.as_mut().is_some_and(|limit| limit.take_pass(now))
+                    && in_flight.take_for_queue(self.max_in_flight));
+            if !has_place {
                 return;
             }
+            limit.iter_mut().for_each(|limit| limit.note_grant(now));
             // If the caller has just left, dropping its `Place` gives the grant back.
             state.pop().and_then(|waiter| waiter.grant.send(()).ok());
         }
+        state.limiter.limit.iter_mut().for_each(|limit| limit.note_empty_queue());
         self.counts.0.in_flight.end_queue();
     }
 }
@@ -211,7 +220,7 @@ impl StripedArc<Admission> {
         let stride = self.sampling_stride.load(Relaxed);
         Permit {
             admission: self.for_request(),
-            is_overloaded: self.limit.load(Relaxed) != NO_LIMIT,
+            number,
             sample_weight: number.is_multiple_of(stride).then_some(stride),
             sample: None,
         }
@@ -247,7 +256,7 @@ impl Drop for Permit {
         }
         let state = &mut *admission.state.lock();
         if let Some(sample) = self.sample {
-            state.limiter.record(sample, state.queued() > 0);
+            state.limiter.record(sample);
             admission.publish(&state.limiter);
         }
         admission.grant(state);

@@ -15,8 +15,6 @@ pub(super) struct Progress<'a, T, R> {
     pub(super) span: &'a tracing::Span,
     pub(super) admitted: Instant,
     pub(super) deadline: Instant,
-    /// Whether the adaptive limit was in force when the call was admitted.
-    pub(super) is_overloaded: bool,
     pub(super) history: History,
 }
 
@@ -29,7 +27,7 @@ impl<'a, T, R> Progress<'a, T, R> {
             class: self.job.class(),
             is_supervised: true,
             healthy_only: false,
-            is_overloaded: self.is_overloaded,
+            is_overloaded: self.dispatcher.admission.is_overloaded(),
             preference: self.job.preference,
         }
     }

@@ -47,7 +47,6 @@ impl<T: Transport> Dispatcher<T> {
             span: &observation.span,
             admitted: at,
             deadline,
-            is_overloaded: permit.is_overloaded,
             history,
         };
         let mut result = progress.retry_loop().await;
@@ -57,8 +56,9 @@ impl<T: Transport> Dispatcher<T> {
             Ok(reply) => observation.replied(reply.head.status, is_answered),
             Err(error) => observation.failed(error),
         }
+        // An answer to a copy says nothing of how long the first attempt's queue is.
         let is_sample = match &result {
-            Ok(reply) => reply.delivery.attempts == 1 && reply.delivery.failures.is_empty(),
+            Ok(reply) => !signals.is_superseded.load(Relaxed) && reply.delivery.failures.is_empty(),
             Err(error) => error.kind() == ErrorKind::Timeout,
         };
         if is_sample && job.class() != Class::LongRunning {
@@ -67,6 +67,7 @@ impl<T: Transport> Dispatcher<T> {
                 ended: Instant::now(),
                 allowed,
                 is_answered: result.is_ok(),
+                later_calls: self.admission.admitted() - permit.number,
                 weight,
             });
         }

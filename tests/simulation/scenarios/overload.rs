@@ -1,4 +1,4 @@
-//! Three times the work that the nodes can do, from callers with a deadline of a second.
+//! Several times the work that the nodes can do, from callers with a deadline of a second.
 
 use std::ops::Range;
 
@@ -20,6 +20,28 @@ fn goodput_holds_with_a_limit_in_flight() {
 #[test]
 fn goodput_holds_with_default_settings() {
     check(worlds(), judge);
+}
+
+#[test]
+fn goodput_holds_where_answers_are_few() {
+    let fleets = |times| slow_fleets().map(move |world| overloaded(world, Kind::Read, times));
+    check([1.5, 3.0, 4.0].into_iter().flat_map(fleets), judge);
+}
+
+#[test]
+fn goodput_returns_once_the_backlog_of_a_steep_overload_has_cleared() {
+    let worlds = slow_fleets().map(|world| overloaded(world, Kind::Read, 10.0));
+    check(worlds, |run| keeps_goodput(run, secs(8)).and(recovers(run)));
+}
+
+#[test]
+fn clients_that_share_the_nodes_do_not_raise_each_others_limits() {
+    let worlds = [Protocol::Alternator, Protocol::Http2].map(|protocol| {
+        let world = World::new(1, protocol, 3, ms(4))
+            .with(|world| (world.clients, world.slots, world.service) = (3, 8, ms(24)));
+        overloaded(world, Kind::Put, 3.0)
+    });
+    check(worlds, judge);
 }
 
 #[test]
@@ -76,13 +98,28 @@ fn worlds() -> impl Iterator<Item = World> {
     (1..).zip(shapes).map(|(seed, (protocol, kind, nodes, slots, service, round_trip))| {
         let world = World::new(seed, protocol, nodes, round_trip)
             .with(|world| (world.slots, world.service) = (slots, service));
-        let capacity = capacity(&world);
-        let load = |times, during| Load::steady(kind, times * capacity, during).deadline(secs(1));
-        world
-            .load(load(0.5, secs(1)..OVERLOAD.start))
-            .load(load(3.0, OVERLOAD))
-            .load(load(0.5, OVERLOAD.end..OVERLOAD.end + 3 * ADAPTATION))
+        overloaded(world, kind, 3.0)
     })
+}
+
+/// Fleets that serve 100 reads a second, so that few answers tell of a queue.
+fn slow_fleets() -> impl Iterator<Item = World> {
+    let shapes = [(3, 1, ms(70)), (6, 1, ms(70)), (4, 2, ms(1)), (3, 4, ms(1)), (1, 8, ms(20))];
+    let protocols = [Protocol::Alternator, Protocol::Http, Protocol::Http2].into_iter().cycle();
+    (1..).zip(shapes).zip(protocols).map(|((seed, (nodes, slots, round_trip)), protocol)| {
+        World::new(seed, protocol, nodes, round_trip)
+            .with(|world| (world.slots, world.service) = (slots, ms(10) * (nodes * slots) as u32))
+    })
+}
+
+/// Half of the capacity, `times` the capacity during the overload, and then half again.
+fn overloaded(world: World, kind: Kind, times: f64) -> World {
+    let capacity = capacity(&world);
+    let load = |times, during| Load::steady(kind, times * capacity, during).deadline(secs(1));
+    world
+        .load(load(0.5, secs(1)..OVERLOAD.start))
+        .load(load(times, OVERLOAD))
+        .load(load(0.5, OVERLOAD.end..OVERLOAD.end + 3 * ADAPTATION))
 }
 
 /// In calls a second.
@@ -103,7 +140,10 @@ fn keeps_goodput(run: &Run, from: Time) -> Verdict {
 }
 
 fn judge(run: &Run) -> Verdict {
-    keeps_goodput(run, OVERLOAD.start + ADAPTATION)?;
+    keeps_goodput(run, OVERLOAD.start + ADAPTATION).and(recovers(run))
+}
+
+fn recovers(run: &Run) -> Verdict {
     let is_later = |&id: &usize| run.calls[id].at >= OVERLOAD.end + ADAPTATION;
     let allowed = run.ids().filter(is_later).count() / 100;
     at_most(allowed, failures(run).filter(is_later), "failed after the overload")

@@ -1,0 +1,147 @@
+//! An adaptive limit on calls in flight, which keeps the nodes' queues short of callers' deadlines.
+//!
+//! Nodes finish work that its caller has given up on. Once their queues are longer than the
+//! deadline, all of their work is of that kind. So the excess must wait in the client instead,
+//! where it can expire without costing the nodes anything.
+//!
+//! The sign of a queue at every node is that even the quickest call takes longer and longer, while
+//! answers keep coming. A slow node or a long tail leaves the quickest call as it was, and a stall
+//! or a sudden slowdown interrupts the answers. Times are in seconds.
+
+mod interval;
+mod limit;
+
+use tokio::time::Instant;
+
+use self::interval::Interval;
+pub(super) use self::interval::Sample;
+use self::limit::{Aim, Limit, QUEUE_SHARE};
+
+/// The largest share of the deadline that is put down to the work itself.
+const MOST_WORK_SHARE: f64 = 0.5;
+/// Latency that grows by less than this each second is taken for work that is getting slower. The
+/// second figure holds while a limit fails to make calls any quicker.
+const DRIFT: f64 = 0.05;
+const DRIFT_UNDER_LIMIT: f64 = 0.5;
+/// Under a limit, the rate of answers is a mean over about this share of the deadline.
+const RATE_MEMORY: f64 = 0.25;
+/// The work is too slow for a limit to help if this share of calls time out, while the others take
+/// over `MOST_WORK_SHARE`. A wait in the client then only takes time from it.
+const FUTILE_SHARE: f64 = 0.2;
+/// A busy client reports only some of its calls: about this many in an interval, and no fewer than
+/// one in `LONGEST_STRIDE`.
+const INTERVAL_SAMPLES: f64 = 256.0;
+const LONGEST_STRIDE: u64 = 255;
+
+#[derive(Default)]
+pub(super) struct Limiter {
+    interval: Option<Interval>,
+    /// The quickest and the mean latency without a queue.
+    unloaded: Option<(f64, f64)>,
+    answers_per_second: f64,
+    last_interval_answers: f64,
+    /// `None` while there is no sign of overload.
+    pub(super) limit: Option<Limit>,
+}
+
+impl Limiter {
+    pub(super) fn places(&self) -> Option<u64> {
+        self.limit.as_ref().map(Limit::places)
+    }
+
+    /// One call in this many is to be recorded. It is odd, so that calls which alternate are all seen.
+    pub(super) fn sampling_stride(&self) -> u64 {
+        let stride = (self.last_interval_answers / INTERVAL_SAMPLES) as u64;
+        if self.limit.is_some() { 1 } else { stride.min(LONGEST_STRIDE) | 1 }
+    }
+
+    pub(super) fn lift_if_unused(&mut self, now: Instant) {
+        self.limit.take_if(|limit| limit.is_unused(now));
+    }
+
+    pub(super) fn record(&mut self, sample: Sample) {
+        self.limit.iter_mut().for_each(|limit| limit.record(sample));
+        if !sample.is_answered {
+            return self.record_timeout(sample);
+        }
+        let (usual_rate, is_limited) = (self.answers_per_second, self.limit.is_some());
+        let interval = self.interval.get_or_insert(Interval::starting_at(sample));
+        if !is_limited && interval.has_gap_before(sample, usual_rate) {
+            // Busy nodes would have kept answering, so latency has to be learnt anew.
+            (*interval, self.unloaded) = (Interval::starting_at(sample), None);
+        }
+        interval.add(sample);
+        // Each moment of a surge adds several moments to the queues, so it is acted on early.
+        let is_surge = !is_limited && interval.shows_surge(usual_rate);
+        if is_surge || interval.is_complete(is_limited) {
+            let ended = std::mem::replace(interval, Interval::starting_at(sample));
+            self.last_interval_answers = ended.answers;
+            self.adjust(&ended, is_surge);
+        }
+    }
+
+    fn record_timeout(&mut self, sample: Sample) {
+        // While nodes work off what came before the limit, their answers understate what they can do.
+        if self.limit.as_ref().is_some_and(|limit| sample.admitted <= limit.since) {
+            self.interval = None;
+        }
+        let Some(interval) = &mut self.interval else { return };
+        interval.timeouts += sample.weight as f64;
+        if self.limit.is_none() && interval.shows_collapse(sample) {
+            let aim = Aim {
+                answers_per_second: self.answers_per_second,
+                work: self.unloaded.map_or(0.0, |(_, work)| work),
+                deadline: sample.allowed.as_secs_f64(),
+            };
+            self.limit = Some(Limit::new(aim, sample.ended));
+        }
+    }
+
+    /// Sets, changes or lifts the limit at the end of an interval.
+    fn adjust(&mut self, interval: &Interval, is_surge: bool) {
+        let (quickest, aim) = self.learn(interval);
+        let now = interval.last.ended;
+        let is_too_slow = interval.timeouts > FUTILE_SHARE * (interval.answers + interval.timeouts)
+            && interval.mean_latency() > MOST_WORK_SHARE * aim.deadline;
+        if let Some(limit) = &mut self.limit {
+            limit.aim = aim;
+            limit.too_slow_since = is_too_slow.then(|| limit.too_slow_since.unwrap_or(now));
+            let is_futile =
+                limit.too_slow_since.is_some_and(|it| now >= it + interval.last.allowed);
+            self.limit.take_if(|limit| is_futile || limit.is_unused(now));
+        } else {
+            let has_queues = interval.quickest > quickest + QUEUE_SHARE * aim.deadline / 2.0
+                || (is_surge && interval.quickest > aim.work);
+            self.limit = (has_queues && !is_too_slow).then(|| Limit::new(aim, now));
+        }
+    }
+
+    /// Updates what is known of the nodes. The first result is their quickest latency without a queue.
+    fn learn(&mut self, interval: &Interval) -> (f64, Aim) {
+        let (deadline, length) = (interval.deadline(), interval.length());
+        let (mean, longest_work) = (interval.mean_latency(), MOST_WORK_SHARE * deadline);
+        let (quickest, work) = self.unloaded.unwrap_or((longest_work, longest_work));
+        let before = Aim { answers_per_second: self.answers_per_second, work, deadline };
+        let drift = match &self.limit {
+            None => DRIFT,
+            Some(limit)
+                if interval.last.admitted > limit.since && mean > 1.5 * before.latency() =>
+            {
+                DRIFT_UNDER_LIMIT
+            }
+            Some(_) => 0.0,
+        };
+        let quickest = interval.quickest.min(quickest + drift * length).min(longest_work);
+        let work = mean.min(work + drift * length).min(longest_work);
+        self.unloaded = Some((quickest, work));
+
+        let change = interval.answers_per_second() - self.answers_per_second;
+        self.answers_per_second += match self.limit {
+            None => change,
+            // Nodes with short queues could have answered more.
+            Some(_) if change < 0.0 && before.has_room(mean) => 0.0,
+            Some(_) => change * length / (length + RATE_MEMORY * deadline),
+        };
+        (quickest, Aim { answers_per_second: self.answers_per_second, work, deadline })
+    }
+}
