@@ -6,6 +6,7 @@ mod discovery;
 mod fallback;
 mod harm;
 mod overload;
+mod overload_sweep;
 mod unseen;
 mod writes;
 

@@ -7,10 +7,10 @@ use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
 use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
 
-const OVERLOAD: Range<Time> = secs(3)..secs(11);
+pub(super) const OVERLOAD: Range<Time> = secs(3)..secs(11);
 /// How long the client has to adapt, when the overload begins and when it ends.
-const ADAPTATION: Time = secs(2);
-const GOODPUT: f64 = 0.8;
+pub(super) const ADAPTATION: Time = secs(2);
+pub(super) const GOODPUT: f64 = 0.8;
 
 #[test]
 fn goodput_holds_with_a_limit_in_flight() {
@@ -113,7 +113,7 @@ fn slow_fleets() -> impl Iterator<Item = World> {
 }
 
 /// Half of the capacity, `times` the capacity during the overload, and then half again.
-fn overloaded(world: World, kind: Kind, times: f64) -> World {
+pub(super) fn overloaded(world: World, kind: Kind, times: f64) -> World {
     let capacity = capacity(&world);
     let load = |times, during| Load::steady(kind, times * capacity, during).deadline(secs(1));
     world
@@ -127,11 +127,16 @@ fn capacity(world: &World) -> f64 {
     (world.nodes.len() * world.slots) as f64 / world.service.as_secs_f64()
 }
 
+/// The calls that succeeded `during` that time, as a share of the capacity.
+pub(super) fn goodput(run: &Run, during: Range<Time>) -> f64 {
+    let ended_then = |&id: &usize| during.contains(&run.trace.calls[id].ended);
+    let good = run.ids().filter(ended_then).filter(|&id| run.trace.succeeded(id)).count();
+    good as f64 / (capacity(&run.world) * (during.end - during.start).as_secs_f64())
+}
+
 fn keeps_goodput(run: &Run, from: Time) -> Verdict {
     for second in from.as_secs()..OVERLOAD.end.as_secs() {
-        let ended_then = |&id: &usize| run.trace.calls[id].ended.as_secs() == second;
-        let good = run.ids().filter(ended_then).filter(|&id| run.trace.succeeded(id)).count();
-        let share = good as f64 / capacity(&run.world);
+        let share = goodput(run, secs(second)..secs(second + 1));
         require(share >= GOODPUT, || {
             format!("goodput was {:.0}% of capacity in second {second}", 100.0 * share)
         })?;
@@ -143,7 +148,7 @@ fn judge(run: &Run) -> Verdict {
     keeps_goodput(run, OVERLOAD.start + ADAPTATION).and(recovers(run))
 }
 
-fn recovers(run: &Run) -> Verdict {
+pub(super) fn recovers(run: &Run) -> Verdict {
     let is_later = |&id: &usize| run.calls[id].at >= OVERLOAD.end + ADAPTATION;
     let allowed = run.ids().filter(is_later).count() / 100;
     at_most(allowed, failures(run).filter(is_later), "failed after the overload")
