@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::interval::{ANSWERS_IN_A_GAP, Sample};
 
 /// The share of their deadline that calls may spend in the nodes' queues.
-pub(super) const QUEUE_SHARE: f64 = 0.2;
+const QUEUE_SHARE: f64 = 0.2;
 const LEAST_LIMIT: f64 = 4.0;
 const PASSES_PER_QUICK_ANSWER: f64 = 1.5;
 
@@ -26,9 +26,13 @@ impl Aim {
         self.work + QUEUE_SHARE * self.deadline
     }
 
-    /// Whether `latency` leaves over half of the time that is allowed for queueing unused.
+    /// A wait of up to half of the time that is allowed for queueing does not count as a queue.
+    pub(super) fn tolerated_wait(self) -> f64 {
+        QUEUE_SHARE * self.deadline / 2.0
+    }
+
     pub(super) fn has_room(self, latency: f64) -> bool {
-        latency < self.work + QUEUE_SHARE * self.deadline / 2.0
+        latency < self.work + self.tolerated_wait()
     }
 
     /// By Little's law, this many calls in flight give the latency that is aimed for.

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 
 use self::interval::Interval;
 pub(super) use self::interval::Sample;
-use self::limit::{Aim, Limit, QUEUE_SHARE};
+use self::limit::{Aim, Limit};
 
 /// The largest share of the deadline that is put down to the work itself.
 const MOST_WORK_SHARE: f64 = 0.5;
@@ -110,7 +110,7 @@ impl Limiter {
                 limit.too_slow_since.is_some_and(|it| now >= it + interval.last.allowed);
             self.limit.take_if(|limit| is_futile || limit.is_unused(now));
         } else {
-            let has_queues = interval.quickest > quickest + QUEUE_SHARE * aim.deadline / 2.0
+            let has_queues = interval.quickest > quickest + aim.tolerated_wait()
                 || (is_surge && interval.quickest > aim.work);
             self.limit = (has_queues && !is_too_slow).then(|| Limit::new(aim, now));
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::overload::{ADAPTATION, GOODPUT, OVERLOAD, goodput, overloaded, recovers};
 use crate::run::Run;
-use crate::world::{Kind, Protocol, Strategy, World, ms, secs};
+use crate::world::{Dice, Kind, Protocol, Strategy, World, ms, secs};
 
 const WORLDS: u64 = 40;
 const MULTIPLES: [f64; 5] = [1.5, 3.0, 4.0, 6.0, 10.0];
@@ -13,20 +13,17 @@ const PER_CALL: [Strategy; 3] =
 const RINGS: [Strategy; 3] = [Strategy::Ring, Strategy::BoundedRing, Strategy::CacheAware];
 
 fn draw(seed: u64, strategies: [Strategy; 3], clients: usize, times: f64) -> World {
-    fn any<T: Copy>(random: &mut fastrand::Rng, choices: &[T]) -> T {
-        choices[random.usize(..choices.len())]
-    }
-    let random = &mut fastrand::Rng::with_seed(seed);
-    let protocol = any(random, &[Protocol::Alternator, Protocol::Http, Protocol::Http2]);
-    let (nodes, slots) = (any(random, &[1, 2, 3, 6, 12]), any(random, &[1, 2, 4, 8]));
-    let round_trip = any(random, &[Duration::from_micros(200), ms(4), ms(20), ms(70)]);
-    let service = secs((nodes * slots) as u64) / any(random, &[100, 300, 1000]);
+    let dice = &mut Dice(fastrand::Rng::with_seed(seed));
+    let protocol = dice.pick(&[Protocol::Alternator, Protocol::Http, Protocol::Http2]);
+    let (nodes, slots) = (dice.pick(&[1, 2, 3, 6, 12]), dice.pick(&[1, 2, 4, 8]));
+    let round_trip = dice.pick(&[Duration::from_micros(200), ms(4), ms(20), ms(70)]);
+    let service = secs((nodes * slots) as u64) / dice.pick(&[100, 300, 1000]);
     let world = World::new(seed, protocol, nodes, round_trip).with(|world| {
         (world.clients, world.slots, world.service) = (clients, slots, service.min(ms(200)));
-        world.spread = any(random, &[0.2, 0.5, 0.8]);
-        world.settings.strategy = any(random, &strategies);
+        world.spread = dice.pick(&[0.2, 0.5, 0.8]);
+        world.settings.strategy = dice.pick(&strategies);
     });
-    overloaded(world, any(random, &[Kind::Read, Kind::Put]), times)
+    overloaded(world, dice.pick(&[Kind::Read, Kind::Put]), times)
 }
 
 /// Two seconds are judged at a time, since 100 answers a second vary by a tenth.

@@ -221,14 +221,14 @@ fn add_calm(world: World, start: Time) -> World {
         .load(Load::steady(Kind::Read, closing_rate.min(most), closing))
 }
 
-struct Dice(Rng);
+pub struct Dice(pub Rng);
 
 impl Dice {
     fn chance(&mut self, probability: f64) -> bool {
         self.0.f64() < probability
     }
 
-    fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+    pub fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
         choices[self.0.usize(..choices.len())]
     }
 

@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::ops::Range;
 use std::time::Duration;
 
-pub use self::draw::draw;
+pub use self::draw::{Dice, draw};
 pub use self::fault::{Fault, FaultKind, Pause, Paused};
 pub use self::load::{Call, Kind, Load, Manner};
 pub use self::settings::{Area, DEFAULT_DEADLINE, Protocol, Settings, Strategy};
