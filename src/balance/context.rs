@@ -70,6 +70,8 @@ pub(super) enum Requirement {
     /// Takes the place of `Preferred` in panic mode.
     NotDrained,
     Healthy,
+    /// Healthy, and has not just failed a request.
+    Succeeding,
     NotHung,
     Listed,
 }
@@ -150,6 +152,9 @@ impl<'a> PickContext<'a> {
             }
             Requirement::NotDrained => !member.node.fails_checks.load(Relaxed),
             Requirement::Healthy => self.is_healthy(member),
+            Requirement::Succeeding => {
+                self.is_healthy(member) && !member.node.has_just_failed.load(Relaxed)
+            }
             Requirement::NotHung => member.node.gate() != Gate::Hung,
             Requirement::Listed => true,
         };

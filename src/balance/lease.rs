@@ -27,6 +27,8 @@ pub struct Lease {
     ejections: u32,
     class: Class,
     stripe: u8,
+    /// Whether the node had just failed when the request began.
+    follows_failure: bool,
     is_miss: bool,
     is_stream: bool,
     pub(super) hops: u32,
@@ -64,6 +66,7 @@ impl Lease {
             timed_from,
             class,
             stripe,
+            follows_failure: node.has_just_failed.load(Relaxed),
             is_miss: false,
             is_stream: false,
             hops: 0,
@@ -112,6 +115,9 @@ impl Lease {
             Outcome::Success => {
                 self.mark_answered();
                 self.node.count_success();
+                if self.follows_failure {
+                    self.node.has_just_failed.store(false, Relaxed);
+                }
             }
             Outcome::Failure => {
                 self.node.count_failure();

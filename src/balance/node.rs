@@ -68,6 +68,8 @@ pub(crate) struct Node {
     pub(super) offloaded_share: Gauge,
     gate: AtomicU8,
     is_relabelled: AtomicBool,
+    /// Set when it is blamed for a failure, until a request that begins after that succeeds.
+    pub(super) has_just_failed: AtomicBool,
     last_key: AtomicU32,
     /// A request is timed if its number has none of these bits, which saves reading the clock.
     pub(super) timing_mask: AtomicU32,
@@ -162,6 +164,7 @@ impl Node {
             offloaded_share: Gauge::new(0.0),
             gate: AtomicU8::new(Gate::Open as u8),
             is_relabelled: AtomicBool::new(false),
+            has_just_failed: AtomicBool::new(false),
             unanswered: AtomicU32::new(0),
             last_key: AtomicU32::new(0),
             timing_mask: AtomicU32::new(0),
@@ -358,6 +361,7 @@ impl Node {
     pub(crate) fn blame(&self, key: Option<u64>) -> bool {
         let is_blamed = key.is_none_or(|key| self.slot_for(key).swap(key, Relaxed) != key);
         self.faults.fetch_add(is_blamed.into(), Relaxed);
+        self.has_just_failed.fetch_or(is_blamed, Relaxed);
         is_blamed
     }
 

@@ -1,5 +1,6 @@
 //! The members and their picker, published together.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -46,7 +47,10 @@ impl Snapshot {
             .preference
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
             .or_else(|| self.pick_trial(request, gauges))
-            .or_else(|| self.pick_steered(&mut context, request))
+            .or_else(|| {
+                let node = self.pick_steered(&mut context, request)?;
+                Some(self.avoid_failing(node, request, gauges))
+            })
             .or_else(|| self.pick_fallback(&mut context, request))?;
         Some((node, context.hops))
     }
@@ -86,6 +90,29 @@ impl Snapshot {
         Some(if keeps_first { first } else { second })
     }
 
+    /// Moves a retry off a `node` that has just failed, if any in scope has not. Nodes that fail
+    /// together are ejected only after many requests, and retries among them would use up the budget.
+    #[inline]
+    fn avoid_failing(&self, node: usize, request: &PickRequest<'_>, gauges: &Gauges) -> usize {
+        if request.tried.is_empty() || !self.members[node].node.has_just_failed.load(Relaxed) {
+            return node;
+        }
+        self.pick_succeeding(request, gauges).unwrap_or(node)
+    }
+
+    #[cold]
+    fn pick_succeeding(&self, request: &PickRequest<'_>, gauges: &Gauges) -> Option<usize> {
+        let mut context = PickContext::new(&self.members, gauges, request, false);
+        self.tiers_from_current(gauges).find_map(|tier| {
+            context.relax(Requirement::Succeeding, tier);
+            self.ask_picker(&mut context, false)
+        })
+    }
+
+    fn tiers_from_current(&self, gauges: &Gauges) -> RangeInclusive<u8> {
+        gauges.tier.load(Relaxed).min(self.widest_tier)..=self.widest_tier
+    }
+
     /// A picker may ignore eligibility, or lose a race with the monitor, so its choice is checked.
     #[inline]
     fn ask_picker(&self, context: &mut PickContext<'_>, expect_a_node: bool) -> Option<usize> {
@@ -107,8 +134,8 @@ impl Snapshot {
         context: &mut PickContext<'_>,
         request: &PickRequest<'_>,
     ) -> Option<usize> {
-        let current_tier = context.gauges().tier.load(Relaxed).min(self.widest_tier);
-        let healthy = (current_tier..=self.widest_tier).map(|tier| (Requirement::Healthy, tier));
+        let healthy =
+            self.tiers_from_current(context.gauges()).map(|tier| (Requirement::Healthy, tier));
         // A node that failed this request once is a better bet than a hung one.
         let last_resorts = match request {
             PickRequest { healthy_only: true, .. } => &[][..],

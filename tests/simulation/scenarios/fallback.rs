@@ -8,6 +8,7 @@ use crate::verdict::{at_most, none, require};
 use crate::world::{Area, FaultKind, Kind, Load, Node, Protocol, World, ms, secs};
 
 const ERRORS: FaultKind = FaultKind::Errors { share: 1.0, runs: false };
+const SHED: FaultKind = FaultKind::Shed { share: 1.0 };
 
 /// `near` nodes in the client's datacenter, and after them `far` nodes in its fallback.
 fn two_tiers(seed: u64, near: usize, far: usize, distance: Duration) -> World {
@@ -43,6 +44,18 @@ fn a_tier_with_more_nodes_than_a_read_has_attempts_is_soon_left() {
             .fault(ERRORS, 0..near, secs(1) + secs(1000).div_f64(rate)..secs(60))
     });
     check(worlds, reads_survive_known_faults);
+}
+
+#[test]
+fn retries_leave_a_failing_tier_before_it_is_ejected() {
+    let worlds = (0..12).map(|seed| {
+        let (near, fault) = ([4, 7, 10][seed as usize % 3], [ERRORS, SHED][seed as usize % 2]);
+        two_tiers(seed, near, 6, ms(2))
+            .with(|world| (world.slots, world.service) = (64, ms(15)))
+            .load(Load::steady(Kind::Read, 2000.0, secs(1)..ms(1600)))
+            .fault(fault, 0..near, ms(1400)..secs(60))
+    });
+    check(worlds, none_fails);
 }
 
 #[test]
