@@ -5,10 +5,15 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// An interval has at least this many calls, and lasts at least this share of the deadline.
-const LEAST_CALLS: f64 = 12.0;
+pub(super) const LEAST_CALLS: f64 = 12.0;
 const LEAST_SHARE: f64 = 1.0 / 16.0;
 /// Nodes that are busy answer at least once in the time of this many answers.
 pub(super) const ANSWERS_IN_A_GAP: f64 = 8.0;
+/// The largest share of the deadline that is put down to the work itself.
+pub(super) const MOST_WORK_SHARE: f64 = 0.5;
+/// The work is too slow for a limit to help if this share of calls time out, while the others take
+/// over `MOST_WORK_SHARE`. A wait in the client then only takes time from it.
+const TOO_SLOW_SHARE: f64 = 0.2;
 
 /// A call that was answered at its first attempt, or timed out.
 #[derive(Clone, Copy)]
@@ -78,8 +83,19 @@ impl Interval {
         self.latencies / self.answers
     }
 
+    /// The time that calls were in flight for each answer. Unlike the mean latency, it does not fall
+    /// when the slower calls time out.
+    pub(super) fn time_per_answer(&self) -> f64 {
+        self.mean_latency() + self.deadline() * self.timeouts / self.answers
+    }
+
     pub(super) fn answers_per_second(&self) -> f64 {
         self.answers / self.length()
+    }
+
+    pub(super) fn is_too_slow(&self) -> bool {
+        self.timeouts > TOO_SLOW_SHARE * (self.answers + self.timeouts)
+            && self.mean_latency() > MOST_WORK_SHARE * self.deadline()
     }
 
     /// Timeouts can make up for most of the answers, which may be few under a limit.

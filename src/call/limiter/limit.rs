@@ -5,47 +5,18 @@
 
 use tokio::time::Instant;
 
-use super::interval::{ANSWERS_IN_A_GAP, Sample};
+use super::aim::Aim;
+use super::decline::Decline;
+use super::interval::{ANSWERS_IN_A_GAP, LEAST_CALLS, Sample};
 
-/// The share of their deadline that calls may spend in the nodes' queues.
-const QUEUE_SHARE: f64 = 0.2;
-const LEAST_LIMIT: f64 = 4.0;
 const PASSES_PER_QUICK_ANSWER: f64 = 1.5;
-
-/// What the nodes are known to do, and what callers ask of them.
-#[derive(Clone, Copy)]
-pub(super) struct Aim {
-    pub(super) answers_per_second: f64,
-    /// The mean latency without a queue.
-    pub(super) work: f64,
-    pub(super) deadline: f64,
-}
-
-impl Aim {
-    pub(super) fn latency(self) -> f64 {
-        self.work + QUEUE_SHARE * self.deadline
-    }
-
-    /// A wait of up to half of the time that is allowed for queueing does not count as a queue.
-    pub(super) fn tolerated_wait(self) -> f64 {
-        QUEUE_SHARE * self.deadline / 2.0
-    }
-
-    pub(super) fn has_room(self, latency: f64) -> bool {
-        latency < self.work + self.tolerated_wait()
-    }
-
-    /// By Little's law, this many calls in flight give the latency that is aimed for.
-    fn calls(self) -> f64 {
-        (self.answers_per_second * self.latency()).max(LEAST_LIMIT)
-    }
-}
 
 pub(in crate::call) struct Limit {
     pub(super) aim: Aim,
     pub(super) since: Instant,
     /// The end of the first interval in a row whose work seemed too slow.
     pub(super) too_slow_since: Option<Instant>,
+    decline: Decline,
     /// The calls that have timed out since the last answer. The nodes may still have them in their
     /// queues, so they keep their places.
     abandoned: f64,
@@ -60,6 +31,7 @@ impl Limit {
             aim,
             since: now,
             too_slow_since: None,
+            decline: Decline::default(),
             abandoned: 0.0,
             passes: 0.0,
             last_grant: now,
@@ -77,6 +49,15 @@ impl Limit {
         {
             self.passes += PASSES_PER_QUICK_ANSWER;
         }
+    }
+
+    /// Says whether the limit has shrunk without making calls any quicker. To be called after `record`.
+    pub(super) fn proves_futile(&mut self, sample: Sample) -> bool {
+        // Timeouts alone show a backlog at the nodes, which takes its time to clear.
+        if self.abandoned >= LEAST_CALLS {
+            self.decline = Decline::default();
+        }
+        sample.admitted > self.since && self.decline.record(sample, self.aim)
     }
 
     /// Says whether a call that finds no place may go all the same. One may now and then without a

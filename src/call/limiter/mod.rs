@@ -8,26 +8,22 @@
 //! answers keep coming. A slow node or a long tail leaves the quickest call as it was, and a stall
 //! or a sudden slowdown interrupts the answers. Times are in seconds.
 
+mod aim;
+mod decline;
 mod interval;
 mod limit;
 
 use tokio::time::Instant;
 
-use self::interval::Interval;
+use self::aim::Aim;
 pub(super) use self::interval::Sample;
-use self::limit::{Aim, Limit};
+use self::interval::{Interval, MOST_WORK_SHARE};
+use self::limit::Limit;
 
-/// The largest share of the deadline that is put down to the work itself.
-const MOST_WORK_SHARE: f64 = 0.5;
-/// Latency that grows by less than this each second is taken for work that is getting slower. The
-/// second figure holds while a limit fails to make calls any quicker.
+/// Latency that grows by less than this each second is taken for work that is getting slower.
 const DRIFT: f64 = 0.05;
-const DRIFT_UNDER_LIMIT: f64 = 0.5;
 /// Under a limit, the rate of answers is a mean over about this share of the deadline.
 const RATE_MEMORY: f64 = 0.25;
-/// The work is too slow for a limit to help if this share of calls time out, while the others take
-/// over `MOST_WORK_SHARE`. A wait in the client then only takes time from it.
-const FUTILE_SHARE: f64 = 0.2;
 /// A busy client reports only some of its calls: about this many in an interval, and no fewer than
 /// one in `LONGEST_STRIDE`.
 const INTERVAL_SAMPLES: f64 = 256.0;
@@ -61,6 +57,9 @@ impl Limiter {
 
     pub(super) fn record(&mut self, sample: Sample) {
         self.limit.iter_mut().for_each(|limit| limit.record(sample));
+        if self.limit.take_if(|limit| limit.proves_futile(sample)).is_some() {
+            self.unloaded = None;
+        }
         if !sample.is_answered {
             return self.record_timeout(sample);
         }
@@ -101,18 +100,18 @@ impl Limiter {
     fn adjust(&mut self, interval: &Interval, is_surge: bool) {
         let (quickest, aim) = self.learn(interval);
         let now = interval.last.ended;
-        let is_too_slow = interval.timeouts > FUTILE_SHARE * (interval.answers + interval.timeouts)
-            && interval.mean_latency() > MOST_WORK_SHARE * aim.deadline;
         if let Some(limit) = &mut self.limit {
             limit.aim = aim;
-            limit.too_slow_since = is_too_slow.then(|| limit.too_slow_since.unwrap_or(now));
-            let is_futile =
+            limit.too_slow_since =
+                interval.is_too_slow().then(|| limit.too_slow_since.unwrap_or(now));
+            let stays_slow =
                 limit.too_slow_since.is_some_and(|it| now >= it + interval.last.allowed);
-            self.limit.take_if(|limit| is_futile || limit.is_unused(now));
+            self.limit.take_if(|limit| stays_slow || limit.is_unused(now));
         } else {
-            let has_queues = interval.quickest > quickest + aim.tolerated_wait()
-                || (is_surge && interval.quickest > aim.work);
-            self.limit = (has_queues && !is_too_slow).then(|| Limit::new(aim, now));
+            // Among few calls of varied length, chance alone can make the quickest a slow one.
+            let has_queues = interval.quickest > aim.work
+                && (is_surge || interval.quickest > quickest + aim.tolerated_wait());
+            self.limit = (has_queues && !interval.is_too_slow()).then(|| Limit::new(aim, now));
         }
     }
 
@@ -122,17 +121,11 @@ impl Limiter {
         let (mean, longest_work) = (interval.mean_latency(), MOST_WORK_SHARE * deadline);
         let (quickest, work) = self.unloaded.unwrap_or((longest_work, longest_work));
         let before = Aim { answers_per_second: self.answers_per_second, work, deadline };
-        let drift = match &self.limit {
-            None => DRIFT,
-            Some(limit)
-                if interval.last.admitted > limit.since && mean > 1.5 * before.latency() =>
-            {
-                DRIFT_UNDER_LIMIT
-            }
-            Some(_) => 0.0,
-        };
-        let quickest = interval.quickest.min(quickest + drift * length).min(longest_work);
-        let work = mean.min(work + drift * length).min(longest_work);
+        let drift = if self.limit.is_none() { DRIFT * length } else { 0.0 };
+        let quickest = interval.quickest.min(quickest + drift).min(longest_work);
+        // Work rises slowly and falls at once, but not just because the slower calls have timed out.
+        let risen = mean.min(work + drift).max(work);
+        let work = risen.min(interval.time_per_answer()).min(longest_work);
         self.unloaded = Some((quickest, work));
 
         let change = interval.answers_per_second() - self.answers_per_second;

@@ -7,6 +7,7 @@ mod fallback;
 mod harm;
 mod overload;
 mod overload_sweep;
+mod slowdown;
 mod unseen;
 mod writes;
 

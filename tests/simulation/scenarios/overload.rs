@@ -35,6 +35,23 @@ fn goodput_returns_once_the_backlog_of_a_steep_overload_has_cleared() {
 }
 
 #[test]
+fn the_limit_stays_when_overloaded_nodes_lose_most_of_their_capacity() {
+    let worlds = [(2, ms(12)), (8, ms(40)), (1, ms(5))].map(|(slots, service)| {
+        let world = World::new(1, Protocol::Http2, 6, ms(2))
+            .with(|world| (world.slots, world.service, world.spread) = (slots, service, 0.5));
+        overloaded(world, Kind::Read, 2.0).fault(
+            FaultKind::Crawl { factor: 4.0 },
+            0..6,
+            secs(6)..OVERLOAD.end,
+        )
+    });
+    check(worlds, |run| {
+        let share = 4.0 * goodput(run, secs(6) + ADAPTATION..OVERLOAD.end);
+        require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
+    });
+}
+
+#[test]
 fn clients_that_share_the_nodes_do_not_raise_each_others_limits() {
     let worlds = [Protocol::Alternator, Protocol::Http2].map(|protocol| {
         let world = World::new(1, protocol, 3, ms(4))

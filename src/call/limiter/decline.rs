@@ -1,0 +1,61 @@
+//! Tells when a limit only holds calls up. Times are in seconds.
+//!
+//! A limit shrinks while calls take longer than is aimed for. That shortens a queue, and leaves the
+//! rate of answers as it was. If the work itself has become slow, it cuts the rate instead, and
+//! leaves the latency as it was, so the limit would shrink without end.
+
+use super::aim::Aim;
+use super::interval::{Interval, Sample};
+
+/// Periods of this share of the deadline are compared, since chance decides too much in shorter ones.
+const PERIOD: f64 = 0.5;
+/// Latency is the same while it changes by less than this factor.
+const LATENCY_TOLERANCE: f64 = 4.0 / 3.0;
+/// Clients that share the nodes take turns at yielding a little, so only a deep cut in the rate counts.
+const DEEP_CUT: f64 = 2.5;
+
+#[derive(Default)]
+pub(super) struct Decline {
+    period: Option<Interval>,
+    /// `None` while calls take no longer than is aimed for.
+    start: Option<Start>,
+}
+
+#[derive(Clone, Copy)]
+struct Start {
+    latency: f64,
+    answers_per_second: f64,
+}
+
+impl Decline {
+    /// Takes a call that was let in under the limit, and says whether the limit has proved futile.
+    pub(super) fn record(&mut self, sample: Sample, aim: Aim) -> bool {
+        if !sample.is_answered {
+            self.period.iter_mut().for_each(|period| period.timeouts += sample.weight as f64);
+            return false;
+        }
+        let period = self.period.get_or_insert(Interval::starting_at(sample));
+        period.add(sample);
+        if !period.is_complete(true) || period.length() < PERIOD * period.deadline() {
+            return false;
+        }
+        let ended = std::mem::replace(period, Interval::starting_at(sample));
+        self.compare(&ended, aim)
+    }
+
+    fn compare(&mut self, period: &Interval, aim: Aim) -> bool {
+        if period.time_per_answer() <= aim.latency() {
+            self.start = None;
+            return false;
+        }
+        let (latency, answers_per_second) = (period.mean_latency(), period.answers_per_second());
+        // When nodes lose capacity the rate falls too, but their latency rises and then falls.
+        let same = latency / LATENCY_TOLERANCE..latency * LATENCY_TOLERANCE;
+        let Some(start) = self.start.as_mut().filter(|start| same.contains(&start.latency)) else {
+            self.start = Some(Start { latency, answers_per_second });
+            return false;
+        };
+        start.answers_per_second = start.answers_per_second.max(answers_per_second);
+        DEEP_CUT * answers_per_second < start.answers_per_second || aim.is_least()
+    }
+}
