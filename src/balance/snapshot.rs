@@ -47,10 +47,8 @@ impl Snapshot {
             .preference
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
             .or_else(|| self.pick_trial(request, gauges))
-            .or_else(|| {
-                let node = self.pick_steered(&mut context, request)?;
-                Some(self.avoid_failing(node, request, gauges))
-            })
+            .or_else(|| self.leave_failing_tier(request, gauges))
+            .or_else(|| self.pick_steered(&mut context, request))
             .or_else(|| self.pick_fallback(&mut context, request))?;
         Some((node, context.hops))
     }
@@ -90,20 +88,20 @@ impl Snapshot {
         Some(if keeps_first { first } else { second })
     }
 
-    /// Moves a retry off a `node` that has just failed, if any in scope has not. Nodes that fail
-    /// together are ejected only after many requests, and retries among them would use up the budget.
+    /// Takes a retry to a wider tier if every node that is left in this one has just failed. A tier
+    /// is ejected only after many requests, and retries within it would use up their budget by then.
     #[inline]
-    fn avoid_failing(&self, node: usize, request: &PickRequest<'_>, gauges: &Gauges) -> usize {
-        if request.tried.is_empty() || !self.members[node].node.has_just_failed.load(Relaxed) {
-            return node;
+    fn leave_failing_tier(&self, request: &PickRequest<'_>, gauges: &Gauges) -> Option<usize> {
+        if request.tried.is_empty() || self.widest_tier == 0 {
+            return None;
         }
-        self.pick_succeeding(request, gauges).unwrap_or(node)
-    }
-
-    #[cold]
-    fn pick_succeeding(&self, request: &PickRequest<'_>, gauges: &Gauges) -> Option<usize> {
         let mut context = PickContext::new(&self.members, gauges, request, false);
-        self.tiers_from_current(gauges).find_map(|tier| {
+        let mut tiers = self.tiers_from_current(gauges);
+        context.relax(Requirement::Succeeding, tiers.next()?);
+        if context.first_eligible_from(0).is_some() {
+            return None;
+        }
+        tiers.find_map(|tier| {
             context.relax(Requirement::Succeeding, tier);
             self.ask_picker(&mut context, false)
         })

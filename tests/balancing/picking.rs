@@ -72,6 +72,16 @@ fn retries_visit_each_usable_node_once_and_then_end() {
 }
 
 #[test]
+fn one_failure_of_the_next_owner_does_not_move_a_retry() {
+    let sandbox = Balancer::builder(nodes(0..9)).strategy(Ring::new()).sandbox(1).unwrap();
+    let tried = [sandbox.pick("key").unwrap().endpoint().clone()];
+    let retry = || sandbox.pick_avoiding("key", &tried).unwrap();
+    let next_owner = index_of(&retry());
+    retry().finish(Outcome::Failure);
+    assert_eq!(index_of(&retry()), next_owner);
+}
+
+#[test]
 fn a_list_that_shrinks_to_one_node_and_to_none_leaves_no_stale_index() {
     for (name, builder) in every_strategy(&nodes(0..50)) {
         let sandbox = builder.sandbox(1).unwrap();
