@@ -169,12 +169,15 @@ fn run(arguments: Arguments) -> Result<ExitCode> {
 
 fn compare(arguments: &Arguments, report: &mut Report) -> Result<()> {
     let Arguments { groups, rounds, turn, .. } = arguments;
+    let groups = if groups.is_empty() { Group::value_variants() } else { groups };
+    if groups.iter().any(|group| matches!(group, Group::Sidecar)) {
+        requests::require_proxies()?;
+    }
     let machine = prepare()?;
     println!(
         "Contenders take turns of {turn} ms for {rounds} rounds. A figure is the median of the \
          rounds, with their quartiles in brackets. A ratio is taken within each round.\n"
     );
-    let groups = if groups.is_empty() { Group::value_variants() } else { groups };
     groups.iter().try_for_each(|group| match group {
         Group::Memory => memory::run(machine, report),
         _ => group.contest(machine)?.run(*rounds, Duration::from_millis(*turn), report),

@@ -19,7 +19,7 @@ pub use dynamo::{Reads, official_client, official_client_with_timeout, read_item
 pub use grpc::through_channel;
 pub use in_memory::{own_cost, own_cost_on_two_threads};
 pub use load::{CONCURRENCY, Load, Worker};
-pub use proxies::{sidecar, start_sidecar};
+pub use proxies::{require_proxies, sidecar, start_sidecar};
 pub use writes::{Shape, Writes};
 
 use crate::contest::Contest;

@@ -45,6 +45,15 @@ pub fn sidecar(machine: Machine) -> Result<Contest> {
     Ok(contest)
 }
 
+/// Fails if the comparison lacks a program, so that this is known before the other groups run.
+pub fn require_proxies() -> Result<()> {
+    for name in ["haproxy", "nginx"] {
+        let version = Command::new(name).arg("-v").output();
+        version.with_context(|| format!("the sidecar group needs {name} on PATH"))?;
+    }
+    Ok(())
+}
+
 /// The sidecar in front of `server`, and callers of it.
 pub async fn start_sidecar(server: &Server) -> Result<(Process, Load)> {
     let listen = free_address()?;
