@@ -62,7 +62,7 @@ impl Preference for Endpoint {
     }
 }
 
-/// How much a pick insists on. Each level is tried when the one before has no node to offer.
+/// How much a pick insists on. It settles for less when no node meets a requirement.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Requirement {
     /// Healthy, and chosen by zone preference and fade-in.
@@ -70,7 +70,7 @@ pub(super) enum Requirement {
     /// Takes the place of `Preferred` in panic mode.
     NotDrained,
     Healthy,
-    /// Healthy, and has not just failed a request.
+    /// Healthy, and has not just failed a request. Only a retry asks for this.
     Succeeding,
     NotHung,
     Listed,

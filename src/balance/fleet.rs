@@ -157,7 +157,7 @@ impl Fleet {
 
     /// The widest tier that ordinary traffic uses now.
     pub(crate) fn tier(&self) -> u8 {
-        self.gauges.tier.load(Relaxed).min(self.snapshot.load().widest_tier)
+        self.snapshot.load().current_tier(&self.gauges)
     }
 
     pub(crate) fn hops(&self) -> u64 {

@@ -58,7 +58,7 @@ impl Snapshot {
     #[inline]
     fn pick_trial(&self, request: &PickRequest<'_>, gauges: &Gauges) -> Option<usize> {
         let trial_tier = gauges.trial_tier.load(Relaxed);
-        if trial_tier >= gauges.tier.load(Relaxed).min(self.widest_tier) || request.is_write {
+        if trial_tier >= self.current_tier(gauges) || request.is_write {
             return None;
         }
         let mut context = PickContext::new(&self.members, gauges, request, false);
@@ -107,8 +107,14 @@ impl Snapshot {
         })
     }
 
+    /// The widest tier that ordinary traffic uses now.
+    #[inline]
+    pub(super) fn current_tier(&self, gauges: &Gauges) -> u8 {
+        gauges.tier.load(Relaxed).min(self.widest_tier)
+    }
+
     fn tiers_from_current(&self, gauges: &Gauges) -> RangeInclusive<u8> {
-        gauges.tier.load(Relaxed).min(self.widest_tier)..=self.widest_tier
+        self.current_tier(gauges)..=self.widest_tier
     }
 
     /// A picker may ignore eligibility, or lose a race with the monitor, so its choice is checked.
