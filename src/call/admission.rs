@@ -160,7 +160,7 @@ impl Admission {
     /// To be called now and then, since calls that wait need not be followed by others.
     pub(super) fn review(&self) {
         let state = &mut *self.state.lock();
-        state.limiter.lift_if_unused(Instant::now());
+        state.limiter.lift_if_needless(Instant::now());
         self.publish(&state.limiter);
         self.grant(state);
     }

@@ -10,6 +10,9 @@ pub(super) struct Aim {
     pub(super) answers_per_second: f64,
     /// The mean latency without a queue.
     pub(super) work: f64,
+    /// How many calls the nodes were at work on at once. Nodes that slow down still have room for
+    /// that many, so the limit goes no lower.
+    pub(super) concurrency: f64,
     pub(super) deadline: f64,
 }
 
@@ -29,11 +32,15 @@ impl Aim {
 
     /// By Little's law, this many calls in flight give the latency that is aimed for.
     pub(super) fn calls(self) -> f64 {
-        (self.answers_per_second * self.latency()).max(LEAST_LIMIT)
+        (self.answers_per_second * self.latency()).max(self.least_calls())
     }
 
     /// Whether the limit can shrink no further.
     pub(super) fn is_least(self) -> bool {
-        self.calls() <= LEAST_LIMIT
+        self.calls() <= self.least_calls()
+    }
+
+    fn least_calls(self) -> f64 {
+        self.concurrency.max(LEAST_LIMIT)
     }
 }

@@ -28,19 +28,21 @@ struct Start {
 }
 
 impl Decline {
-    /// Takes a call that was let in under the limit, and says whether the limit has proved futile.
-    pub(super) fn record(&mut self, sample: Sample, aim: Aim) -> bool {
+    /// Takes a call that was let in under the limit, and returns the time that each answer takes if
+    /// shrinking the limit has proved not to shorten it.
+    pub(super) fn record(&mut self, sample: Sample, aim: Aim) -> Option<f64> {
         if !sample.is_answered {
             self.period.iter_mut().for_each(|period| period.timeouts += sample.weight as f64);
-            return false;
+            return None;
         }
         let period = self.period.get_or_insert(Interval::starting_at(sample));
         period.add(sample);
         if !period.is_complete(true) || period.length() < PERIOD * period.deadline() {
-            return false;
+            return None;
         }
         let ended = std::mem::replace(period, Interval::starting_at(sample));
-        self.compare(&ended, aim)
+        let is_proved = self.compare(&ended, aim);
+        self.start.take_if(|_| is_proved).map(|_| ended.time_per_answer())
     }
 
     fn compare(&mut self, period: &Interval, aim: Aim) -> bool {

@@ -9,11 +9,13 @@ pub(super) const LEAST_CALLS: f64 = 12.0;
 const LEAST_SHARE: f64 = 1.0 / 16.0;
 /// Nodes that are busy answer at least once in the time of this many answers.
 pub(super) const ANSWERS_IN_A_GAP: f64 = 8.0;
-/// The largest share of the deadline that is put down to the work itself.
+/// The largest share of the deadline that is put down to the work itself without evidence.
 pub(super) const MOST_WORK_SHARE: f64 = 0.5;
 /// The work is too slow for a limit to help if this share of calls time out, while the others take
 /// over `MOST_WORK_SHARE`. A wait in the client then only takes time from it.
 const TOO_SLOW_SHARE: f64 = 0.2;
+/// Calls fall behind when a new one would take more than this share of its deadline.
+const BACKLOG_SHARE: f64 = 0.7;
 
 /// A call that was answered at its first attempt, or timed out.
 #[derive(Clone, Copy)]
@@ -89,6 +91,11 @@ impl Interval {
         self.mean_latency() + self.deadline() * self.timeouts / self.answers
     }
 
+    /// The mean latency, if a timeout counts as its whole deadline.
+    pub(super) fn time_per_call(&self) -> f64 {
+        self.time_per_answer() * self.answers / (self.answers + self.timeouts)
+    }
+
     pub(super) fn answers_per_second(&self) -> f64 {
         self.answers / self.length()
     }
@@ -111,13 +118,13 @@ impl Interval {
         gap > LEAST_SHARE * answer.allowed.as_secs_f64() && gap * usual_rate > ANSWERS_IN_A_GAP
     }
 
-    /// Whether the calls that were let in after the latest answer's would take the nodes more than a
+    /// Whether the calls that were let in after the latest answer's would take the nodes most of a
     /// deadline. If answers have become scarce instead, the nodes may only have stalled.
-    pub(super) fn shows_surge(&self, usual_rate: f64) -> bool {
+    pub(super) fn shows_backlog(&self, usual_rate: f64) -> bool {
         let rate = self.answers_per_second();
         self.samples >= LEAST_CALLS
             && rate >= usual_rate / 2.0
-            && self.last.later_calls as f64 > rate * self.deadline()
+            && self.last.later_calls as f64 > BACKLOG_SHARE * rate * self.deadline()
     }
 
     /// Whether answers grew slow, and then gave way to timeouts for a whole deadline. Nodes that

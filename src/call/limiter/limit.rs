@@ -1,5 +1,10 @@
 //! A limit that is in force, and the calls that may go beyond it. Times are in seconds.
 //!
+//! Work that becomes slower looks at first like a queue that grows. So a new limit is provisional:
+//! it leaves room for slow work, and only keeps the latency within the deadline. Slow work then
+//! fits under it, while a queue takes up all that is allowed, and has the limit tightened. If
+//! that makes no call quicker, the limit becomes provisional again.
+//!
 //! Calls that are lost, or stuck on one node, hold places while the other nodes run dry. So a few
 //! calls get a pass beyond the limit, and their number grows for as long as they meet no queue.
 
@@ -7,35 +12,48 @@ use tokio::time::Instant;
 
 use super::aim::Aim;
 use super::decline::Decline;
-use super::interval::{ANSWERS_IN_A_GAP, LEAST_CALLS, Sample};
+use super::interval::{ANSWERS_IN_A_GAP, Interval, LEAST_CALLS, Sample};
 
+/// A provisional limit is tightened once calls have waited for it for this share of the deadline.
+const PROVISIONAL_WAIT: f64 = 0.5;
 const PASSES_PER_QUICK_ANSWER: f64 = 1.5;
+/// Calls without a pass are at least this share of the nodes' silence apart. Otherwise they alone
+/// could keep up the backlog of nodes that have become slower.
+const SILENCE_SHARE: f64 = 0.1;
 
 pub(in crate::call) struct Limit {
     pub(super) aim: Aim,
     pub(super) since: Instant,
-    /// The end of the first interval in a row whose work seemed too slow.
-    pub(super) too_slow_since: Option<Instant>,
+    /// The work that it leaves room for, while it is provisional.
+    assumed_work: Option<f64>,
     decline: Decline,
+    /// Set once the work alone has proved to take longer than the deadline.
+    is_futile: bool,
     /// The calls that have timed out since the last answer. The nodes may still have them in their
     /// queues, so they keep their places.
     abandoned: f64,
     passes: f64,
+    last_answer: Instant,
     last_grant: Instant,
     last_wait: Instant,
+    /// Set while calls wait for a place without a break.
+    waiting_since: Option<Instant>,
 }
 
 impl Limit {
-    pub(super) fn new(aim: Aim, now: Instant) -> Self {
+    pub(super) fn new(aim: Aim, assumed_work: Option<f64>, now: Instant) -> Self {
         Self {
-            aim,
+            aim: Aim { work: assumed_work.unwrap_or(aim.work), ..aim },
             since: now,
-            too_slow_since: None,
+            assumed_work,
             decline: Decline::default(),
+            is_futile: false,
             abandoned: 0.0,
             passes: 0.0,
+            last_answer: now,
             last_grant: now,
             last_wait: now,
+            waiting_since: None,
         }
     }
 
@@ -44,29 +62,47 @@ impl Limit {
     }
 
     pub(super) fn record(&mut self, sample: Sample) {
-        self.abandoned = if sample.is_answered { 0.0 } else { self.abandoned + 1.0 };
-        if sample.is_answered && sample.admitted > self.since && self.aim.has_room(sample.latency())
-        {
-            self.passes += PASSES_PER_QUICK_ANSWER;
+        if sample.is_answered {
+            (self.abandoned, self.last_answer) = (0.0, sample.ended);
+        } else {
+            self.abandoned += 1.0;
         }
-    }
-
-    /// Says whether the limit has shrunk without making calls any quicker. To be called after `record`.
-    pub(super) fn proves_futile(&mut self, sample: Sample) -> bool {
         // Timeouts alone show a backlog at the nodes, which takes its time to clear.
         if self.abandoned >= LEAST_CALLS {
             self.decline = Decline::default();
         }
-        sample.admitted > self.since && self.decline.record(sample, self.aim)
+        if sample.admitted <= self.since {
+            return;
+        }
+        if sample.is_answered && self.aim.has_room(sample.latency()) {
+            self.passes += PASSES_PER_QUICK_ANSWER;
+        }
+        if let Some(latency) = self.decline.record(sample, self.aim) {
+            // That latency may include as long a wait as is tolerated.
+            self.aim.work = latency - self.aim.tolerated_wait();
+            self.is_futile = latency > self.aim.deadline;
+            (self.assumed_work, self.waiting_since) = (Some(self.aim.work), None);
+        }
+    }
+
+    /// Takes the aim that is known at the end of `interval`.
+    pub(super) fn adjust(&mut self, aim: Aim, interval: &Interval) {
+        let waited = self.waiting_since.map(|since| (interval.last.ended - since).as_secs_f64());
+        let has_queues = waited.is_some_and(|waited| waited > PROVISIONAL_WAIT * aim.deadline)
+            && !self.aim.has_room(interval.time_per_call());
+        self.assumed_work.take_if(|_| has_queues);
+        self.aim = Aim { work: aim.work.max(self.assumed_work.unwrap_or(0.0)), ..aim };
     }
 
     /// Says whether a call that finds no place may go all the same. One may now and then without a
     /// pass, since only an answer can show that the queues are gone.
     pub(in crate::call) fn take_pass(&mut self, now: Instant) -> bool {
         self.last_wait = now;
+        self.waiting_since.get_or_insert(now);
         let has_pass = self.passes >= 1.0;
         self.passes -= f64::from(has_pass);
         let gap = (ANSWERS_IN_A_GAP / self.aim.answers_per_second).min(self.aim.latency() / 4.0);
+        let gap = gap.max(SILENCE_SHARE * (now - self.last_answer).as_secs_f64());
         has_pass || (now - self.last_grant).as_secs_f64() >= gap
     }
 
@@ -76,11 +112,11 @@ impl Limit {
 
     /// Passes are not saved up, or a burst could fill the nodes' queues.
     pub(in crate::call) fn note_empty_queue(&mut self) {
-        self.passes = 0.0;
+        (self.passes, self.waiting_since) = (0.0, None);
     }
 
-    /// Whether no call has had to wait for a whole deadline.
-    pub(super) fn is_unused(&self, now: Instant) -> bool {
-        (now - self.last_wait).as_secs_f64() >= self.aim.deadline
+    /// Whether it cannot help, or no call has had to wait for it for a whole deadline.
+    pub(super) fn is_needless(&self, now: Instant) -> bool {
+        self.is_futile || (now - self.last_wait).as_secs_f64() >= self.aim.deadline
     }
 }

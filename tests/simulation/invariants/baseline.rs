@@ -19,7 +19,10 @@ const GOODPUT_SHARE: f64 = 0.8;
 const STEP: Duration = ms(25);
 
 pub fn does_no_harm(run: &Run) -> Verdict {
-    let baseline = Run::of_baseline(&run.world);
+    is_no_worse(run, &Run::of_baseline(&run.world))
+}
+
+pub fn is_no_worse(run: &Run, baseline: &Run) -> Verdict {
     let overloads = overloads(&run.world);
     let is_overloaded = |time: Time| overloads.iter().any(|period| period.contains(&time));
 
@@ -27,7 +30,7 @@ pub fn does_no_harm(run: &Run) -> Verdict {
         let judged = run.ids().filter(|&id| !is_overloaded(run.calls[id].at));
         judged.filter(|&id| !run.trace.succeeded(id)).collect()
     };
-    let (mut ours, theirs) = (failures(run), failures(&baseline));
+    let (mut ours, theirs) = (failures(run), failures(baseline));
     if exceeds(ours.len() as f64, theirs.len() as f64) {
         let reason =
             format!("{} calls failed, against {} for round-robin", ours.len(), theirs.len());
@@ -39,7 +42,7 @@ pub fn does_no_harm(run: &Run) -> Verdict {
         let good = run.ids().filter(|&id| run.trace.succeeded(id));
         good.filter(|&id| is_overloaded(run.trace.calls[id].ended)).count() as f64
     };
-    let (ours, theirs) = (goodput(run), goodput(&baseline));
+    let (ours, theirs) = (goodput(run), goodput(baseline));
     require(!exceeds(GOODPUT_SHARE * theirs, ours), || {
         format!("{ours} calls succeeded during overload, against {theirs} for round-robin")
     })

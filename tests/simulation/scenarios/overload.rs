@@ -36,7 +36,8 @@ fn goodput_returns_once_the_backlog_of_a_steep_overload_has_cleared() {
 
 #[test]
 fn the_limit_stays_when_overloaded_nodes_lose_most_of_their_capacity() {
-    let worlds = [(2, ms(12)), (8, ms(40)), (1, ms(5))].map(|(slots, service)| {
+    let shapes = [(2, ms(12)), (8, ms(40)), (1, ms(5)), (2, ms(80)), (4, ms(80)), (8, ms(80))];
+    let worlds = shapes.map(|(slots, service)| {
         let world = World::new(1, Protocol::Http2, 6, ms(2))
             .with(|world| (world.slots, world.service, world.spread) = (slots, service, 0.5));
         overloaded(world, Kind::Read, 2.0).fault(
@@ -47,6 +48,22 @@ fn the_limit_stays_when_overloaded_nodes_lose_most_of_their_capacity() {
     });
     check(worlds, |run| {
         let share = 4.0 * goodput(run, secs(6) + ADAPTATION..OVERLOAD.end);
+        require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
+    });
+}
+
+#[test]
+fn calls_beyond_the_limit_do_not_keep_up_the_backlog_of_nodes_that_have_slowed() {
+    const FACTOR: f64 = 8.0;
+    let worlds = [(1, ms(20)), (2, ms(30)), (1, ms(10))].map(|(slots, service)| {
+        let world = World::new(1, Protocol::Http2, 6, ms(2))
+            .with(|world| (world.slots, world.service) = (slots, service));
+        let load = Load::steady(Kind::Put, 2.0 * capacity(&world), OVERLOAD.end..secs(14));
+        let world = overloaded(world, Kind::Put, 2.0).load(load.deadline(secs(1)));
+        world.fault(FaultKind::Crawl { factor: FACTOR }, 0..6, secs(6)..secs(17))
+    });
+    check(worlds, |run| {
+        let share = FACTOR * goodput(run, secs(10)..secs(14));
         require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
     });
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{check, failures_after};
-use crate::invariants::baseline::does_no_harm;
+use crate::invariants::baseline::{does_no_harm, is_no_worse};
 use crate::run::Run;
 use crate::verdict::at_most;
 use crate::world::{Dice, FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
@@ -14,13 +14,32 @@ const ADAPTATION: Time = secs(7);
 /// The limit was tuned on the seeds below these.
 const SEEDS: Range<u64> = 300..600;
 
-/// Calls take a thirtieth of their deadline on average, and then `share` of it.
-fn slowed(world: World, kind: Kind, rate: f64, deadline: Time, share: f64) -> World {
-    let nodes = 0..world.nodes.len();
-    world
+/// Calls take a thirtieth of their deadline on average. That grows evenly to `share` of it during
+/// `onset`.
+fn slowed(world: World, kind: Kind, rate: f64, deadline: Time, share: f64, onset: Time) -> World {
+    const STEPS: u32 = 20;
+    let world = world
         .with(|world| (world.slots, world.service) = (2000, deadline / 30))
-        .load(Load::steady(kind, rate, secs(1)..SLOWDOWN.end).deadline(deadline))
-        .fault(FaultKind::Crawl { factor: 30.0 * share }, nodes, SLOWDOWN)
+        .load(Load::steady(kind, rate, secs(1)..SLOWDOWN.end).deadline(deadline));
+    let (nodes, steps) = (0..world.nodes.len(), if onset.is_zero() { 1 } else { STEPS });
+    let start_of = |step| SLOWDOWN.start + onset * step / steps;
+    (1..=steps).fold(world, |world, step| {
+        let factor = 1.0 + (30.0 * share - 1.0) * f64::from(step) / f64::from(steps);
+        let end = if step == steps { SLOWDOWN.end } else { start_of(step) };
+        world.fault(FaultKind::Crawl { factor }, nodes.clone(), start_of(step - 1)..end)
+    })
+}
+
+#[test]
+fn work_that_slows_to_under_half_of_the_deadline_loses_nothing() {
+    let shapes = [(500.0, 0.2), (100.0, 0.5), (500.0, 0.8)];
+    let worlds = [ms(0), ms(500), secs(3)].into_iter().flat_map(|onset| {
+        shapes.map(|(rate, spread)| {
+            let world = World::new(1, Protocol::Http2, 6, ms(2)).with(|it| it.spread = spread);
+            slowed(world, Kind::Read, rate, ms(500), 0.4, onset)
+        })
+    });
+    check(worlds, does_no_harm);
 }
 
 #[test]
@@ -35,7 +54,7 @@ fn a_limit_that_makes_no_call_quicker_is_lifted() {
     ];
     let worlds = shapes.map(|(rate, deadline, spread, share)| {
         let world = World::new(1, Protocol::Http2, 6, ms(2)).with(|world| world.spread = spread);
-        slowed(world, Kind::Read, rate, deadline, share)
+        slowed(world, Kind::Read, rate, deadline, share, Time::ZERO)
     });
     check(worlds, |run| {
         let later = SLOWDOWN.start + ADAPTATION;
@@ -45,27 +64,33 @@ fn a_limit_that_makes_no_call_quicker_is_lifted() {
     });
 }
 
-fn draw(seed: u64) -> World {
+fn draw(seed: u64, onset: Time) -> World {
     let dice = &mut Dice(fastrand::Rng::with_seed(seed));
     let protocol = dice.pick(&[Protocol::Alternator, Protocol::Http, Protocol::Http2]);
     let world = World::new(seed, protocol, dice.pick(&[3, 6, 12]), dice.pick(&[ms(1), ms(20)]))
         .with(|world| world.spread = dice.pick(&[0.2, 0.5, 0.8]));
     let (kind, rate) = (dice.pick(&[Kind::Read, Kind::Put]), dice.pick(&[20.0, 100.0, 500.0]));
     let deadline = dice.pick(&[ms(250), ms(500), secs(1)]);
-    slowed(world, kind, rate, deadline, dice.pick(&[0.2, 0.3, 0.4, 0.5, 0.6]))
+    slowed(world, kind, rate, deadline, dice.pick(&[0.2, 0.3, 0.4, 0.5, 0.6]), onset)
 }
 
 #[test]
 #[ignore = "`docs/simulation.md` has the results"]
 fn no_harm_is_done_in_drawn_slowdowns() {
-    let (mut misses, mut calls, mut ours, mut theirs) = (0, 0, 0, 0);
-    for world in SEEDS.map(draw) {
-        let run = Run::of_library(&world);
-        misses += usize::from(does_no_harm(&run).is_err());
-        calls += run.calls.iter().filter(|call| call.at > SLOWDOWN.start).count();
-        ours += failures_after(&run, SLOWDOWN.start).count();
-        theirs += failures_after(&Run::of_baseline(&world), SLOWDOWN.start).count();
-    }
-    println!("Of {calls} calls, {ours} failed, against {theirs} for round-robin");
-    assert_eq!(misses, 0, "of seeds {SEEDS:?}, these many are worse than round-robin");
+    let misses = [ms(0), ms(500), secs(3)].map(|onset| {
+        let (mut misses, mut calls, mut ours, mut theirs) = (0, 0, 0, 0);
+        for world in SEEDS.map(|seed| draw(seed, onset)) {
+            let (run, baseline) = (Run::of_library(&world), Run::of_baseline(&world));
+            misses += usize::from(is_no_worse(&run, &baseline).is_err());
+            calls += run.calls.iter().filter(|call| call.at > SLOWDOWN.start).count();
+            ours += failures_after(&run, SLOWDOWN.start).count();
+            theirs += failures_after(&baseline, SLOWDOWN.start).count();
+        }
+        println!(
+            "Onset of {onset:?}: of {calls} calls, {ours} failed, against {theirs} for \
+             round-robin. {misses} worlds are worse than round-robin."
+        );
+        misses
+    });
+    assert_eq!(misses, [0; 3], "of seeds {SEEDS:?}, these many are worse than round-robin");
 }
