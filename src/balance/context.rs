@@ -195,6 +195,14 @@ impl<'a> PickContext<'a> {
         self.gauges.turns.0[usize::from(self.local_only)].fetch_add(1, Relaxed)
     }
 
+    /// Whether no working node is left to choose. Load and speed then mislead, since the idlest and
+    /// quickest node may be the one that refuses everything.
+    #[inline]
+    pub(super) fn is_last_resort(&self) -> bool {
+        use Requirement::{Listed, NotDrained, NotHung};
+        matches!(self.requirement, NotDrained | NotHung | Listed)
+    }
+
     /// Whether `node` is healthy and has not failed this request, wherever it is.
     pub(crate) fn is_usable(&self, node: usize) -> bool {
         self.members

@@ -1,5 +1,3 @@
-use std::sync::atomic::Ordering::Relaxed;
-
 use super::{Picker, Strategy};
 use crate::balance::clock::{MILLISECOND, Nanos};
 use crate::balance::context::PickContext;
@@ -38,8 +36,7 @@ impl Strategy for LeastLatency {
 impl Picker for LeastLatency {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let start = context.any_eligible()?;
-        // Where no node works, the quickest may be the one that refuses everything.
-        if context.gauges().is_panic.load(Relaxed) {
+        if context.is_last_resort() {
             return Some(start);
         }
         let usual = context.usual_service().unwrap_or(MILLISECOND);

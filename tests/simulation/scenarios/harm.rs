@@ -255,3 +255,16 @@ fn calls_wait_for_a_node_that_is_cut_off_as_often_as_round_robins_while_the_othe
     });
     check(worlds, does_no_harm);
 }
+
+#[test]
+fn where_no_node_works_prompt_errors_attract_no_calls() {
+    let strategies = [Strategy::LeastLoaded, Strategy::LeastLatency].into_iter().cycle();
+    let worlds = everywhere(2).zip(strategies).map(|(world, strategy)| {
+        world
+            .with(|world| world.settings.strategy = strategy)
+            .load(Load::steady(Kind::Add, 400.0, secs(1)..secs(6)).deadline(ms(400)))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, [0], secs(2)..secs(6))
+            .fault(FaultKind::Lose { share: 0.6 }, [1], secs(2)..secs(6))
+    });
+    check(worlds.chain([70505, 70902].map(draw)), does_no_harm);
+}
