@@ -227,6 +227,12 @@ impl Node {
         self.requests.in_flight()
     }
 
+    /// Whether it gets so many requests that only some are timed: over about 1,600 a second.
+    #[inline]
+    pub(crate) fn is_busy(&self) -> bool {
+        self.timing_mask.load(Relaxed) != 0
+    }
+
     /// Whether its fade-in is over, if it had one.
     #[inline]
     pub(super) fn is_settled(&self) -> bool {

@@ -21,7 +21,7 @@ use super::pending::{Pending, Stopwatch};
 use super::reply::{Reply, Trailers};
 use super::spans;
 use super::streaming::{STREAM_AFTER, StreamingBody};
-use super::transport::{Exchange, OpenOptions, Transport, TransportError};
+use super::transport::{Exchange, OpenOptions, Transport, TransportError, WriteOptions};
 use crate::balance::{Class, Lease, Outcome};
 use crate::body::{CollectError, collect};
 use crate::error::LONGEST_PERIOD;
@@ -105,9 +105,14 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             None => Box::pin(self.open(lease, stopwatch)).await?,
         };
         lease.node().note_round_trip(opened.round_trip());
-        // A first read can simply be retried if its connection turns out to be closed.
-        let check_liveness = !(self.earlier == 0 && self.job.is_read());
-        poll_fn(|context| opened.poll_ready(context, check_liveness)).await;
+        let options = WriteOptions {
+            // A first read can simply be retried if its connection turns out to be closed.
+            checks_liveness: !(self.earlier == 0 && self.job.is_read()),
+            // A busy node's requests are worth writing in bursts. And a caller that is back from a
+            // pause may be about to find its own timeout expired, and cancel.
+            yields: lease.node().is_busy() || !stopwatch.lost.is_zero(),
+        };
+        poll_fn(|context| opened.poll_ready(context, options)).await;
         // The caller may have gone unpolled for any length of time at any wait so far.
         if Instant::now() >= self.end() {
             opened.release();

@@ -52,4 +52,4 @@ pub(crate) use settings::CallSettings;
 pub(crate) use streaming::StreamingBody;
 #[cfg(feature = "tls")]
 pub(crate) use transport::TLS_FAILURE;
-pub(crate) use transport::{Exchange, OpenOptions, Transport, TransportError};
+pub(crate) use transport::{Exchange, OpenOptions, Transport, TransportError, WriteOptions};

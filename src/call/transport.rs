@@ -66,6 +66,16 @@ pub(crate) struct OpenOptions {
     pub(crate) is_last_resort: bool,
 }
 
+/// How a request is to be written.
+#[derive(Clone, Copy)]
+pub(crate) struct WriteOptions {
+    /// Asks for more care not to write it to a connection that has just closed, which would leave
+    /// its outcome unknown.
+    pub(crate) checks_liveness: bool,
+    /// Asks to let the tasks that are ready run first.
+    pub(crate) yields: bool,
+}
+
 /// Carries one request and its response, whose body it is. It may hold a whole connection, or one
 /// stream of a connection that requests share. Dropping it cancels the request.
 pub(crate) trait Exchange:
@@ -73,9 +83,8 @@ pub(crate) trait Exchange:
 {
     type RequestBody;
 
-    /// Waits for the request's turn to be written. `check_liveness` asks for more care not to
-    /// write it to a connection that has just closed, which would leave its outcome unknown.
-    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()>;
+    /// Waits for the request's turn to be written.
+    fn poll_ready(&mut self, context: &mut Context<'_>, options: WriteOptions) -> Poll<()>;
 
     /// Hands over the request, which may have run from then on.
     fn send(&mut self, request: Request<Self::RequestBody>);

@@ -14,7 +14,7 @@ use super::http1::PooledExchange;
 #[cfg(feature = "http2")]
 use super::http2::StreamExchange;
 use super::request_body::RequestBody;
-use crate::call::{Exchange, TransportError};
+use crate::call::{Exchange, TransportError, WriteOptions};
 
 /// The others are boxed, so that HTTP/1 pays nothing for their size.
 pub(crate) enum AnyExchange {
@@ -39,9 +39,9 @@ impl Exchange for AnyExchange {
     type RequestBody = RequestBody;
 
     #[inline]
-    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()> {
+    fn poll_ready(&mut self, context: &mut Context<'_>, options: WriteOptions) -> Poll<()> {
         match self {
-            Self::Http1(exchange) => exchange.poll_ready(context, check_liveness),
+            Self::Http1(exchange) => exchange.poll_ready(context, options),
             _ => Poll::Ready(()),
         }
     }

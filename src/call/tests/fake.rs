@@ -74,7 +74,7 @@ impl Transport for Fake {
 impl Exchange for FakeExchange {
     type RequestBody = u32;
 
-    fn poll_ready(&mut self, _: &mut Context<'_>, _: bool) -> Poll<()> {
+    fn poll_ready(&mut self, _: &mut Context<'_>, _: crate::call::WriteOptions) -> Poll<()> {
         Poll::Ready(())
     }
 

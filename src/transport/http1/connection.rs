@@ -20,7 +20,7 @@ use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
-use crate::call::TransportError;
+use crate::call::{TransportError, WriteOptions};
 use crate::sync::Signal;
 use crate::transport::connector::{Dialer, Link};
 use crate::transport::liveness::LivenessCheck;
@@ -101,17 +101,21 @@ impl Connection {
         poll_fn(|context| self.poll_head(context)).await
     }
 
-    /// Yields once. With `check_liveness`, a close that arrived before the first poll keeps the
-    /// next request from being written.
+    /// Yields at most once. With a liveness check, a close that arrived before the first
+    /// poll keeps the next request from being written.
     #[inline]
-    pub(super) fn poll_ready(&mut self, context: &Context<'_>, check_liveness: bool) -> Poll<()> {
-        let State::Queued(check) = std::mem::replace(&mut self.state, State::Idle) else {
-            let socket = self.socket.as_ref().filter(|_| check_liveness && self.was_idle);
-            self.state = State::Queued(socket.map(LivenessCheck::new));
-            // Going to the back of the run queue makes the writes of all ready tasks leave in one
-            // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
-            context.waker().wake_by_ref();
-            return Poll::Pending;
+    pub(super) fn poll_ready(&mut self, context: &Context<'_>, options: WriteOptions) -> Poll<()> {
+        let socket = self.socket.as_ref().filter(|_| options.checks_liveness && self.was_idle);
+        let check = match std::mem::replace(&mut self.state, State::Idle) {
+            State::Queued(check) => check,
+            _ if !options.yields => socket.map(LivenessCheck::new),
+            _ => {
+                self.state = State::Queued(socket.map(LivenessCheck::new));
+                // Going to the back of the run queue makes the writes of all ready tasks leave in one
+                // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
         };
         if check.is_some_and(|check| !check.is_quiet()) {
             // Without a driver, hyper hands the request back unwritten.

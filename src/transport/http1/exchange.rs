@@ -11,7 +11,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::kept::server_timeout;
 use super::pool::Checkout;
-use crate::call::{Exchange, TransportError};
+use crate::call::{Exchange, TransportError, WriteOptions};
 use crate::transport::request_body::RequestBody;
 
 /// How many pieces of an unwanted body are read, if they are there already, to save its connection.
@@ -35,8 +35,8 @@ impl Exchange for PooledExchange {
     type RequestBody = RequestBody;
 
     #[inline]
-    fn poll_ready(&mut self, context: &mut Context<'_>, check_liveness: bool) -> Poll<()> {
-        self.0.kept_mut().connection.poll_ready(context, check_liveness)
+    fn poll_ready(&mut self, context: &mut Context<'_>, options: WriteOptions) -> Poll<()> {
+        self.0.kept_mut().connection.poll_ready(context, options)
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use crate::invariants::baseline::does_no_harm;
 use crate::invariants::restraint::bounds_dials;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, none, require};
-use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, draw, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Paused, Protocol, Time, World, draw, ms, secs};
 
 /// Leaves about `per_node` idle connections to each of three nodes, and then strikes them.
 fn struck(kind: FaultKind, per_node: usize) -> impl Iterator<Item = World> {
@@ -250,6 +250,17 @@ fn a_burst_of_reads_on_dead_connections_is_retried_outside_the_budget() {
             .load(Load::burst(Kind::Read, 300, secs(1)))
             .load(Load::burst(Kind::Read, 300, secs(6)))
             .fault(FaultKind::ResetIdle, 0..3, secs(5)..secs(5))
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn a_request_to_a_quiet_node_leaves_at_its_first_poll() {
+    let worlds = everywhere(3).map(|world| {
+        world
+            .load(Load::burst(Kind::Read, 30, secs(1)))
+            .load(Load::steady(Kind::Add, 10.0, secs(2)..ms(2500)).deadline(ms(500)))
+            .pause(Paused::Callers, secs(2)..secs(4))
     });
     check(worlds, none_fails);
 }
