@@ -198,7 +198,7 @@ impl<'a> PickContext<'a> {
     /// Whether no working node is left to choose. Load and speed then mislead, since the idlest and
     /// quickest node may be the one that refuses everything.
     #[inline]
-    pub(super) fn is_last_resort(&self) -> bool {
+    pub(super) fn lacks_working_node(&self) -> bool {
         use Requirement::{Listed, NotDrained, NotHung};
         matches!(self.requirement, NotDrained | NotHung | Listed)
     }

@@ -36,7 +36,7 @@ impl Strategy for LeastLatency {
 impl Picker for LeastLatency {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let start = context.any_eligible()?;
-        if context.is_last_resort() {
+        if context.lacks_working_node() {
             return Some(start);
         }
         let usual = context.usual_service().unwrap_or(MILLISECOND);

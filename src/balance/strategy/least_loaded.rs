@@ -28,7 +28,7 @@ impl Strategy for LeastLoaded {
 impl Picker for LeastLoaded {
     fn pick(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let first = context.any_eligible()?;
-        let second = context.draw_eligible(Some(first)).filter(|_| !context.is_last_resort());
+        let second = context.draw_eligible(Some(first)).filter(|_| !context.lacks_working_node());
         second.filter(|&second| context.load(second) < context.load(first)).or(Some(first))
     }
 }
@@ -40,7 +40,8 @@ impl Picker for Weighted {
         let first = self.0.draw(context)?;
         // Both draws may fall on one node. Otherwise a heavy node would lose to a light one
         // whenever that is idle.
-        let second = self.0.draw(context).filter(|_| !context.is_last_resort()).unwrap_or(first);
+        let second =
+            self.0.draw(context).filter(|_| !context.lacks_working_node()).unwrap_or(first);
         let is_lighter = context.load_per_weight(second) < context.load_per_weight(first);
         Some(if is_lighter { second } else { first })
     }

@@ -14,7 +14,7 @@ pub(super) const MOST_WORK_SHARE: f64 = 0.5;
 /// The work is too slow for a limit to help if this share of calls time out, while the others take
 /// over `MOST_WORK_SHARE`. A wait in the client then only takes time from it.
 const TOO_SLOW_SHARE: f64 = 0.2;
-/// Calls fall behind when a new one would take more than this share of its deadline.
+/// There is a backlog when a new call would take more than this share of its deadline.
 const BACKLOG_SHARE: f64 = 0.7;
 
 /// A call that was answered at its first attempt, or timed out.

@@ -22,7 +22,9 @@ use self::limit::Limit;
 
 /// Latency that grows by less than this each second is taken for work that is getting slower.
 const DRIFT: f64 = 0.02;
-/// Under a limit, the rate of answers is a mean over about this share of the deadline.
+/// The nodes' concurrency, and their rate of answers under a limit, are means over about these
+/// shares of the deadline.
+const CONCURRENCY_MEMORY: f64 = 1.0;
 const RATE_MEMORY: f64 = 0.25;
 /// A busy client reports only some of its calls: about this many in an interval, and no fewer than
 /// one in `LONGEST_STRIDE`.
@@ -129,7 +131,7 @@ impl Limiter {
         // Under a limit, fewer answers may be the limit's own doing.
         let change = self.answers_per_second * work - self.concurrency;
         if change > 0.0 || self.limit.is_none() {
-            self.concurrency += change * weight(1.0);
+            self.concurrency += change * weight(CONCURRENCY_MEMORY);
         }
     }
 }

@@ -14,7 +14,7 @@ use http_body::{Body, Frame};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
 
-use crate::call::{Exchange, OpenOptions, Transport, TransportError};
+use crate::call::{Exchange, OpenOptions, Transport, TransportError, WriteOptions};
 use crate::endpoint::Endpoint;
 
 /// What becomes of one attempt.
@@ -74,7 +74,7 @@ impl Transport for Fake {
 impl Exchange for FakeExchange {
     type RequestBody = u32;
 
-    fn poll_ready(&mut self, _: &mut Context<'_>, _: crate::call::WriteOptions) -> Poll<()> {
+    fn poll_ready(&mut self, _: &mut Context<'_>, _: WriteOptions) -> Poll<()> {
         Poll::Ready(())
     }
 

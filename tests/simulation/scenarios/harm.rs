@@ -244,6 +244,11 @@ fn calls_that_a_pause_leaves_little_time_eject_nothing() {
 }
 
 #[test]
+fn calls_that_are_cancelled_at_the_end_of_a_pause_eject_nothing() {
+    check([draw(18)], ejects_nothing);
+}
+
+#[test]
 fn calls_wait_for_a_node_that_is_cut_off_as_often_as_round_robins_while_the_other_refuses_all() {
     let strategies = [Strategy::RoundRobin, Strategy::LeastLatency].into_iter().cycle();
     let worlds = everywhere(2).zip(strategies).map(|(world, strategy)| {

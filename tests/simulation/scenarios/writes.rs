@@ -39,10 +39,9 @@ fn a_write_whose_caller_pauses_is_not_sent_after_its_deadline() {
     let worlds = everywhere(3).map(|world| {
         world
             // These open the connections, so that the writes have nothing to wait for.
-            .load(Load::steady(Kind::Read, 100.0, secs(1)..secs(2)))
-            .load(Load::burst(Kind::Read, 300, secs(2)))
+            .load(Load::fan_outs(300, ms(500), secs(1)..secs(2)))
             // These keep the nodes busy, so that the writes yield.
-            .load(Load::burst(Kind::Read, 60, ms(2496)))
+            .load(Load::fan_outs(12, ms(1), ms(2490)..ms(2500)))
             .load(Load::burst(Kind::Add, 3, ms(2500)).deadline(ms(500)))
             .pause(Paused::Callers, ms(2400)..secs(4))
     });
