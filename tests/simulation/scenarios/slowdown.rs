@@ -12,7 +12,7 @@ const SLOWDOWN: Range<Time> = secs(3)..secs(13);
 /// A quiet client has few answers to judge by, and takes about six seconds to lift its limit.
 const ADAPTATION: Time = secs(7);
 /// The limit was tuned on the seeds below these.
-const SEEDS: Range<u64> = 300..600;
+const SEEDS: Range<u64> = 600..900;
 
 /// Calls take a thirtieth of their deadline on average. That grows evenly to `share` of it during
 /// `onset`.
