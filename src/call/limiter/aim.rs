@@ -17,6 +17,11 @@ pub(super) struct Aim {
 }
 
 impl Aim {
+    /// The same aim, if the work may take as long as `assumed_work`.
+    pub(super) fn with_room_for(self, assumed_work: Option<f64>) -> Self {
+        Self { work: self.work.max(assumed_work.unwrap_or(0.0)), ..self }
+    }
+
     pub(super) fn latency(self) -> f64 {
         self.work + QUEUE_SHARE * self.deadline
     }

@@ -41,23 +41,23 @@ impl Decline {
             return None;
         }
         let ended = std::mem::replace(period, Interval::starting_at(sample));
-        let is_proved = self.compare(&ended, aim);
-        self.start.take_if(|_| is_proved).map(|_| ended.time_per_answer())
+        self.compare(&ended, aim)
     }
 
-    fn compare(&mut self, period: &Interval, aim: Aim) -> bool {
+    fn compare(&mut self, period: &Interval, aim: Aim) -> Option<f64> {
         if period.time_per_answer() <= aim.latency() {
             self.start = None;
-            return false;
+            return None;
         }
         let (latency, answers_per_second) = (period.mean_latency(), period.answers_per_second());
         // When nodes lose capacity the rate falls too, but their latency rises and then falls.
         let same = latency / LATENCY_TOLERANCE..latency * LATENCY_TOLERANCE;
         let Some(start) = self.start.as_mut().filter(|start| same.contains(&start.latency)) else {
             self.start = Some(Start { latency, answers_per_second });
-            return false;
+            return None;
         };
         start.answers_per_second = start.answers_per_second.max(answers_per_second);
-        DEEP_CUT * answers_per_second < start.answers_per_second || aim.is_least()
+        let is_proved = DEEP_CUT * answers_per_second < start.answers_per_second || aim.is_least();
+        self.start.take_if(|_| is_proved).map(|_| period.time_per_answer())
     }
 }

@@ -43,7 +43,7 @@ pub(in crate::call) struct Limit {
 impl Limit {
     pub(super) fn new(aim: Aim, assumed_work: Option<f64>, now: Instant) -> Self {
         Self {
-            aim: Aim { work: assumed_work.unwrap_or(aim.work), ..aim },
+            aim: aim.with_room_for(assumed_work),
             since: now,
             assumed_work,
             decline: Decline::default(),
@@ -91,7 +91,7 @@ impl Limit {
         let has_queues = waited.is_some_and(|waited| waited > PROVISIONAL_WAIT * aim.deadline)
             && !self.aim.has_room(interval.time_per_call());
         self.assumed_work.take_if(|_| has_queues);
-        self.aim = Aim { work: aim.work.max(self.assumed_work.unwrap_or(0.0)), ..aim };
+        self.aim = aim.with_room_for(self.assumed_work);
     }
 
     /// Says whether a call that finds no place may go all the same. One may now and then without a

@@ -106,17 +106,17 @@ impl Connection {
     #[inline]
     pub(super) fn poll_ready(&mut self, context: &Context<'_>, options: WriteOptions) -> Poll<()> {
         let socket = self.socket.as_ref().filter(|_| options.checks_liveness && self.was_idle);
-        let check = match std::mem::replace(&mut self.state, State::Idle) {
-            State::Queued(check) => check,
-            _ if !options.yields => socket.map(LivenessCheck::new),
-            _ => {
-                self.state = State::Queued(socket.map(LivenessCheck::new));
-                // Going to the back of the run queue makes the writes of all ready tasks leave in one
-                // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
-                context.waker().wake_by_ref();
-                return Poll::Pending;
-            }
+        let (check, yields) = match std::mem::replace(&mut self.state, State::Idle) {
+            State::Queued(check) => (check, false),
+            _ => (socket.map(LivenessCheck::new), options.yields),
         };
+        if yields {
+            self.state = State::Queued(check);
+            // Going to the back of the run queue makes the writes of all ready tasks leave in one
+            // burst, so the receiver is woken once. `yield_now` would add a poll for I/O events.
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         if check.is_some_and(|check| !check.is_quiet()) {
             // Without a driver, hyper hands the request back unwritten.
             self.driver = None;

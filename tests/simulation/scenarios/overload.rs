@@ -46,10 +46,7 @@ fn the_limit_stays_when_overloaded_nodes_lose_most_of_their_capacity() {
             secs(6)..OVERLOAD.end,
         )
     });
-    check(worlds, |run| {
-        let share = 4.0 * goodput(run, secs(6) + ADAPTATION..OVERLOAD.end);
-        require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
-    });
+    check(worlds, |run| uses_capacity_left(run, 4.0, secs(6) + ADAPTATION..OVERLOAD.end));
 }
 
 #[test]
@@ -62,10 +59,7 @@ fn calls_beyond_the_limit_do_not_keep_up_the_backlog_of_nodes_that_have_slowed()
         let world = overloaded(world, Kind::Put, 2.0).load(load.deadline(secs(1)));
         world.fault(FaultKind::Crawl { factor: FACTOR }, 0..6, secs(6)..secs(17))
     });
-    check(worlds, |run| {
-        let share = FACTOR * goodput(run, secs(10)..secs(14));
-        require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
-    });
+    check(worlds, |run| uses_capacity_left(run, FACTOR, secs(10)..secs(14)));
 }
 
 #[test]
@@ -176,6 +170,12 @@ fn keeps_goodput(run: &Run, from: Time) -> Verdict {
         })?;
     }
     Ok(())
+}
+
+/// For nodes that have become slower by `factor`.
+fn uses_capacity_left(run: &Run, factor: f64, during: Range<Time>) -> Verdict {
+    let share = factor * goodput(run, during);
+    require(share >= GOODPUT, || format!("goodput was {share:.2} of the capacity left"))
 }
 
 fn judge(run: &Run) -> Verdict {

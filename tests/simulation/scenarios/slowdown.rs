@@ -31,7 +31,7 @@ fn slowed(world: World, kind: Kind, rate: f64, deadline: Time, share: f64, onset
 }
 
 #[test]
-fn work_that_slows_to_under_half_of_the_deadline_loses_nothing() {
+fn no_harm_is_done_when_work_slows_to_two_fifths_of_the_deadline() {
     let shapes = [(500.0, 0.2), (100.0, 0.5), (500.0, 0.8)];
     let worlds = [ms(0), ms(500), secs(3)].into_iter().flat_map(|onset| {
         shapes.map(|(rate, spread)| {

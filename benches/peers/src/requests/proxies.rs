@@ -20,6 +20,7 @@ use crate::server::{Ledger, Mode, NODES, Server};
 
 const COLUMNS: &[&str] = &["CPU µs a request", "Requests a second", "p50 µs", "p99 µs"];
 const STARTING_TIME: Duration = Duration::from_secs(10);
+const PEERS: [(&str, Program); 2] = [("haproxy", Program::Haproxy), ("nginx", Program::Nginx)];
 
 #[derive(Clone, Copy)]
 enum Program {
@@ -37,7 +38,7 @@ pub fn sidecar(machine: Machine) -> Result<Contest> {
     let mut contest = Contest::new("The sidecar beside HAProxy and nginx", method, COLUMNS);
     let server = Rc::new(Server::start(machine, Mode::Plain)?);
     contest.enter("sidecar", Proxy::start(Program::Ours, &server, machine)?);
-    for (name, program) in [("haproxy", Program::Haproxy), ("nginx", Program::Nginx)] {
+    for (name, program) in PEERS {
         contest.enter(name, Proxy::start(program, &server, machine)?);
         contest.ratio("sidecar", name, Target::AtMost(1.0));
         contest.ratio_in("p99 µs", ["sidecar", name], Target::AtMost(1.0));
@@ -47,7 +48,7 @@ pub fn sidecar(machine: Machine) -> Result<Contest> {
 
 /// Fails if the comparison lacks a program, so that this is known before the other groups run.
 pub fn require_proxies() -> Result<()> {
-    for name in ["haproxy", "nginx"] {
+    for (name, _) in PEERS {
         let version = Command::new(name).arg("-v").output();
         version.with_context(|| format!("the sidecar group needs {name} on PATH"))?;
     }
