@@ -28,8 +28,6 @@ pub(crate) struct PickRequest<'a> {
     pub(crate) is_supervised: bool,
     /// The request has somewhere better to go than an unhealthy node.
     pub(crate) healthy_only: bool,
-    /// Every node has a queue, and none may run dry while another is long.
-    pub(crate) is_overloaded: bool,
     pub(crate) preference: Option<&'a dyn Preference>,
 }
 

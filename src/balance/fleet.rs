@@ -68,6 +68,15 @@ impl Fleet {
         snapshot.endpoints.get(node).cloned()
     }
 
+    /// Whether the key of `request` ties it to a node that has well over its share of the load.
+    pub(crate) fn is_owner_crowded(&self, request: &PickRequest<'_>) -> bool {
+        self.snapshot.load().is_owner_crowded(&self.gauges, request)
+    }
+
+    pub(crate) fn gauges(&self) -> &Arc<Gauges> {
+        &self.gauges
+    }
+
     pub(crate) fn strategy(&self) -> &dyn Strategy {
         &*self.policy.strategy
     }

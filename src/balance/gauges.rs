@@ -47,6 +47,8 @@ pub(crate) struct Gauges {
 
     /// Until then, the nodes' queues may hold requests that a pause of our own has bunched up.
     pub(super) backlog_ends: AtomicU64,
+    /// Set while the client limits its calls for overload. The nodes' queues are then its own doing.
+    is_overloaded: AtomicBool,
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
     pub(super) traffic: Signal,
 }
@@ -72,6 +74,7 @@ impl Gauges {
             is_cache_aware: AtomicBool::new(false),
             key_shares: OnceLock::new(),
             backlog_ends: AtomicU64::new(0),
+            is_overloaded: AtomicBool::new(false),
             traffic: Signal::default(),
         }
     }
@@ -79,6 +82,18 @@ impl Gauges {
     /// Nodes that are half idle clear a pause's backlog in as long as the pause took.
     pub(super) fn expect_backlog(&self, pause: Nanos) {
         self.backlog_ends.fetch_max(self.clock.now() + pause.min(LONGEST_BACKLOG), Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn is_overloaded(&self) -> bool {
+        self.is_overloaded.load(Relaxed)
+    }
+
+    pub(crate) fn set_overloaded(&self, is_overloaded: bool) {
+        // Writing the same value would still take the cache line from its readers.
+        if self.is_overloaded() != is_overloaded {
+            self.is_overloaded.store(is_overloaded, Relaxed);
+        }
     }
 
     #[inline]

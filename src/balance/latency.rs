@@ -27,7 +27,7 @@ pub(crate) enum Class {
 }
 
 impl Class {
-    pub(super) const TIMED: usize = Self::LongRunning as usize;
+    pub(crate) const TIMED: usize = Self::LongRunning as usize;
 }
 
 /// One class's time on a node, not counting the round trip. Both are zero until it is measured.

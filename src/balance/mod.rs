@@ -25,6 +25,7 @@ pub(crate) use clock::{Clock, Nanos};
 pub use context::PickContext;
 pub(crate) use context::{PickRequest, Preference};
 pub(crate) use fleet::Fleet;
+pub(crate) use gauges::Gauges;
 pub use health::Health;
 pub(crate) use latency::{Class, DEFAULT_LATENESS, Histogram, LEAST_LATENESS};
 pub use lease::{Lease, Outcome};

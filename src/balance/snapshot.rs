@@ -11,6 +11,9 @@ use super::member::Member;
 use super::strategy::Picker;
 use crate::endpoint::Endpoint;
 
+/// A node is crowded at this multiple of its fair load.
+const CROWDED: f64 = 1.25;
+
 pub(super) struct Snapshot {
     pub(super) endpoints: Arc<[Endpoint]>,
     pub(super) members: Box<[Member]>,
@@ -48,9 +51,19 @@ impl Snapshot {
             .and_then(|preference| preference.choose(&self.endpoints, &mut context))
             .or_else(|| self.pick_trial(request, gauges))
             .or_else(|| self.leave_failing_tier(request, gauges))
-            .or_else(|| self.pick_steered(&mut context, request))
+            .or_else(|| self.pick_steered(&mut context))
             .or_else(|| self.pick_fallback(&mut context, request))?;
         Some((node, context.hops))
+    }
+
+    pub(super) fn is_owner_crowded(&self, gauges: &Gauges, request: &PickRequest<'_>) -> bool {
+        let mut context = PickContext::new(&self.members, gauges, request, self.fades_in);
+        // Any other picker is steered to an idler node, and might lose a turn by being asked.
+        let is_on_ring = request.key.is_some() && gauges.is_keyed.load(Relaxed);
+        let owner = (request.preference)
+            .and_then(|preference| preference.choose(&self.endpoints, &mut context))
+            .or_else(|| is_on_ring.then(|| self.ask_picker(&mut context, false))?);
+        owner.is_some_and(|node| context.load_per_weight(node) > CROWDED * context.mean_load())
     }
 
     /// While a wider tier serves, a read is given to any trial in a narrower one. As one node among
@@ -70,21 +83,17 @@ impl Snapshot {
     /// it does so for any node with more than the mean load. A picker that goes by the key gives
     /// the same answer each time, so keys stay with their owners.
     #[inline]
-    fn pick_steered(
-        &self,
-        context: &mut PickContext<'_>,
-        request: &PickRequest<'_>,
-    ) -> Option<usize> {
+    fn pick_steered(&self, context: &mut PickContext<'_>) -> Option<usize> {
         let first = self.ask_picker(context, context.gauges().capacity.get() > 0.0)?;
-        let is_crowded =
-            request.is_overloaded && context.load_per_weight(first) > context.mean_load();
-        if !is_crowded && !context.is_diverted_from(first) {
+        let is_above_mean = context.gauges().is_overloaded()
+            && context.load_per_weight(first) > context.mean_load();
+        if !is_above_mean && !context.is_diverted_from(first) {
             return Some(first);
         }
         context.hops = 0;
         let second = self.ask_picker(context, true)?;
         let keeps_first =
-            is_crowded && context.load_per_weight(first) <= context.load_per_weight(second);
+            is_above_mean && context.load_per_weight(first) <= context.load_per_weight(second);
         Some(if keeps_first { first } else { second })
     }
 

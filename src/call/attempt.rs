@@ -216,8 +216,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
 
     /// When the attempt's time is up.
     fn end(&self) -> Instant {
-        let limit = self.job.attempt_timeout.or(self.dispatcher.settings.attempt_timeout);
-        limit.map_or(self.deadline, |limit| {
+        self.dispatcher.attempt_timeout(self.job).map_or(self.deadline, |limit| {
             self.deadline.min(self.started + limit.min(LONGEST_PERIOD))
         })
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::admission::{Admission, Permit};
+use super::admission::{Admission, Arrival, Permit};
 use super::budget::Budget;
 use super::hedge::Hedger;
 use super::job::{Job, RequestSource};
@@ -59,7 +59,7 @@ impl<T> Dispatcher<T> {
     ) -> Self {
         let node = |rollout: &Rollout| engine.fleet().unlisted_node(rollout.old_balancer());
         Self {
-            admission: Admission::new(&settings),
+            admission: Admission::new(&settings, Arc::clone(engine.fleet().gauges())),
             retries: AtomicU64::new(0),
             retry_budget: Budget::new(settings.retry.budget),
             hedger: Hedger::new(&settings.hedge),
@@ -90,7 +90,7 @@ impl<T> Dispatcher<T> {
         let deadline = now + allowed;
         let entered = match self.try_enter(now, allowed) {
             Ok(Some(permit)) => Ok((permit, now)),
-            Ok(None) => Box::pin(self.queue_up(job.request.size(), now, deadline)).await,
+            Ok(None) => Box::pin(self.queue_up(job, now, deadline)).await,
             Err(error) => Err(error),
         };
         match entered {
@@ -114,14 +114,18 @@ impl<T> Dispatcher<T> {
     }
 
     /// Also returns when the call's turn came.
-    async fn queue_up(
+    async fn queue_up<R: RequestSource>(
         &self,
-        bytes: usize,
+        job: &Job<'_, R>,
         now: Instant,
         deadline: Instant,
     ) -> Result<(Permit, Instant), Error> {
+        let (class, bytes, allowed) =
+            (job.class(), job.request.size(), job.time_allowed(deadline - now));
+        let arrival = Arrival { class, bytes, made: now, deadline, allowed };
+        let is_node_crowded = || self.engine.fleet().is_owner_crowded(&job.pick_request());
         let permit =
-            self.admission.queue_up(bytes, now, deadline, &self.environment.random).await?;
+            self.admission.queue_up(arrival, is_node_crowded, &self.environment.random).await?;
         #[cfg(feature = "metrics")]
         self.metrics.record_wait(now.elapsed());
         Ok((permit, Instant::now()))
@@ -134,6 +138,11 @@ impl<T> Dispatcher<T> {
 
     pub(crate) fn settings(&self) -> &CallSettings {
         &self.settings
+    }
+
+    #[inline]
+    pub(super) fn attempt_timeout<R>(&self, job: &Job<'_, R>) -> Option<Duration> {
+        job.attempt_timeout.or(self.settings.attempt_timeout)
     }
 
     pub(crate) fn add_stats(&self, stats: &mut Stats) {

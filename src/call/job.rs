@@ -6,7 +6,7 @@ use http::{Request, Version};
 
 use super::classifier::Classifier;
 use super::options::RequestOptions;
-use crate::balance::{Class, Preference};
+use crate::balance::{Class, PickRequest, Preference};
 use crate::endpoint::Endpoint;
 
 /// Makes the request afresh for each attempt, so it may differ each time, as in its signature.
@@ -51,6 +51,8 @@ pub(crate) struct Job<'a, R> {
     /// These two override the client's settings.
     pub(crate) connect_timeout: Option<Duration>,
     pub(crate) attempt_timeout: Option<Duration>,
+    /// When the caller is known to cancel the call, if it has not ended by then.
+    pub(crate) patience: Option<Duration>,
     /// Whether the response's body is handed over as it arrives, rather than buffered.
     pub(crate) is_streamed: bool,
 }
@@ -66,6 +68,7 @@ impl<'a, R> Job<'a, R> {
             only_on: None,
             connect_timeout: None,
             attempt_timeout: None,
+            patience: None,
             is_streamed: false,
         }
     }
@@ -77,6 +80,24 @@ impl<'a, R> Job<'a, R> {
 
     pub(super) fn class(&self) -> Class {
         if self.options.is_long_running { Class::LongRunning } else { self.classifier.class() }
+    }
+
+    /// How long the caller waits, if the deadline leaves it this long.
+    pub(super) fn time_allowed(&self, by_deadline: Duration) -> Duration {
+        self.patience.map_or(by_deadline, |patience| patience.min(by_deadline))
+    }
+
+    /// What its first attempt asks of a pick.
+    #[inline]
+    pub(super) fn pick_request(&self) -> PickRequest<'a> {
+        PickRequest {
+            key: self.options.key,
+            is_write: !self.is_read(),
+            class: self.class(),
+            is_supervised: true,
+            preference: self.preference,
+            ..PickRequest::default()
+        }
     }
 
     pub(crate) fn is_idempotent(&self) -> bool {

@@ -20,16 +20,7 @@ pub(super) struct Progress<'a, T, R> {
 
 impl<'a, T, R> Progress<'a, T, R> {
     pub(super) fn pick_request(&self) -> PickRequest<'_> {
-        PickRequest {
-            key: self.job.options.key,
-            tried: &self.history.tried,
-            is_write: !self.job.is_read(),
-            class: self.job.class(),
-            is_supervised: true,
-            healthy_only: false,
-            is_overloaded: self.dispatcher.admission.is_overloaded(),
-            preference: self.job.preference,
-        }
+        PickRequest { tried: &self.history.tried, ..self.job.pick_request() }
     }
 
     /// `None` if there is no node, or none is left in this pass.

@@ -146,7 +146,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
     fn pick_for_copy(&self, running: u32, is_automatic: bool, healthy_only: bool) -> Option<Lease> {
         let (dispatcher, request) = (self.dispatcher, self.pick_request());
         let has_attempt = self.history.reached + running < dispatcher.settings.retry.max_attempts;
-        let is_allowed = !is_automatic || (has_attempt && !request.is_overloaded);
+        let is_allowed = !is_automatic || (has_attempt && !dispatcher.admission.is_overloaded());
         let pay = || dispatcher.hedger.budget.withdraw(dispatcher.admission.admitted());
         (is_allowed && self.job.request.is_replayable() && pay()).then_some(())?;
         let elsewhere = dispatcher.engine.pick(&PickRequest { healthy_only, ..request });

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout};
 
+use super::admission::{Report, Return};
 use super::attempt::Signals;
 use super::classifier::Next;
 use super::dispatcher::{Admitted, Dispatcher};
 use super::failure::{Cause, timed_out};
 use super::history::History;
 use super::job::{Job, RequestSource};
-use super::limiter::Sample;
 use super::options::is_deadline;
 use super::progress::Progress;
 use super::reply::Reply;
@@ -39,6 +39,13 @@ impl<T: Transport> Dispatcher<T> {
         admitted: Admitted,
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
         let Admitted { mut permit, observation, at, allowed, deadline } = admitted;
+        if let Some(weight) = permit.sample_weight.filter(|_| job.class() != Class::LongRunning) {
+            let (class, made) = (job.class(), deadline - allowed);
+            let for_attempt = self.attempt_timeout(job).unwrap_or(allowed);
+            let allowed = job.time_allowed(allowed).min(for_attempt);
+            let report = Report { class, made, admitted: at, allowed, weight, returned: None };
+            permit.report = Some(Box::new(report));
+        }
         let (signals, history) = (&Signals::default(), History::default());
         let mut progress = Progress {
             dispatcher: self,
@@ -56,20 +63,15 @@ impl<T: Transport> Dispatcher<T> {
             Ok(reply) => observation.replied(reply.head.status, is_answered),
             Err(error) => observation.failed(error),
         }
-        // An answer to a copy says nothing of how long the first attempt's queue is.
-        let is_sample = match &result {
-            Ok(reply) => !signals.is_superseded.load(Relaxed) && reply.delivery.failures.is_empty(),
-            Err(error) => error.kind() == ErrorKind::Timeout,
-        };
-        if is_sample && job.class() != Class::LongRunning {
-            permit.sample = permit.sample_weight.map(|weight| Sample {
-                admitted: at,
-                ended: Instant::now(),
-                allowed,
-                is_answered: result.is_ok(),
-                later_calls: self.admission.admitted() - permit.number,
-                weight,
-            });
+        if let Some(report) = &mut permit.report {
+            let is_answered = match &result {
+                // An answer to a copy says nothing of how long the first attempt's queue is.
+                Ok(_) if signals.is_superseded.load(Relaxed) => None,
+                Ok(reply) => reply.delivery.failures.is_empty().then_some(true),
+                Err(error) => (error.kind() == ErrorKind::Timeout).then_some(false),
+            };
+            let later_calls = self.admission.admitted() - permit.number;
+            report.returned = Some(Return { at: Instant::now(), is_answered, later_calls });
         }
         if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut()) {
             rest.permit = Some(permit);

@@ -73,6 +73,9 @@ impl Baseline {
             peer.in_scope && !is_gone && is_mostly_failing(peer.metrics)
         };
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
+        // An overloaded fleet needs every node, and would make any that is left look slow in turn.
+        let may_be_out_for_slowness =
+            if gauges.is_overloaded() { 0 } else { (working_in_rotation as isize + slow) / 2 };
         Self {
             work: quantile(serving.clone().filter_map(|peer| peer.work.get()), 0.5)
                 .map(|nanos| nanos as Nanos),
@@ -92,7 +95,7 @@ impl Baseline {
             is_panic: !has_working_node && members.clone().any(answers_with_errors),
             ejections_left: may_be_out as isize
                 - count(&|peer| peer.state.symptom().is_some()) as isize,
-            slow_ejections_left: (working_in_rotation as isize + slow) / 2 - slow,
+            slow_ejections_left: may_be_out_for_slowness - slow,
         }
     }
 

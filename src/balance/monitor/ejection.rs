@@ -115,7 +115,7 @@ impl Ejection {
         let is_out = self.state().symptom().is_some();
         if self.state().symptom() == Some(Symptom::Slow) && review.baseline.slow_ejections_left < 0
         {
-            // The peers that it was slower than no longer work, and a slow answer beats none.
+            // The peers that it was slower than cannot do without it, and a slow answer beats none.
             review.baseline.slow_ejections_left += 1;
             return self.restore(node, now);
         }

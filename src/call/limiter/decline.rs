@@ -19,6 +19,8 @@ pub(super) struct Decline {
     period: Option<Interval>,
     /// `None` while calls take no longer than is aimed for.
     start: Option<Start>,
+    /// What the period before has proved, if anything.
+    proved: Option<f64>,
 }
 
 #[derive(Clone, Copy)]
@@ -41,7 +43,17 @@ impl Decline {
             return None;
         }
         let ended = std::mem::replace(period, Interval::starting_at(sample));
-        self.compare(&ended, aim)
+        // The rest of a backlog can pass for slow work. The next calls are then much quicker.
+        let time = ended.time_per_answer();
+        let correction =
+            self.proved.and(Some(time)).filter(|_| LATENCY_TOLERANCE * time < aim.work);
+        self.proved = self.compare(&ended, aim);
+        self.proved.or(correction)
+    }
+
+    /// Leaves out the calls since the last period, which met another limit.
+    pub(super) fn restart_period(&mut self) {
+        self.period = None;
     }
 
     fn compare(&mut self, period: &Interval, aim: Aim) -> Option<f64> {
@@ -49,7 +61,7 @@ impl Decline {
             self.start = None;
             return None;
         }
-        let (latency, answers_per_second) = (period.mean_latency(), period.answers_per_second());
+        let (latency, answers_per_second) = (period.time_per_call(), period.answers_per_second());
         // When nodes lose capacity the rate falls too, but their latency rises and then falls.
         let same = latency / LATENCY_TOLERANCE..latency * LATENCY_TOLERANCE;
         let Some(start) = self.start.as_mut().filter(|start| same.contains(&start.latency)) else {

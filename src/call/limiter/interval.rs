@@ -16,6 +16,9 @@ pub(super) const MOST_WORK_SHARE: f64 = 0.5;
 const TOO_SLOW_SHARE: f64 = 0.2;
 /// There is a backlog when a new call would take more than this share of its deadline.
 const BACKLOG_SHARE: f64 = 0.7;
+/// After a surge of calls, a queue is so likely that less evidence will do.
+const SURGE_BACKLOG_SHARE: f64 = 0.4;
+const SURGE_CALLS: f64 = 8.0;
 
 /// A call that was answered at its first attempt, or timed out.
 #[derive(Clone, Copy)]
@@ -24,6 +27,8 @@ pub(in crate::call) struct Sample {
     pub(in crate::call) ended: Instant,
     pub(in crate::call) allowed: Duration,
     pub(in crate::call) is_answered: bool,
+    /// How many calls were let in before it.
+    pub(in crate::call) number: u64,
     /// How many calls were let in between its admission and its end.
     pub(in crate::call) later_calls: u64,
     /// How many calls it stands for.
@@ -118,20 +123,25 @@ impl Interval {
         gap > LEAST_SHARE * answer.allowed.as_secs_f64() && gap * usual_rate > ANSWERS_IN_A_GAP
     }
 
-    /// Whether the calls that were let in after the latest answer's would take the nodes most of a
+    /// Whether the calls that were let in after the latest answer's would take the nodes much of a
     /// deadline. If answers have become scarce instead, the nodes may only have stalled.
-    pub(super) fn shows_backlog(&self, usual_rate: f64) -> bool {
+    pub(super) fn shows_backlog(&self, usual_rate: f64, is_surge: bool) -> bool {
+        let (least_calls, share) = if is_surge {
+            (SURGE_CALLS, SURGE_BACKLOG_SHARE)
+        } else {
+            (LEAST_CALLS, BACKLOG_SHARE)
+        };
         let rate = self.answers_per_second();
-        self.samples >= LEAST_CALLS
+        self.samples >= least_calls
             && rate >= usual_rate / 2.0
-            && self.last.later_calls as f64 > BACKLOG_SHARE * rate * self.deadline()
+            && self.last.later_calls as f64 > share * rate * self.deadline()
     }
 
-    /// Whether answers grew slow, and then gave way to timeouts for a whole deadline. Nodes that
-    /// hang or are cut off give no such warning.
-    pub(super) fn shows_collapse(&self, timeout: Sample) -> bool {
+    /// Whether answers grew slow, and then gave way to timeouts: after a surge, or for a whole
+    /// deadline. Nodes that hang or are cut off give no such warning.
+    pub(super) fn shows_collapse(&self, timeout: Sample, is_surge: bool) -> bool {
         self.timeouts >= LEAST_CALLS
-            && timeout.ended >= self.last.ended + timeout.allowed
+            && (is_surge || timeout.ended >= self.last.ended + timeout.allowed)
             && self.last.latency() > timeout.allowed.as_secs_f64() / 2.0
     }
 }

@@ -1,9 +1,9 @@
 //! A limit that is in force, and the calls that may go beyond it. Times are in seconds.
 //!
-//! Work that becomes slower looks at first like a queue that grows. So a new limit is provisional:
-//! it leaves room for slow work, and only keeps the latency within the deadline. Slow work then
-//! fits under it, while a queue takes up all that is allowed, and has the limit tightened. If
-//! that makes no call quicker, the limit becomes provisional again.
+//! Work that becomes slower looks at first like a queue that grows. So a new limit is provisional,
+//! unless calls have surged: it leaves room for slow work, and only keeps the latency within the
+//! deadline. Slow work then fits under it, while a queue takes up all that is allowed, and has the
+//! limit tightened. If that makes no call quicker, the limit becomes provisional again.
 //!
 //! Calls that are lost, or stuck on one node, hold places while the other nodes run dry. So a few
 //! calls get a pass beyond the limit, and their number grows for as long as they meet no queue.
@@ -14,21 +14,27 @@ use super::aim::Aim;
 use super::decline::Decline;
 use super::interval::{ANSWERS_IN_A_GAP, Interval, LEAST_CALLS, Sample};
 
-/// A provisional limit is tightened once calls have waited for it for this share of the deadline.
-const PROVISIONAL_WAIT: f64 = 0.5;
+/// A provisional limit is tightened once calls have waited for it for this share of the deadline,
+/// and the rate of answers has not grown by this factor meanwhile.
+const PROVISIONAL_WAIT: f64 = 0.75;
+const GROWTH: f64 = 1.15;
 const PASSES_PER_QUICK_ANSWER: f64 = 1.5;
+/// Calls that time out just before a quick answer were lost rather than queued. Up to this many are
+/// replaced, or passes would die out once a third of the calls are lost.
+const MOST_LOSSES_PER_ANSWER: f64 = 3.0;
 /// Calls without a pass are at least this share of the nodes' silence apart. Otherwise they alone
 /// could keep up the backlog of nodes that have become slower.
 const SILENCE_SHARE: f64 = 0.1;
 
 pub(in crate::call) struct Limit {
     pub(super) aim: Aim,
+    /// When it was set or tightened. Calls from before then do not show its effect.
     pub(super) since: Instant,
     /// The work that it leaves room for, while it is provisional.
     assumed_work: Option<f64>,
+    /// The rate of answers when it last grew.
+    grown_rate: f64,
     decline: Decline,
-    /// Set once the work alone has proved to take longer than the deadline.
-    is_futile: bool,
     /// The calls that have timed out since the last answer. The nodes may still have them in their
     /// queues, so they keep their places.
     abandoned: f64,
@@ -46,8 +52,8 @@ impl Limit {
             aim: aim.with_room_for(assumed_work),
             since: now,
             assumed_work,
+            grown_rate: aim.answers_per_second,
             decline: Decline::default(),
-            is_futile: false,
             abandoned: 0.0,
             passes: 0.0,
             last_answer: now,
@@ -62,6 +68,7 @@ impl Limit {
     }
 
     pub(super) fn record(&mut self, sample: Sample) {
+        let abandoned = self.abandoned;
         if sample.is_answered {
             (self.abandoned, self.last_answer) = (0.0, sample.ended);
         } else {
@@ -75,22 +82,29 @@ impl Limit {
             return;
         }
         if sample.is_answered && self.aim.has_room(sample.latency()) {
-            self.passes += PASSES_PER_QUICK_ANSWER;
+            self.passes += PASSES_PER_QUICK_ANSWER + abandoned.min(MOST_LOSSES_PER_ANSWER);
         }
         if let Some(latency) = self.decline.record(sample, self.aim) {
             // That latency may include as long a wait as is tolerated.
             self.aim.work = latency - self.aim.tolerated_wait();
-            self.is_futile = latency > self.aim.deadline;
             (self.assumed_work, self.waiting_since) = (Some(self.aim.work), None);
+            self.grown_rate = self.aim.answers_per_second;
         }
     }
 
     /// Takes the aim that is known at the end of `interval`.
     pub(super) fn adjust(&mut self, aim: Aim, interval: &Interval) {
+        // Nodes that answer more as the limit grows have no queue yet.
+        if aim.answers_per_second > GROWTH * self.grown_rate {
+            (self.grown_rate, self.waiting_since) = (aim.answers_per_second, None);
+        }
         let waited = self.waiting_since.map(|since| (interval.last.ended - since).as_secs_f64());
         let has_queues = waited.is_some_and(|waited| waited > PROVISIONAL_WAIT * aim.deadline)
             && !self.aim.has_room(interval.time_per_call());
-        self.assumed_work.take_if(|_| has_queues);
+        if self.assumed_work.take_if(|_| has_queues).is_some() {
+            self.since = interval.last.ended;
+            self.decline.restart_period();
+        }
         self.aim = aim.with_room_for(self.assumed_work);
     }
 
@@ -115,8 +129,8 @@ impl Limit {
         (self.passes, self.waiting_since) = (0.0, None);
     }
 
-    /// Whether it cannot help, or no call has had to wait for it for a whole deadline.
+    /// Whether no call has had to wait for it for a whole deadline.
     pub(super) fn is_needless(&self, now: Instant) -> bool {
-        self.is_futile || (now - self.last_wait).as_secs_f64() >= self.aim.deadline
+        (now - self.last_wait).as_secs_f64() >= self.aim.deadline
     }
 }

@@ -10,18 +10,23 @@
 
 mod aim;
 mod decline;
+mod demand;
 mod interval;
 mod limit;
 
 use tokio::time::Instant;
 
 use self::aim::Aim;
+use self::demand::Demand;
 pub(super) use self::interval::Sample;
 use self::interval::{Interval, MOST_WORK_SHARE};
 use self::limit::Limit;
 
 /// Latency that grows by less than this each second is taken for work that is getting slower.
 const DRIFT: f64 = 0.02;
+/// A new limit leaves room for no more work than this share of the deadline, or latency could never
+/// outgrow that room and have the limit tightened.
+const MOST_ASSUMED_SHARE: f64 = 0.7;
 /// The nodes' concurrency, and their rate of answers under a limit, are means over about these
 /// shares of the deadline.
 const CONCURRENCY_MEMORY: f64 = 1.0;
@@ -38,6 +43,7 @@ pub(super) struct Limiter {
     work: Option<f64>,
     concurrency: f64,
     answers_per_second: f64,
+    demand: Demand,
     last_interval_answers: f64,
     /// `None` while there is no sign of overload.
     pub(super) limit: Option<Limit>,
@@ -71,11 +77,12 @@ impl Limiter {
         }
         interval.add(sample);
         // Each moment of a surge adds several moments to the queues, so it is acted on early.
-        let has_backlog = !is_limited && interval.shows_backlog(usual_rate);
+        let is_surge = self.demand.has_surged(sample);
+        let has_backlog = !is_limited && interval.shows_backlog(usual_rate, is_surge);
         if has_backlog || interval.is_complete(is_limited) {
             let ended = std::mem::replace(interval, Interval::starting_at(sample));
             self.last_interval_answers = ended.answers;
-            self.adjust(&ended, has_backlog);
+            self.adjust(&ended, has_backlog, is_surge);
         }
     }
 
@@ -86,22 +93,27 @@ impl Limiter {
         }
         let Some(interval) = &mut self.interval else { return };
         interval.timeouts += sample.weight as f64;
-        if self.limit.is_none() && interval.shows_collapse(sample) {
+        let is_surge = self.demand.has_surged(interval.last);
+        if self.limit.is_none() && interval.shows_collapse(sample, is_surge) {
             let aim = self.aim(sample.allowed.as_secs_f64());
             self.limit = Some(Limit::new(aim, None, sample.ended));
         }
     }
 
     /// Sets, changes or lifts the limit at the end of an interval.
-    fn adjust(&mut self, interval: &Interval, has_backlog: bool) {
+    fn adjust(&mut self, interval: &Interval, has_backlog: bool, is_surge: bool) {
+        self.demand.add(interval.last);
         self.learn(interval);
         let (aim, now) = (self.aim(interval.deadline()), interval.last.ended);
         if let Some(limit) = &mut self.limit {
+            // The calls that a limit lets in are not the demand, nor is the rush when it ends.
+            self.demand = Demand::default();
             limit.adjust(aim, interval);
             self.lift_if_needless(now);
         } else if has_backlog && interval.quickest > aim.work && !interval.is_too_slow() {
-            let assumed_work = interval.time_per_answer().max(MOST_WORK_SHARE * aim.deadline);
-            self.limit = Some(Limit::new(aim, Some(assumed_work), now));
+            let share = interval.time_per_answer() / aim.deadline;
+            let assumed_work = aim.deadline * share.clamp(MOST_WORK_SHARE, MOST_ASSUMED_SHARE);
+            self.limit = Some(Limit::new(aim, (!is_surge).then_some(assumed_work), now));
         }
     }
 

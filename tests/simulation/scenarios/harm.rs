@@ -273,3 +273,13 @@ fn where_no_node_works_prompt_errors_attract_no_calls() {
     });
     check(worlds.chain([70505, 70902].map(draw)), does_no_harm);
 }
+
+#[test]
+fn stalled_bodies_do_not_keep_cancelling_callers_behind_the_limit() {
+    check([draw(562)], does_no_harm);
+}
+
+#[test]
+fn a_node_that_was_ejected_as_slow_returns_when_the_other_is_overloaded() {
+    check([draw(7399)], does_no_harm);
+}

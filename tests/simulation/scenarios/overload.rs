@@ -3,9 +3,10 @@
 use std::ops::Range;
 
 use super::{check, failures, none_is_slower_than};
+use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
-use crate::world::{FaultKind, Kind, Load, Protocol, Time, World, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, ms, secs};
 
 pub(super) const OVERLOAD: Range<Time> = secs(3)..secs(11);
 /// How long the client has to adapt, when the overload begins and when it ends.
@@ -26,6 +27,41 @@ fn goodput_holds_with_default_settings() {
 fn goodput_holds_where_answers_are_few() {
     let fleets = |times| slow_fleets().map(move |world| overloaded(world, Kind::Read, times));
     check([1.5, 3.0, 4.0].into_iter().flat_map(fleets), judge);
+}
+
+#[test]
+fn goodput_holds_where_keys_are_tied_to_nodes() {
+    let on_rings = [Strategy::Ring, Strategy::BoundedRing, Strategy::CacheAware].map(|strategy| {
+        let world = World::new(7, Protocol::Http2, 3, ms(4));
+        world.with(|world| world.settings.strategy = strategy)
+    });
+    let by_affinity =
+        World::new(7, Protocol::Alternator, 3, ms(4)).with(|world| world.settings.affinity = true);
+    let worlds = on_rings.into_iter().chain([by_affinity]).flat_map(|world| {
+        let world = world.with(|world| (world.slots, world.service) = (2, ms(20)));
+        [1.5, 4.0].map(|times| overloaded(world.clone(), Kind::Put, times))
+    });
+    check(worlds, judge);
+}
+
+#[test]
+fn no_node_is_ejected_for_the_queue_that_an_overload_gives_it() {
+    let world = World::new(34, Protocol::Alternator, 2, ms(70))
+        .with(|world| (world.slots, world.service, world.spread) = (4, ms(80), 0.8));
+    let worlds = [3.0, 6.0].map(|times| overloaded(world.clone(), Kind::Read, times));
+    check(worlds, ejects_nothing);
+}
+
+#[test]
+fn goodput_returns_for_callers_who_only_cancel() {
+    let worlds = worlds().map(|mut world| {
+        for load in &mut world.loads {
+            load.manner.patience = load.manner.deadline.take();
+        }
+        world
+    });
+    // The first cancellation comes when the nodes already have three seconds of work queued.
+    check(worlds, |run| keeps_goodput(run, secs(9)).and(recovers(run)));
 }
 
 #[test]
@@ -151,7 +187,7 @@ pub(super) fn overloaded(world: World, kind: Kind, times: f64) -> World {
 }
 
 /// In calls a second.
-fn capacity(world: &World) -> f64 {
+pub(super) fn capacity(world: &World) -> f64 {
     (world.nodes.len() * world.slots) as f64 / world.service.as_secs_f64()
 }
 

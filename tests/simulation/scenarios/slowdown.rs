@@ -12,7 +12,7 @@ const SLOWDOWN: Range<Time> = secs(3)..secs(13);
 /// A quiet client has few answers to judge by, and takes about six seconds to lift its limit.
 const ADAPTATION: Time = secs(7);
 /// The limit was tuned on the seeds below these.
-const SEEDS: Range<u64> = 600..900;
+const SEEDS: Range<u64> = 900..1200;
 
 /// Calls take a thirtieth of their deadline on average. That grows evenly to `share` of it during
 /// `onset`.
@@ -40,6 +40,11 @@ fn no_harm_is_done_when_work_slows_to_two_fifths_of_the_deadline() {
         })
     });
     check(worlds, does_no_harm);
+}
+
+#[test]
+fn a_limit_is_not_tightened_while_nodes_answer_more_as_it_grows() {
+    check([601, 800, 887].map(|seed| draw(seed, ms(500))), does_no_harm);
 }
 
 #[test]

@@ -1,6 +1,10 @@
 //! The limit on calls in flight, and the queue behind it.
 
-use std::collections::BTreeMap;
+mod feedback;
+mod patience;
+mod queue;
+
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -9,16 +13,18 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::limiter::{Limiter, Sample};
+use self::feedback::Feedback;
+pub(super) use self::feedback::{Report, Return};
+use self::queue::{Queue, Turn, Waiter};
+use super::limiter::Limiter;
 use super::settings::CallSettings;
+use crate::balance::{Class, Gauges};
 use crate::environment::Random;
 use crate::error::{Error, ErrorKind};
 use crate::sync::{CachePadded, Places, StripeRef, StripedArc};
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
 const RETRY_HINT: Duration = Duration::from_millis(100);
-/// A call's turn comes after this long at the latest, so that one with no deadline has a turn too.
-const LATEST_TURN: Duration = Duration::from_secs(4);
 const NO_LIMIT: u64 = u64::MAX;
 
 /// A call that finds room takes the lock only if it is one of the limiter's samples.
@@ -30,6 +36,7 @@ pub(super) struct Admission {
     max_in_flight: u64,
     max_queued: usize,
     max_queued_bytes: usize,
+    gauges: Arc<Gauges>,
     state: Mutex<State>,
 }
 
@@ -40,24 +47,23 @@ struct Counts {
     admitted: AtomicU64,
 }
 
-/// Calls that have used under a quarter of their time go first, in the order in which that quarter
-/// ends. By order of arrival, those with long deadlines would take every place. Under overload the
-/// oldest call is always about to expire, so older ones go last, the newest first.
+#[derive(Default)]
 struct State {
-    limiter: Limiter,
-    fresh: BTreeMap<Turn, Waiter>,
-    stale: BTreeMap<Turn, Waiter>,
-    arrivals: u64,
+    feedback: Feedback,
+    queue: Queue,
     queued_bytes: usize,
     shed: u64,
 }
 
-/// When a call is due, and its number by order of arrival.
-type Turn = (Instant, u64);
-
-struct Waiter {
-    stale_at: Instant,
-    grant: oneshot::Sender<()>,
+/// A call that has found no room.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    pub(super) class: Class,
+    pub(super) bytes: usize,
+    pub(super) made: Instant,
+    pub(super) deadline: Instant,
+    /// How long the call has said that it waits, which may end before its deadline.
+    pub(super) allowed: Duration,
 }
 
 /// A call's place in flight.
@@ -68,28 +74,20 @@ pub(super) struct Permit {
     /// How many calls this one stands for, if the limiter is to be told of it.
     pub(super) sample_weight: Option<u64>,
     /// Tells the limiter how the call went.
-    pub(super) sample: Option<Sample>,
+    pub(super) report: Option<Box<Report>>,
 }
 
 /// A call's place in the queue.
 struct Place<'a> {
     admission: &'a Admission,
     turn: Turn,
-    bytes: usize,
+    arrival: Arrival,
     is_admitted: bool,
 }
 
 impl Admission {
-    pub(super) fn new(settings: &CallSettings) -> StripedArc<Self> {
+    pub(super) fn new(settings: &CallSettings, gauges: Arc<Gauges>) -> StripedArc<Self> {
         let CallSettings { max_in_flight, max_queued, max_queued_bytes, .. } = *settings;
-        let state = Mutex::new(State {
-            limiter: Limiter::default(),
-            fresh: BTreeMap::new(),
-            stale: BTreeMap::new(),
-            arrivals: 0,
-            queued_bytes: 0,
-            shed: 0,
-        });
         StripedArc::new(Self {
             counts: CachePadded::default(),
             limit: NO_LIMIT.into(),
@@ -97,13 +95,14 @@ impl Admission {
             max_in_flight: max_in_flight as u64,
             max_queued,
             max_queued_bytes,
-            state,
+            gauges,
+            state: Mutex::default(),
         })
     }
 
     pub(super) fn shed_and_queued(&self) -> (u64, usize) {
         let state = self.state.lock();
-        (state.shed, state.queued())
+        (state.shed, state.queue.len())
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -113,7 +112,7 @@ impl Admission {
     /// Whether the adaptive limit is in force.
     #[inline]
     pub(super) fn is_overloaded(&self) -> bool {
-        self.limit.load(Relaxed) != NO_LIMIT
+        self.gauges.is_overloaded()
     }
 
     /// How many calls have been let in so far.
@@ -123,12 +122,13 @@ impl Admission {
 
     fn enqueue(
         &self,
-        waiter: Waiter,
-        due: Instant,
-        bytes: usize,
+        arrival: Arrival,
+        is_deferred: bool,
+        grant: oneshot::Sender<()>,
     ) -> Result<Place<'_>, &'static str> {
+        let Arrival { class, bytes, made, allowed, .. } = arrival;
         let mut state = self.state.lock();
-        let refusal = if state.queued() >= self.max_queued {
+        let refusal = if state.queue.len() >= self.max_queued {
             Some("the limit on requests in flight is reached and the queue is full")
         } else {
             (state.queued_bytes.saturating_add(bytes) > self.max_queued_bytes).then_some(
@@ -136,20 +136,37 @@ impl Admission {
             )
         };
 
-        let turn = (due, state.arrivals);
-        state.arrivals += 1;
-        state.fresh.insert(turn, waiter);
+        let allowed = state.feedback.time_allowed(class, allowed);
+        let turn = state.queue.push(Waiter { made, allowed, is_deferred, grant });
         // A place may have been freed since the call found none.
         self.grant(&mut state);
         if let Some(why) = refusal
-            && state.remove(turn)
+            && state.queue.remove(turn)
         {
             state.shed += 1;
             self.grant(&mut state);
             return Err(why);
         }
         state.queued_bytes += bytes;
-        Ok(Place { admission: self, turn, bytes, is_admitted: false })
+        Ok(Place { admission: self, turn, arrival, is_admitted: false })
+    }
+
+    /// Waits until the call has been granted a place.
+    async fn wait(
+        &self,
+        arrival: Arrival,
+        is_deferred: bool,
+        random: &Random,
+    ) -> Result<Place<'_>, Error> {
+        let (grant, granted) = oneshot::channel();
+        let place =
+            self.enqueue(arrival, is_deferred, grant).map_err(|why| overloaded(why, random))?;
+        let deadline = arrival.deadline;
+        if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
+            let message = "the deadline passed in the client's queue; nothing was sent";
+            return Err(Error::new(ErrorKind::Timeout, message));
+        }
+        Ok(place)
     }
 
     #[inline]
@@ -160,20 +177,21 @@ impl Admission {
     /// To be called now and then, since calls that wait need not be followed by others.
     pub(super) fn review(&self) {
         let state = &mut *self.state.lock();
-        state.limiter.lift_if_needless(Instant::now());
-        self.publish(&state.limiter);
+        state.feedback.limiter.lift_if_needless(Instant::now());
+        self.publish(&state.feedback.limiter);
         self.grant(state);
     }
 
     fn publish(&self, limiter: &Limiter) {
         self.limit.store(limiter.places().unwrap_or(NO_LIMIT), Relaxed);
+        self.gauges.set_overloaded(limiter.limit.is_some());
         self.sampling_stride.store(limiter.sampling_stride(), Relaxed);
     }
 
     fn grant(&self, state: &mut State) {
-        while state.queued() > 0 {
+        while state.queue.len() > 0 {
             let (in_flight, now) = (&self.counts.0.in_flight, Instant::now());
-            let limit = &mut state.limiter.limit;
+            let limit = &mut state.feedback.limiter.limit;
             let has_place = in_flight.take_for_queue(self.places())
                 || (limit.as_mut().is_some_and(|limit| limit.take_pass(now))
                     && in_flight.take_for_queue(self.max_in_flight));
@@ -182,9 +200,9 @@ impl Admission {
             }
             limit.iter_mut().for_each(|limit| limit.note_grant(now));
             // If the caller has just left, dropping its `Place` gives the grant back.
-            state.pop().and_then(|waiter| waiter.grant.send(()).ok());
+            state.queue.pop(now).and_then(|waiter| waiter.grant.send(()).ok());
         }
-        state.limiter.limit.iter_mut().for_each(|limit| limit.note_empty_queue());
+        state.feedback.limiter.limit.iter_mut().for_each(|limit| limit.note_empty_queue());
         self.counts.0.in_flight.end_queue();
     }
 }
@@ -195,22 +213,20 @@ impl StripedArc<Admission> {
         self.counts.0.in_flight.take(self.places()).then(|| self.permit())
     }
 
+    /// Waits for a place. A call whose node has more than its share of them is deferred, once. Its
+    /// node's queue would otherwise grow until it held every place, while other nodes ran dry.
     pub(super) async fn queue_up(
         &self,
-        bytes: usize,
-        now: Instant,
-        deadline: Instant,
+        arrival: Arrival,
+        is_node_crowded: impl FnOnce() -> bool,
         random: &Random,
     ) -> Result<Permit, Error> {
-        let (grant, granted) = oneshot::channel();
-        let waiter = Waiter { stale_at: now + (deadline - now) / 4, grant };
-        let due = waiter.stale_at.min(now + LATEST_TURN);
-        let mut place = self.enqueue(waiter, due, bytes).map_err(|why| overloaded(why, random))?;
-        if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
-            let message = "the deadline passed in the client's queue; nothing was sent";
-            return Err(Error::new(ErrorKind::Timeout, message));
+        let mut place = self.wait(arrival, false, random).await?;
+        if self.is_overloaded() && is_node_crowded() {
+            drop(place);
+            place = self.wait(arrival, true, random).await?;
         }
-        place.is_admitted = true;
+        place.admit();
         Ok(self.permit())
     }
 
@@ -222,52 +238,43 @@ impl StripedArc<Admission> {
             admission: self.for_request(),
             number,
             sample_weight: number.is_multiple_of(stride).then_some(stride),
-            sample: None,
+            report: None,
         }
-    }
-}
-
-impl State {
-    fn queued(&self) -> usize {
-        self.fresh.len() + self.stale.len()
-    }
-
-    fn pop(&mut self) -> Option<Waiter> {
-        while let Some((turn, waiter)) = self.fresh.pop_first() {
-            if waiter.stale_at > Instant::now() {
-                return Some(waiter);
-            }
-            self.stale.insert(turn, waiter);
-        }
-        self.stale.pop_last().map(|(_, waiter)| waiter)
-    }
-
-    /// Says whether the call was still waiting.
-    fn remove(&mut self, turn: Turn) -> bool {
-        self.fresh.remove(&turn).or_else(|| self.stale.remove(&turn)).is_some()
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
         let admission = &self.admission;
-        if !admission.counts.0.in_flight.give_back() && self.sample.is_none() {
+        if !admission.counts.0.in_flight.give_back() && self.report.is_none() {
             return;
         }
         let state = &mut *admission.state.lock();
-        if let Some(sample) = self.sample {
-            state.limiter.record(sample);
-            admission.publish(&state.limiter);
+        if let Some(report) = &self.report {
+            state.feedback.record(report, self.number);
+            admission.publish(&state.feedback.limiter);
         }
         admission.grant(state);
+    }
+}
+
+impl Place<'_> {
+    /// Keeps the place in flight that the call was granted.
+    fn admit(mut self) {
+        self.is_admitted = true;
     }
 }
 
 impl Drop for Place<'_> {
     fn drop(&mut self) {
         let state = &mut *self.admission.state.lock();
-        state.queued_bytes -= self.bytes;
-        if !state.remove(self.turn) && !self.is_admitted {
+        let Arrival { class, bytes, made, deadline, .. } = self.arrival;
+        state.queued_bytes -= bytes;
+        if state.queue.remove(self.turn) {
+            let timed_out = Some(Instant::now()).filter(|&now| now >= deadline);
+            state.feedback.note_end(class, made, timed_out);
+            self.admission.publish(&state.feedback.limiter);
+        } else if !self.is_admitted {
             self.admission.counts.0.in_flight.give_back();
         }
         self.admission.grant(state);

@@ -1,0 +1,81 @@
+//! What calls that have ended tell the adaptive limit.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::patience::Patience;
+use crate::balance::Class;
+use crate::call::limiter::{Limiter, Sample};
+
+/// A call that was let in, and is one of the limiter's samples.
+pub(in crate::call) struct Report {
+    pub(in crate::call) class: Class,
+    pub(in crate::call) made: Instant,
+    pub(in crate::call) admitted: Instant,
+    /// How long the call has said that it waits for an attempt's answer.
+    pub(in crate::call) allowed: Duration,
+    /// How many calls it stands for.
+    pub(in crate::call) weight: u64,
+    /// `None` until the call returns, and so for one that is cancelled.
+    pub(in crate::call) returned: Option<Return>,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::call) struct Return {
+    pub(in crate::call) at: Instant,
+    /// Whether its first attempt was answered, or it timed out. `None` if neither.
+    pub(in crate::call) is_answered: Option<bool>,
+    /// How many calls were let in after it until then.
+    pub(in crate::call) later_calls: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Feedback {
+    pub(super) limiter: Limiter,
+    patience: [Patience; Class::TIMED],
+    /// The class whose patience, rather than a deadline, has set the limit that is in force.
+    set_by_patience: Option<Class>,
+}
+
+impl Feedback {
+    /// How long a caller waits who has said that it waits for `allowed`.
+    pub(super) fn time_allowed(&self, class: Class, allowed: Duration) -> Duration {
+        self.patience.get(class as usize).and_then(Patience::get).unwrap_or(allowed).min(allowed)
+    }
+
+    /// Notes a call that is over, whether or not it was let in.
+    pub(super) fn note_end(&mut self, class: Class, made: Instant, returned: Option<Instant>) {
+        let Some(patience) = self.patience.get_mut(class as usize) else { return };
+        match (returned, Instant::now()) {
+            (Some(returned), _) => patience.note_return(returned - made),
+            (None, now) => patience.note_cancellation(now - made, now),
+        }
+        if patience.get().is_none() && self.set_by_patience.take_if(|it| *it == class).is_some() {
+            self.limiter.limit = None;
+        }
+    }
+
+    pub(super) fn record(&mut self, report: &Report, number: u64) {
+        let Report { class, made, admitted, weight, returned, .. } = *report;
+        self.note_end(class, made, returned.map(|it| it.at));
+        let allowed = self.time_allowed(class, report.allowed);
+        let Return { at: ended, is_answered, later_calls } = returned.unwrap_or_else(|| {
+            let at = Instant::now();
+            Return { at, is_answered: (at - made > allowed / 2).then_some(false), later_calls: 0 }
+        });
+        let Some(is_answered) = is_answered else { return };
+        if self.limiter.limit.is_none() {
+            self.set_by_patience = (allowed < report.allowed).then_some(class);
+        }
+        self.limiter.record(Sample {
+            admitted,
+            ended,
+            allowed,
+            is_answered,
+            number,
+            later_calls,
+            weight,
+        });
+    }
+}
