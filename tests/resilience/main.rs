@@ -17,6 +17,8 @@ mod limits;
 mod observability;
 mod overload;
 mod rollout;
+#[cfg(feature = "aws-sdk")]
+mod sdk_overload;
 mod service;
 mod settings;
 mod simulated;

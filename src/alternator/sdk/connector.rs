@@ -13,8 +13,8 @@ use bytes::Bytes;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, Request, Uri};
 
-use super::attempt_timeout::AttemptTimeout;
 use super::borrowed::provider_of;
+use super::timeouts::{AttemptTimeout, OperationTimeout};
 use crate::alternator::Alternator;
 use crate::alternator::classifier::{DynamoRequest, refusal_in};
 use crate::call::Classifier;
@@ -105,7 +105,9 @@ impl Connector {
         let own = request.extensions().get().map(|&AttemptTimeout(limit)| limit);
         let ours = self.cluster.0.pipeline.core.settings().attempt_timeout;
         let attempt_timeout = [own, self.read_timeout, ours].into_iter().flatten().min();
+        let patience = request.extensions().get().map(|&OperationTimeout(limit)| limit);
         let limit = |job: &mut HttpJob<'_>| {
+            job.patience = patience;
             (job.connect_timeout, job.attempt_timeout) = (self.connect_timeout, attempt_timeout)
         };
         let mut reply = self.cluster.0.forward(request, limit).await?;

@@ -2,11 +2,11 @@
 //!
 //! It implements traits of the SDK's stable runtime only, none that a service's crate generates.
 
-mod attempt_timeout;
 mod borrowed;
 mod connector;
 mod error;
 mod hooks;
+mod timeouts;
 
 use std::sync::Arc;
 
@@ -20,9 +20,9 @@ use aws_smithy_runtime_api::client::endpoint::SharedEndpointResolver;
 use aws_types::SdkConfig;
 
 use super::Alternator;
-use attempt_timeout::TakeAttemptTimeout;
 use connector::{BalancedHttp, PLACEHOLDER_KEY};
 use hooks::{BeforeSigning, FixedEndpoint, NoRetries, SkipBookkeeping};
+use timeouts::TakeTimeouts;
 
 impl Alternator {
     /// A DynamoDB client whose requests go through this balancer.
@@ -72,7 +72,8 @@ impl Alternator {
     /// balancer has none, it borrows the first SDK client's to describe tables in the background.
     ///
     /// An `operation_attempt_timeout` limits each of the balancer's attempts, so a request that is
-    /// safe to repeat is then retried.
+    /// safe to repeat is then retried. Overload control keeps the nodes' queues short of that limit,
+    /// and of an `operation_timeout`.
     ///
     /// Needs the feature `aws-sdk`.
     ///
@@ -115,8 +116,7 @@ impl Alternator {
             ))
         };
         let mut builder = config.to_builder();
-        let (attempt_timeout, others) =
-            config.timeout_config().and_then(attempt_timeout::split).unzip();
+        let (attempt_timeout, others) = config.timeout_config().and_then(timeouts::split).unzip();
         if others.is_some() {
             builder.set_timeout_config(others);
         }
@@ -151,7 +151,7 @@ impl Alternator {
         ))));
         builder
             .http_client(BalancedHttp::new(self, true, None))
-            .interceptor(TakeAttemptTimeout)
+            .interceptor(TakeTimeouts)
             .allow_no_auth()
             .retry_config(RetryConfig::disabled())
             .retry_classifier(NoRetries)
