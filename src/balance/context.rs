@@ -150,9 +150,7 @@ impl<'a> PickContext<'a> {
             }
             Requirement::NotDrained => !member.node.fails_checks.load(Relaxed),
             Requirement::Healthy => self.is_healthy(member),
-            Requirement::Succeeding => {
-                self.is_healthy(member) && !member.node.has_just_failed.load(Relaxed)
-            }
+            Requirement::Succeeding => self.is_healthy(member) && !member.node.has_just_failed(),
             Requirement::NotHung => member.node.gate() != Gate::Hung,
             Requirement::Listed => true,
         };

@@ -66,7 +66,7 @@ impl Lease {
             timed_from,
             class,
             stripe,
-            follows_failure: node.has_just_failed.load(Relaxed),
+            follows_failure: node.has_just_failed(),
             is_miss: false,
             is_stream: false,
             hops: 0,
@@ -161,7 +161,14 @@ impl Lease {
 
     /// Holds it against the node that the request was given up unanswered.
     pub(crate) fn mark_abandoned(&self, was_answered_elsewhere: bool) {
-        self.blame(self.key.filter(|_| !was_answered_elsewhere));
+        if !self.node.may_have_backlog() {
+            self.blame(self.key.filter(|_| !was_answered_elsewhere));
+        }
+    }
+
+    /// Holds it against the node that the response's body has stopped. No queue explains that.
+    pub(crate) fn mark_stalled(&self) {
+        self.blame(self.key);
     }
 
     pub(crate) fn blame(&self, key: Option<u64>) {

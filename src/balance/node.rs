@@ -233,6 +233,11 @@ impl Node {
         self.timing_mask.load(Relaxed) != 0
     }
 
+    #[inline]
+    pub(crate) fn has_just_failed(&self) -> bool {
+        self.has_just_failed.load(Relaxed)
+    }
+
     /// Whether its fade-in is over, if it had one.
     #[inline]
     pub(super) fn is_settled(&self) -> bool {
@@ -256,6 +261,12 @@ impl Node {
         self.gate() != Gate::Open
             && self.gauges.capacity.get() > 0.0
             && !self.gauges.is_panic.load(Relaxed)
+    }
+
+    /// Whether a wait for an answer is no evidence against it. Under overload, any node may have a
+    /// queue that is longer than the deadline.
+    pub(crate) fn may_have_backlog(&self) -> bool {
+        self.gauges.is_overloaded()
     }
 
     /// `None` until a client has connected.

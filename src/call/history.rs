@@ -84,9 +84,7 @@ impl History {
                 .or_else(|| job.classifier.pushback(&reply.head)),
             _ => None,
         };
-        // Under overload, any node may have a queue that is longer than the deadline.
-        let is_our_doing =
-            matches!(cause, Cause::TimedOut { .. }) && dispatcher.admission.is_overloaded();
+        let is_our_doing = matches!(cause, Cause::TimedOut { .. }) && node.may_have_backlog();
         if cause.verdict().blame == Blame::Node && !predates_ejection && !is_our_doing {
             node.note_retry_after(self.retry_after.unwrap_or_default());
             if !node.blame(job.options.key) {

@@ -111,10 +111,8 @@ impl<E: Exchange> Drop for Pending<'_, E> {
             || (is_late.is_some() && self.exchange.is_some() && waited >= lease.unusual_after())
         {
             lease.mark_late();
-            // The node may only be waiting for its origin, or working off an overload's queue.
-            let is_excused =
-                waited < lease.miss_allowance() || self.engine.fleet().gauges().is_overloaded();
-            if self.exchange.is_none() || !is_excused {
+            // A node that has the request may only be waiting for its origin.
+            if self.exchange.is_none() || waited >= lease.miss_allowance() {
                 // Impatient callers leave every node, so this counts only beyond the peers' rate.
                 lease.mark_abandoned(is_superseded);
             }

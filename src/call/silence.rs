@@ -33,7 +33,7 @@ impl Silence {
                     lease.mark_body_late();
                 }
                 if self.stopwatch.waited >= SHORTEST_STALL {
-                    lease.mark_abandoned(false);
+                    lease.mark_stalled();
                     return None;
                 }
             }

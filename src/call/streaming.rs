@@ -137,7 +137,7 @@ impl<E: Exchange> StreamingBody<E> {
         {
             if self.is_stream_at.is_none() {
                 // It is not marked late: the node may have answered many others since it stalled.
-                self.lease.mark_abandoned(false);
+                self.lease.mark_stalled();
             }
         } else {
             self.lease.report(Outcome::Success);

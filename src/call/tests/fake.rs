@@ -21,6 +21,8 @@ use crate::endpoint::Endpoint;
 #[derive(Clone, Copy)]
 pub(super) enum Step {
     Refuse,
+    /// No connection comes, and no error.
+    Unconnected,
     Break,
     /// A status, after so many milliseconds.
     Answer(u16, u64),
@@ -59,6 +61,7 @@ impl Transport for Fake {
             Step::Refuse => {
                 return Err(TransportError::Connect(io::ErrorKind::ConnectionRefused.into()));
             }
+            Step::Unconnected => std::future::pending().await,
             Step::Break => {}
             Step::Answer(_, after) => millis = after,
             Step::Trailer(outcome) => {
@@ -87,7 +90,7 @@ impl Exchange for FakeExchange {
         let status = match self.step {
             Step::Answer(status, _) => status,
             Step::Trailer(_) => 200,
-            Step::Refuse | Step::Break => {
+            Step::Refuse | Step::Unconnected | Step::Break => {
                 let source = "reset".into();
                 return Poll::Ready(Err(TransportError::Broken { source, was_idle: false }));
             }

@@ -9,9 +9,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use http::Request;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep, timeout};
 
-use self::fake::Step::{Answer, Break, Refuse, Trailer};
+use self::fake::Step::{Answer, Break, Refuse, Trailer, Unconnected};
 use self::fake::{Fake, FakeExchange, Step};
 use super::classifier::{Blame, Next, TrailerClassifier};
 use super::*;
@@ -183,4 +183,32 @@ async fn the_deadline_covers_the_queue_and_the_attempt() {
     let kinds = [first, second, third].map(|result| result.err().map(|error| error.kind()));
     assert_eq!(kinds, [None, Some(ErrorKind::Timeout), Some(ErrorKind::Overloaded)]);
     assert_eq!(started.elapsed(), deadline);
+}
+
+#[tokio::test(start_paused = true)]
+async fn under_overload_no_way_of_giving_up_on_an_answer_is_held_against_the_node() {
+    let (never, patience) = (Answer(200, 60_000), Duration::from_secs(5));
+    for (way, protocol, deadline, steps) in [
+        ("timed out", &Protocol::UnsafeWrite, patience / 2, &[never][..]),
+        ("cancelled", &Protocol::UnsafeWrite, patience * 2, &[never]),
+        ("cancelled while connecting", &Protocol::UnsafeWrite, patience * 2, &[Unconnected]),
+        ("overtaken", &Protocol::Read, patience * 2, &[never, Answer(200, 600)]),
+    ] {
+        for is_overloaded in [false, true] {
+            let settings = CallSettings { deadline, ..Default::default() };
+            let fixture = Fixture::new(settings, steps).await;
+            let fleet = fixture.dispatcher.engine.fleet();
+            let call = timeout(patience, fixture.run(job(protocol)));
+            // It begins once a read has had its copy, and is renewed since the call's end clears it.
+            let overload = async {
+                for millis in [1200, 500, 5000] {
+                    sleep(Duration::from_millis(millis)).await;
+                    fleet.gauges().set_overloaded(is_overloaded);
+                }
+            };
+            let _ = tokio::join!(biased; call, overload);
+            let is_blamed = |node| fleet.node(node).unwrap().has_just_failed();
+            assert_eq!(fleet.members().iter().any(is_blamed), !is_overloaded, "{way}");
+        }
+    }
 }
