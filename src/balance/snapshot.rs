@@ -46,9 +46,7 @@ impl Snapshot {
             return None;
         }
         let mut context = PickContext::new(&self.members, gauges, request, self.fades_in);
-        let node = request
-            .preference
-            .and_then(|preference| preference.choose(&self.endpoints, &mut context))
+        let node = (self.pick_preferred(request, &mut context))
             .or_else(|| self.pick_trial(request, gauges))
             .or_else(|| self.leave_failing_tier(request, gauges))
             .or_else(|| self.pick_steered(&mut context))
@@ -60,10 +58,18 @@ impl Snapshot {
         let mut context = PickContext::new(&self.members, gauges, request, self.fades_in);
         // Any other picker is steered to an idler node, and might lose a turn by being asked.
         let is_on_ring = request.key.is_some() && gauges.is_keyed.load(Relaxed);
-        let owner = (request.preference)
-            .and_then(|preference| preference.choose(&self.endpoints, &mut context))
+        let owner = (self.pick_preferred(request, &mut context))
             .or_else(|| is_on_ring.then(|| self.ask_picker(&mut context, false))?);
         owner.is_some_and(|node| context.load_per_weight(node) > CROWDED * context.mean_load())
+    }
+
+    #[inline]
+    fn pick_preferred(
+        &self,
+        request: &PickRequest<'_>,
+        context: &mut PickContext<'_>,
+    ) -> Option<usize> {
+        request.preference?.choose(&self.endpoints, context)
     }
 
     /// While a wider tier serves, a read is given to any trial in a narrower one. As one node among

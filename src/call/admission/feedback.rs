@@ -1,5 +1,6 @@
 //! What calls that have ended tell the adaptive limit.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -45,11 +46,12 @@ impl Feedback {
     }
 
     /// Notes a call that is over, whether or not it was let in.
-    pub(super) fn note_end(&mut self, class: Class, made: Instant, returned: Option<Instant>) {
+    pub(super) fn note_end(&mut self, class: Class, time: Range<Instant>, is_cancelled: bool) {
         let Some(patience) = self.patience.get_mut(class as usize) else { return };
-        match (returned, Instant::now()) {
-            (Some(returned), _) => patience.note_return(returned - made),
-            (None, now) => patience.note_cancellation(now - made, now),
+        if is_cancelled {
+            patience.note_cancellation(time.end - time.start, time.end);
+        } else {
+            patience.note_return(time.end - time.start);
         }
         if patience.get().is_none() && self.set_by_patience.take_if(|it| *it == class).is_some() {
             self.limiter.limit = None;
@@ -58,12 +60,13 @@ impl Feedback {
 
     pub(super) fn record(&mut self, report: &Report, number: u64) {
         let Report { class, made, admitted, weight, returned, .. } = *report;
-        self.note_end(class, made, returned.map(|it| it.at));
+        let ended = returned.map_or_else(Instant::now, |it| it.at);
+        self.note_end(class, made..ended, returned.is_none());
         let allowed = self.time_allowed(class, report.allowed);
-        let Return { at: ended, is_answered, later_calls } = returned.unwrap_or_else(|| {
-            let at = Instant::now();
-            Return { at, is_answered: (at - made > allowed / 2).then_some(false), later_calls: 0 }
-        });
+        let (is_answered, later_calls) = match returned {
+            Some(it) => (it.is_answered, it.later_calls),
+            None => ((ended - made > allowed / 2).then_some(false), 0),
+        };
         let Some(is_answered) = is_answered else { return };
         if self.limiter.limit.is_none() {
             self.set_by_patience = (allowed < report.allowed).then_some(class);

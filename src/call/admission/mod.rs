@@ -82,6 +82,7 @@ struct Place<'a> {
     admission: &'a Admission,
     turn: Turn,
     arrival: Arrival,
+    may_be_deferred: bool,
     is_admitted: bool,
 }
 
@@ -137,7 +138,9 @@ impl Admission {
         };
 
         let allowed = state.feedback.time_allowed(class, allowed);
-        let turn = state.queue.push(Waiter { made, allowed, is_deferred, grant });
+        let waiter = Waiter { made, fresh_for: allowed / 4, is_deferred, grant };
+        let may_be_deferred = waiter.may_be_deferred();
+        let turn = state.queue.push(waiter);
         // A place may have been freed since the call found none.
         self.grant(&mut state);
         if let Some(why) = refusal
@@ -148,7 +151,7 @@ impl Admission {
             return Err(why);
         }
         state.queued_bytes += bytes;
-        Ok(Place { admission: self, turn, arrival, is_admitted: false })
+        Ok(Place { admission: self, turn, arrival, may_be_deferred, is_admitted: false })
     }
 
     /// Waits until the call has been granted a place.
@@ -222,7 +225,7 @@ impl StripedArc<Admission> {
         random: &Random,
     ) -> Result<Permit, Error> {
         let mut place = self.wait(arrival, false, random).await?;
-        if self.is_overloaded() && is_node_crowded() {
+        if place.may_be_deferred && self.is_overloaded() && is_node_crowded() {
             drop(place);
             place = self.wait(arrival, true, random).await?;
         }
@@ -271,8 +274,8 @@ impl Drop for Place<'_> {
         let Arrival { class, bytes, made, deadline, .. } = self.arrival;
         state.queued_bytes -= bytes;
         if state.queue.remove(self.turn) {
-            let timed_out = Some(Instant::now()).filter(|&now| now >= deadline);
-            state.feedback.note_end(class, made, timed_out);
+            let now = Instant::now();
+            state.feedback.note_end(class, made..now, now < deadline);
             self.admission.publish(&state.feedback.limiter);
         } else if !self.is_admitted {
             self.admission.counts.0.in_flight.give_back();

@@ -26,10 +26,17 @@ pub(super) type Turn = (Instant, u64);
 
 pub(super) struct Waiter {
     pub(super) made: Instant,
-    /// How long its caller waits in all.
-    pub(super) allowed: Duration,
+    /// A quarter of the time that its caller waits.
+    pub(super) fresh_for: Duration,
     pub(super) is_deferred: bool,
     pub(super) grant: oneshot::Sender<()>,
+}
+
+impl Waiter {
+    /// A very patient call could be kept waiting for as long as the overload lasts.
+    pub(super) fn may_be_deferred(&self) -> bool {
+        self.fresh_for <= LATEST_TURN
+    }
 }
 
 impl Queue {
@@ -38,18 +45,15 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, waiter: Waiter) -> Turn {
-        let fresh_for = waiter.allowed / 4;
-        let turn = (waiter.made + fresh_for.min(LATEST_TURN), self.arrivals);
+        let turn = (waiter.made + waiter.fresh_for.min(LATEST_TURN), self.arrivals);
         self.arrivals += 1;
-        // A very patient call could be kept waiting for as long as the overload lasts.
-        let is_deferred = waiter.is_deferred && fresh_for <= LATEST_TURN;
-        if is_deferred { &mut self.deferred } else { &mut self.fresh }.insert(turn, waiter);
+        if waiter.is_deferred { &mut self.deferred } else { &mut self.fresh }.insert(turn, waiter);
         turn
     }
 
     pub(super) fn pop(&mut self, now: Instant) -> Option<Waiter> {
         while let Some((turn, waiter)) = self.fresh.pop_first() {
-            if waiter.made + waiter.allowed / 4 > now {
+            if waiter.made + waiter.fresh_for > now {
                 return Some(waiter);
             }
             self.stale.insert(turn, waiter);

@@ -19,8 +19,8 @@ pub(super) struct Decline {
     period: Option<Interval>,
     /// `None` while calls take no longer than is aimed for.
     start: Option<Start>,
-    /// What the period before has proved, if anything.
-    proved: Option<f64>,
+    /// Whether the period before has proved that the work is slow.
+    has_just_proved: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -45,10 +45,9 @@ impl Decline {
         let ended = std::mem::replace(period, Interval::starting_at(sample));
         // The rest of a backlog can pass for slow work. The next calls are then much quicker.
         let time = ended.time_per_answer();
-        let correction =
-            self.proved.and(Some(time)).filter(|_| LATENCY_TOLERANCE * time < aim.work);
-        self.proved = self.compare(&ended, aim);
-        self.proved.or(correction)
+        let is_correction = self.has_just_proved && LATENCY_TOLERANCE * time < aim.work;
+        self.has_just_proved = self.proves_slow_work(&ended, aim);
+        (self.has_just_proved || is_correction).then_some(time)
     }
 
     /// Leaves out the calls since the last period, which met another limit.
@@ -56,20 +55,20 @@ impl Decline {
         self.period = None;
     }
 
-    fn compare(&mut self, period: &Interval, aim: Aim) -> Option<f64> {
+    fn proves_slow_work(&mut self, period: &Interval, aim: Aim) -> bool {
         if period.time_per_answer() <= aim.latency() {
             self.start = None;
-            return None;
+            return false;
         }
         let (latency, answers_per_second) = (period.time_per_call(), period.answers_per_second());
         // When nodes lose capacity the rate falls too, but their latency rises and then falls.
         let same = latency / LATENCY_TOLERANCE..latency * LATENCY_TOLERANCE;
         let Some(start) = self.start.as_mut().filter(|start| same.contains(&start.latency)) else {
             self.start = Some(Start { latency, answers_per_second });
-            return None;
+            return false;
         };
         start.answers_per_second = start.answers_per_second.max(answers_per_second);
         let is_proved = DEEP_CUT * answers_per_second < start.answers_per_second || aim.is_least();
-        self.start.take_if(|_| is_proved).map(|_| period.time_per_answer())
+        self.start.take_if(|_| is_proved).is_some()
     }
 }

@@ -102,15 +102,16 @@ impl Limiter {
 
     /// Sets, changes or lifts the limit at the end of an interval.
     fn adjust(&mut self, interval: &Interval, has_backlog: bool, is_surge: bool) {
-        self.demand.add(interval.last);
         self.learn(interval);
         let (aim, now) = (self.aim(interval.deadline()), interval.last.ended);
         if let Some(limit) = &mut self.limit {
             // The calls that a limit lets in are not the demand, nor is the rush when it ends.
             self.demand = Demand::default();
             limit.adjust(aim, interval);
-            self.lift_if_needless(now);
-        } else if has_backlog && interval.quickest > aim.work && !interval.is_too_slow() {
+            return self.lift_if_needless(now);
+        }
+        self.demand.add(interval.last);
+        if has_backlog && interval.quickest > aim.work && !interval.is_too_slow() {
             let share = interval.time_per_answer() / aim.deadline;
             let assumed_work = aim.deadline * share.clamp(MOST_WORK_SHARE, MOST_ASSUMED_SHARE);
             self.limit = Some(Limit::new(aim, (!is_surge).then_some(assumed_work), now));
