@@ -8,6 +8,10 @@ mod in_flight;
 mod places;
 #[path = "../src/sync/signal.rs"]
 mod signal;
+#[path = "../src/sync/stripes.rs"]
+mod stripes;
+#[path = "../src/sync/turns.rs"]
+mod turns;
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -19,6 +23,7 @@ use loom::future::block_on;
 use loom::thread::spawn;
 use places::Places;
 use signal::Signal;
+use turns::Turns;
 
 mod primitives {
     pub use loom::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
@@ -94,17 +99,53 @@ fn the_total_is_exact_however_requests_race_with_an_exclusion() {
 
 #[test]
 fn a_freed_place_goes_to_one_call_and_is_never_lost_to_the_queue() {
+    for (keeps_spares, newcomers_stripe) in [(false, 1), (true, 1), (true, 2)] {
+        check(move || {
+            let places = Arc::new(Places::default());
+            if !keeps_spares {
+                places.recall_spares();
+            }
+            assert!(places.take(1, 1));
+            let (leaving, arriving) = (Arc::clone(&places), Arc::clone(&places));
+            let leaver = spawn(move || leaving.give_back(1));
+            let newcomer = spawn(move || arriving.take(newcomers_stripe, 1));
+            let is_served_at_once = places.take_for_queue(1);
+            let is_served_later = leaver.join().unwrap() && places.take_for_queue(1);
+
+            let winners = [is_served_at_once, is_served_later, newcomer.join().unwrap()];
+            assert_eq!(winners.into_iter().filter(|&has_won| has_won).count(), 1);
+            assert_eq!(places.in_use(), 1);
+        });
+    }
+}
+
+#[test]
+fn no_place_is_lost_while_spares_are_allowed_again() {
     check(|| {
         let places = Arc::new(Places::default());
-        assert!(places.take(1));
-        let (leaving, arriving) = (Arc::clone(&places), Arc::clone(&places));
-        let leaver = spawn(move || leaving.give_back());
-        let newcomer = spawn(move || arriving.take(1));
-        let is_served_at_once = places.take_for_queue(1);
-        let is_served_later = leaver.join().unwrap() && places.take_for_queue(1);
-
-        let winners = [is_served_at_once, is_served_later, newcomer.join().unwrap()];
-        assert_eq!(winners.into_iter().filter(|&has_won| has_won).count(), 1);
-        assert_eq!(places.taken(), 1);
+        assert!(places.take(0, 2) && places.take(1, 2) && places.in_use() == 2);
+        let threads = [0, 1].map(|stripe| {
+            let places = Arc::clone(&places);
+            spawn(move || places.give_back(stripe))
+        });
+        places.allow_spares();
+        threads.into_iter().for_each(|thread| assert!(!thread.join().unwrap()));
+        assert_eq!(places.in_use(), 0);
     });
+}
+
+#[test]
+fn threads_get_distinct_turns_unless_they_share_a_batch() {
+    for (stripes, batch_size) in [([0, 0], 1), ([0, 1], 2)] {
+        check(move || {
+            let turns = Arc::new(Turns::starting_at(0));
+            let threads = stripes.map(|stripe| {
+                let turns = Arc::clone(&turns);
+                spawn(move || [(); 2].map(|()| turns.next(stripe, batch_size)))
+            });
+            let mut given = threads.map(|thread| thread.join().unwrap()).concat();
+            given.sort_unstable();
+            assert_eq!(given, [0, 1, 2, 3]);
+        });
+    }
 }

@@ -168,7 +168,7 @@ impl<'a> PickContext<'a> {
     /// The mean of requests in flight, over the nodes in rotation. If weights differ, it is the
     /// fair load of a node whose weight is the mean.
     pub fn mean_load(&self) -> f64 {
-        self.gauges.in_flight.get() / self.capacity()
+        self.gauges.recent_in_flight() / self.capacity()
     }
 
     /// 64 random bits.
@@ -184,11 +184,12 @@ impl<'a> PickContext<'a> {
     }
 
     /// The next value of a counter that starts at random and survives membership changes.
+    /// From about 25,000 requests a second, each thread takes up to 64 values in a row.
     #[inline]
     pub fn next_turn(&mut self) -> u64 {
         // Local picks have a counter of their own. With a shared one, the next pick over all
         // zones would always start just after a local node.
-        self.gauges.turns.0[usize::from(self.local_only)].fetch_add(1, Relaxed)
+        self.gauges.next_turn(self.local_only)
     }
 
     /// Whether no working node is left to choose. Load and speed then mislead, since the idlest and

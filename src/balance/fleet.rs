@@ -170,7 +170,7 @@ impl Fleet {
     }
 
     pub(crate) fn hops(&self) -> u64 {
-        self.gauges.hops.0.load(Relaxed)
+        self.gauges.hops.get()
     }
 
     /// The share of traffic that zone preference keeps local now.

@@ -1,27 +1,33 @@
 //! Fleet-wide figures that every pick can read without a lock.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use super::clock::{Clock, Nanos, SECOND};
 use super::key_shares::KeyShares;
 use super::latency::{BodyPause, Class, Expectation};
 use crate::environment::Random;
-use crate::sync::{CachePadded, Signal, TotalRequests};
+use crate::sync::{Signal, StripedCounter, TotalRequests, Turns, thread_stripe};
 
 /// Bounds what one forgotten future can excuse.
 const LONGEST_BACKLOG: Nanos = 5 * SECOND;
+/// A batch is one in this many of a tick's requests, and no more than this many. So batches begin
+/// at about 25,000 requests a second.
+const BATCH_SCALE: u64 = 64;
 
 pub(crate) struct Gauges {
     pub(super) clock: Arc<dyn Clock>,
     pub(super) random: Random,
     pub(super) in_flight: TotalRequests,
     /// How often bounded load has passed over a node.
-    pub(super) hops: CachePadded<AtomicU64>,
+    pub(super) hops: StripedCounter,
     /// The round-robin cursors, of all zones and of the local one. They are kept here
     /// so that a new picker carries on where the last one stopped.
-    pub(super) turns: CachePadded<[AtomicU64; 2]>,
+    turns: [Turns; 2],
+    /// For how many picks a thread may go by its own copy of a cursor, or of the total in flight.
+    /// Each look at the shared one takes a cache line from another core.
+    batch_size: AtomicU32,
 
     /// The widest tier that ordinary traffic uses now.
     pub(super) tier: AtomicU8,
@@ -56,11 +62,12 @@ pub(crate) struct Gauges {
 impl Gauges {
     pub(super) fn new(clock: Arc<dyn Clock>, random: Random) -> Self {
         Self {
-            turns: CachePadded([(); 2].map(|()| AtomicU64::new(random.bits() >> 1))),
+            turns: [(); 2].map(|()| Turns::starting_at(random.bits() >> 1)),
+            batch_size: AtomicU32::new(1),
             clock,
             random,
             in_flight: TotalRequests::default(),
-            hops: CachePadded::default(),
+            hops: StripedCounter::default(),
             tier: AtomicU8::new(0),
             trial_tier: AtomicU8::new(u8::MAX),
             is_panic: AtomicBool::new(false),
@@ -77,6 +84,24 @@ impl Gauges {
             is_overloaded: AtomicBool::new(false),
             traffic: Signal::default(),
         }
+    }
+
+    #[inline]
+    pub(super) fn next_turn(&self, is_local: bool) -> u64 {
+        self.turns[usize::from(is_local)].next(thread_stripe(), self.batch_size.load(Relaxed))
+    }
+
+    /// The requests in flight. Those of other threads may be up to a batch and a tick out of date.
+    #[inline]
+    pub(super) fn recent_in_flight(&self) -> f64 {
+        self.in_flight.recent(thread_stripe(), self.batch_size.load(Relaxed))
+    }
+
+    /// To be called at each tick, with the requests that have begun since the last.
+    pub(super) fn size_batches(&self, requests: u64) {
+        let size = (requests / BATCH_SCALE).clamp(1, BATCH_SCALE);
+        self.batch_size.store(size as u32, Relaxed);
+        self.in_flight.expire_recent();
     }
 
     /// Nodes that are half idle clear a pause's backlog in as long as the pause took.

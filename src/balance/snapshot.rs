@@ -30,7 +30,7 @@ impl Snapshot {
         let mut lease = Lease::new(&self.members.get(node)?.node, request);
         if hops > 0 {
             lease.hops = hops;
-            gauges.hops.0.fetch_add(hops.into(), Relaxed);
+            gauges.hops.add(hops.into());
         }
         Some(lease)
     }

@@ -39,11 +39,11 @@ impl<T: Transport> Dispatcher<T> {
         admitted: Admitted,
     ) -> Result<Box<Reply<T::Exchange>>, Error> {
         let Admitted { mut permit, observation, at, allowed, deadline } = admitted;
-        if let Some(weight) = permit.sample_weight.filter(|_| job.class() != Class::LongRunning) {
+        if let Some(sampled) = permit.sampled.filter(|_| job.class() != Class::LongRunning) {
             let (class, made) = (job.class(), deadline - allowed);
             let for_attempt = self.attempt_timeout(job).unwrap_or(allowed);
             let allowed = job.time_allowed(allowed).min(for_attempt);
-            let report = Report { class, made, admitted: at, allowed, weight, returned: None };
+            let report = Report { class, made, admitted: at, allowed, sampled, returned: None };
             permit.report = Some(Box::new(report));
         }
         let (signals, history) = (&Signals::default(), History::default());
@@ -70,7 +70,7 @@ impl<T: Transport> Dispatcher<T> {
                 Ok(reply) => reply.delivery.failures.is_empty().then_some(true),
                 Err(error) => (error.kind() == ErrorKind::Timeout).then_some(false),
             };
-            let later_calls = self.admission.admitted() - permit.number;
+            let later_calls = self.admission.admitted() - report.sampled.number;
             report.returned = Some(Return { at: Instant::now(), is_answered, later_calls });
         }
         if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut()) {

@@ -3,40 +3,54 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::primitives::{AtomicI64, AtomicU64};
-
-pub(super) const STRIPES: usize = 16;
+use super::stripes::Stripes;
 
 const IN_FLIGHT: u64 = (1 << 31) - 1;
 const EXCLUDED: u64 = 1 << 31;
 const STARTED: u64 = 1 << 32;
 
-/// Keeps a value that is written often away from its neighbours' cache lines.
-#[derive(Default)]
-#[repr(align(128))]
-pub(crate) struct CachePadded<T>(pub(crate) T);
-
 /// Each thread counts in a stripe of its own, so picks on different threads share no cache line.
 #[derive(Default)]
 pub(crate) struct TotalRequests {
-    stripes: [CachePadded<AtomicI64>; STRIPES],
+    stripes: Stripes<Stripe>,
     /// Requests that the stripes count, but whose node is excluded.
     excluded: AtomicI64,
 }
 
+#[derive(Default)]
+struct Stripe {
+    open: AtomicI64,
+    /// The sum of the other stripes when they were last read, and how often it may yet be used.
+    others: AtomicI64,
+    uses_left: AtomicI64,
+}
+
 impl TotalRequests {
     pub(crate) fn get(&self) -> f64 {
-        self.without_excluded(self.stripes.iter().map(|stripe| stripe.0.load(Relaxed)).sum())
+        self.without_excluded(self.open())
     }
 
-    /// A lower bound on the total that reads only `stripe`.
+    /// The total, for which the other stripes are read only once in `uses` calls.
     #[inline]
-    pub(crate) fn at_least(&self, stripe: u8) -> f64 {
-        self.without_excluded(self.stripe(stripe).load(Relaxed))
+    pub(crate) fn recent(&self, stripe: u8, uses: u32) -> f64 {
+        let Stripe { open, others, uses_left } = &self.stripes[stripe];
+        let (own, mut left) = (open.load(Relaxed), uses_left.load(Relaxed));
+        if left <= 0 {
+            others.store(self.open() - own, Relaxed);
+            left = uses.into();
+        }
+        uses_left.store(left - 1, Relaxed);
+        self.without_excluded(own + others.load(Relaxed))
     }
 
-    #[inline]
-    fn stripe(&self, stripe: u8) -> &AtomicI64 {
-        &self.stripes[usize::from(stripe) % STRIPES].0
+    /// Has each stripe read the others again, so that a thread that seldom picks sees no old total.
+    pub(crate) fn expire_recent(&self) {
+        let in_use = self.stripes.iter().filter(|stripe| stripe.uses_left.load(Relaxed) > 0);
+        in_use.for_each(|stripe| stripe.uses_left.store(0, Relaxed));
+    }
+
+    fn open(&self) -> i64 {
+        self.stripes.iter().map(|stripe| stripe.open.load(Relaxed)).sum()
     }
 
     #[inline]
@@ -68,7 +82,7 @@ impl NodeRequests {
     #[inline]
     pub(crate) fn begin(&self, total: &TotalRequests, stripe: u8) -> (u32, bool) {
         let before = self.0.fetch_add(STARTED + 1, Relaxed);
-        total.stripe(stripe).fetch_add(1, Relaxed);
+        total.stripes[stripe].open.fetch_add(1, Relaxed);
         if before & EXCLUDED != 0 {
             total.excluded.fetch_add(1, Relaxed);
         }
@@ -78,7 +92,7 @@ impl NodeRequests {
     /// Counts a request out of the stripe that it began in.
     #[inline]
     pub(crate) fn end(&self, total: &TotalRequests, stripe: u8) {
-        total.stripe(stripe).fetch_sub(1, Relaxed);
+        total.stripes[stripe].open.fetch_sub(1, Relaxed);
         if self.0.fetch_sub(1, Relaxed) & EXCLUDED != 0 {
             total.excluded.fetch_sub(1, Relaxed);
         }

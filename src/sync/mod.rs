@@ -4,12 +4,18 @@
 mod in_flight;
 mod places;
 mod signal;
+mod striped_arc;
 mod stripes;
+#[cfg(test)]
+mod tests;
+mod turns;
 
-pub(crate) use in_flight::{CachePadded, NodeRequests, TotalRequests};
+pub(crate) use in_flight::{NodeRequests, TotalRequests};
 pub(crate) use places::Places;
 pub(crate) use signal::Signal;
-pub(crate) use stripes::{StripeRef, StripedArc, thread_stripe};
+pub(crate) use striped_arc::{StripeRef, StripedArc};
+pub(crate) use stripes::{StripedCounter, thread_stripe};
+pub(crate) use turns::Turns;
 
 mod primitives {
     pub(super) use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};

@@ -1,13 +1,12 @@
 //! Keeping what threads write for each request in cache lines of their own.
 
-use std::ops::Deref;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU8;
+use std::ops::Index;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU8, AtomicU64};
 
-use super::in_flight::{CachePadded, STRIPES};
+pub(super) const STRIPES: usize = 16;
 
-/// The stripe in which the calling thread counts.
+/// The stripe in which the calling thread counts. Beyond sixteen threads, some share one.
 #[inline]
 pub(crate) fn thread_stripe() -> u8 {
     static THREADS: AtomicU8 = AtomicU8::new(0);
@@ -15,69 +14,46 @@ pub(crate) fn thread_stripe() -> u8 {
     STRIPE.with(|stripe| *stripe)
 }
 
-/// Shares a value that each request must keep alive. With a plain `Arc`, every request on every
-/// thread would write the one reference count.
-pub(crate) struct StripedArc<T>(Arc<CachePadded<[Arc<Stripe<T>>; STRIPES]>>);
+/// Keeps a value that is written often away from its neighbours' cache lines.
+#[derive(Default)]
+#[repr(align(128))]
+pub(crate) struct CachePadded<T>(pub(crate) T);
 
-type Stripe<T> = CachePadded<Arc<T>>;
+/// One value for each stripe.
+#[derive(Default)]
+pub(crate) struct Stripes<T>([CachePadded<T>; STRIPES]);
 
-/// A reference to the value of a [`StripedArc`]. It may move to any thread.
-pub(crate) struct StripeRef<T>(Arc<Stripe<T>>);
-
-impl<T> StripedArc<T> {
-    pub(crate) fn new(value: impl Into<Arc<T>>) -> Self {
-        let value = value.into();
-        let stripes = std::array::from_fn(|_| Arc::new(CachePadded(Arc::clone(&value))));
-        Self(Arc::new(CachePadded(stripes)))
+impl<T> Stripes<T> {
+    pub(super) fn from_fn(make: impl Fn() -> T) -> Self {
+        Self(std::array::from_fn(|_| CachePadded(make())))
     }
 
-    /// A reference that is counted in the calling thread's stripe.
-    #[inline]
-    pub(crate) fn for_request(&self) -> StripeRef<T> {
-        StripeRef(Arc::clone(&self.0.0[usize::from(thread_stripe()) % STRIPES]))
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.0.iter().map(|stripe| &stripe.0)
     }
 }
 
-impl<T> Clone for StripedArc<T> {
-    fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
-    }
-}
-
-impl<T> Deref for StripedArc<T> {
-    type Target = T;
+impl<T> Index<u8> for Stripes<T> {
+    type Output = T;
 
     #[inline]
-    fn deref(&self) -> &T {
-        &self.0.0[0].0
+    fn index(&self, stripe: u8) -> &T {
+        &self.0[usize::from(stripe) % STRIPES].0
     }
 }
 
-impl<T> Deref for StripeRef<T> {
-    type Target = T;
+/// A count that is raised often and read seldom.
+#[derive(Default)]
+pub(crate) struct StripedCounter(Stripes<AtomicU64>);
 
+impl StripedCounter {
+    /// Returns what the calling thread's stripe had counted before.
     #[inline]
-    fn deref(&self) -> &T {
-        &self.0.0
+    pub(crate) fn add(&self, count: u64) -> u64 {
+        self.0[thread_stripe()].fetch_add(count, Relaxed)
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_value_lives_until_its_last_reference_on_any_thread_is_dropped() {
-        let value = Arc::new(7);
-        let watcher = Arc::downgrade(&value);
-        let shared = StripedArc::<i32>::new(value);
-        let from_a_thread =
-            || std::thread::scope(|scope| scope.spawn(|| shared.for_request()).join().unwrap());
-        let mut references: Vec<_> = (0..2 * STRIPES).map(|_| from_a_thread()).collect();
-        drop(shared);
-        while let Some(reference) = references.pop() {
-            assert_eq!((*reference, watcher.strong_count() > 0), (7, true));
-        }
-        assert_eq!(watcher.strong_count(), 0);
+    pub(crate) fn get(&self) -> u64 {
+        self.0.iter().map(|count| count.load(Relaxed)).sum()
     }
 }

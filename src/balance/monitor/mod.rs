@@ -212,9 +212,10 @@ impl Monitor {
             is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
             has_backlog: now < self.gauges.backlog_ends.load(Relaxed),
         };
+        let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
+        let requests = started.map(u64::from).sum();
+        self.gauges.size_batches(requests);
         if let Some(shares) = self.gauges.key_shares.get() {
-            let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
-            let requests = started.map(u64::from).sum();
             self.aging.advance(shares, requests, self.records.len(), now);
             if tick.is_cache_aware {
                 caches::offload(&mut self.records, requests, &self.gauges, &baseline, &tick);

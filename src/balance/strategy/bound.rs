@@ -1,7 +1,6 @@
 //! When a node on the ring is too busy to take a key.
 
 use crate::balance::context::PickContext;
-use crate::sync::thread_stripe;
 
 /// What a [`Ring`](crate::Ring) with a balance factor counts as load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -24,11 +23,7 @@ const CHANCE: f64 = 3.0;
 pub(super) fn fits_in_flight(context: &PickContext<'_>, node: usize, factor: f64) -> bool {
     let load = context.load(node);
     let limit = |total: f64| (1.0 + total) / context.capacity() * factor * context.weight(node);
-    let in_flight = &context.gauges().in_flight;
-    // The cheaper tests settle most picks without reading what other threads write.
-    load == 0.0
-        || load <= limit(in_flight.at_least(thread_stripe()))
-        || load <= limit(in_flight.get())
+    load == 0.0 || load <= limit(context.gauges().recent_in_flight())
 }
 
 /// The load of `node` as a multiple of its limit.

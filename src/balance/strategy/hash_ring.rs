@@ -1,5 +1,6 @@
 //! The search for a key's place on a consistent-hash ring.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::num::NonZero;
 use std::ops::Range;
@@ -89,12 +90,16 @@ impl HashRing {
     /// The owner of every point once, clockwise from the first at or after `hash`.
     pub(crate) fn walk(&self, hash: u64) -> impl Iterator<Item = usize> {
         let (slice, offset) = place(hash, self.buckets.len());
-        let first = self.buckets.get(slice).map_or(0, |bucket| match bucket.rank(offset) {
-            Some(rank) => self.starts[slice] as usize + rank,
+        let ranked = self.buckets.get(slice).and_then(|it| Some((it, it.rank(offset)?)));
+        let first = LazyCell::new(move || match ranked {
+            Some((_, rank)) => self.starts[slice] as usize + rank,
             None => self.search(hash),
         });
-        let (before, after) = self.owners.split_at(first);
-        after.iter().chain(before).map(|&owner| owner as usize)
+        // Most walks end within the bucket, which spares a large ring two waits for memory.
+        (0..self.owners.len()).map(move |step| {
+            let near = ranked.and_then(|(bucket, rank)| bucket.owner(rank + step));
+            near.unwrap_or_else(|| self.owners[(*first + step) % self.owners.len()] as usize)
+        })
     }
 
     /// The first point at or after `hash`, wrapping, for when its bucket cannot tell.
@@ -122,6 +127,13 @@ impl Bucket {
             }
         }
         bucket
+    }
+
+    /// `None` beyond the first point that lies outside the slice.
+    #[inline]
+    fn owner(&self, rank: usize) -> Option<usize> {
+        let owner = *self.owners.get(rank)?;
+        (rank == 0 || self.offsets[rank - 1] != i16::MAX).then_some(owner.into())
     }
 
     /// How many points come before `offset`. `None` if all do, or one is too near to tell.
@@ -158,7 +170,7 @@ mod tests {
                 let point = ring.hashes.partition_point(|&at| at < hash);
                 let owner = |ahead| ring.owners[(point + ahead) % ring.owners.len()] as usize;
                 assert_eq!(ring.owner_at(hash), Some(owner(0)));
-                assert!(ring.walk(hash).take(3).eq((0..ring.owners.len().min(3)).map(owner)));
+                assert!(ring.walk(hash).take(20).eq((0..ring.owners.len().min(20)).map(owner)));
             }
         }
     }

@@ -16,10 +16,17 @@ pub(in crate::call) struct Report {
     pub(in crate::call) admitted: Instant,
     /// How long the call has said that it waits for an attempt's answer.
     pub(in crate::call) allowed: Duration,
-    /// How many calls it stands for.
-    pub(in crate::call) weight: u64,
+    pub(in crate::call) sampled: Sampled,
     /// `None` until the call returns, and so for one that is cancelled.
     pub(in crate::call) returned: Option<Return>,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::call) struct Sampled {
+    /// How many calls were let in before it.
+    pub(in crate::call) number: u64,
+    /// How many calls it stands for.
+    pub(in crate::call) weight: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -58,8 +65,9 @@ impl Feedback {
         }
     }
 
-    pub(super) fn record(&mut self, report: &Report, number: u64) {
-        let Report { class, made, admitted, weight, returned, .. } = *report;
+    pub(super) fn record(&mut self, report: &Report) {
+        let Report { class, made, admitted, sampled: Sampled { number, weight }, returned, .. } =
+            *report;
         let ended = returned.map_or_else(Instant::now, |it| it.at);
         self.note_end(class, made..ended, returned.is_none());
         let allowed = self.time_allowed(class, report.allowed);

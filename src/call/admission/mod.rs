@@ -14,14 +14,14 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use self::feedback::Feedback;
-pub(super) use self::feedback::{Report, Return};
+pub(super) use self::feedback::{Report, Return, Sampled};
 use self::queue::{Queue, Turn, Waiter};
 use super::limiter::Limiter;
 use super::settings::CallSettings;
 use crate::balance::{Class, Gauges};
 use crate::environment::Random;
 use crate::error::{Error, ErrorKind};
-use crate::sync::{CachePadded, Places, StripeRef, StripedArc};
+use crate::sync::{Places, StripeRef, StripedArc, StripedCounter, thread_stripe};
 
 /// The shortest retry hint. It is spread over twice this, so that callers do not return together.
 const RETRY_HINT: Duration = Duration::from_millis(100);
@@ -29,7 +29,8 @@ const NO_LIMIT: u64 = u64::MAX;
 
 /// A call that finds room takes the lock only if it is one of the limiter's samples.
 pub(super) struct Admission {
-    counts: CachePadded<Counts>,
+    in_flight: Places,
+    admitted: StripedCounter,
     /// These two are copies of what the limiter has decided.
     limit: AtomicU64,
     sampling_stride: AtomicU64,
@@ -38,13 +39,6 @@ pub(super) struct Admission {
     max_queued_bytes: usize,
     gauges: Arc<Gauges>,
     state: Mutex<State>,
-}
-
-/// Every call writes both, so they share a cache line.
-#[derive(Default)]
-struct Counts {
-    in_flight: Places,
-    admitted: AtomicU64,
 }
 
 #[derive(Default)]
@@ -69,10 +63,8 @@ pub(super) struct Arrival {
 /// A call's place in flight.
 pub(super) struct Permit {
     admission: StripeRef<Admission>,
-    /// How many calls were let in before it.
-    pub(super) number: u64,
-    /// How many calls this one stands for, if the limiter is to be told of it.
-    pub(super) sample_weight: Option<u64>,
+    /// Set if the limiter is to be told of the call.
+    pub(super) sampled: Option<Sampled>,
     /// Tells the limiter how the call went.
     pub(super) report: Option<Box<Report>>,
 }
@@ -90,7 +82,8 @@ impl Admission {
     pub(super) fn new(settings: &CallSettings, gauges: Arc<Gauges>) -> StripedArc<Self> {
         let CallSettings { max_in_flight, max_queued, max_queued_bytes, .. } = *settings;
         StripedArc::new(Self {
-            counts: CachePadded::default(),
+            in_flight: Places::default(),
+            admitted: StripedCounter::default(),
             limit: NO_LIMIT.into(),
             sampling_stride: 1.into(),
             max_in_flight: max_in_flight as u64,
@@ -107,7 +100,8 @@ impl Admission {
     }
 
     pub(super) fn is_idle(&self) -> bool {
-        self.counts.0.in_flight.taken() == 0
+        let _acting_for_queue = self.state.lock();
+        self.in_flight.in_use() == 0
     }
 
     /// Whether the adaptive limit is in force.
@@ -118,7 +112,7 @@ impl Admission {
 
     /// How many calls have been let in so far.
     pub(super) fn admitted(&self) -> u64 {
-        self.counts.0.admitted.load(Relaxed)
+        self.admitted.get()
     }
 
     fn enqueue(
@@ -183,9 +177,15 @@ impl Admission {
         state.feedback.limiter.lift_if_needless(Instant::now());
         self.publish(&state.feedback.limiter);
         self.grant(state);
+        if state.queue.len() == 0 && !self.is_overloaded() {
+            self.in_flight.allow_spares();
+        }
     }
 
     fn publish(&self, limiter: &Limiter) {
+        if limiter.limit.is_some() {
+            self.in_flight.recall_spares();
+        }
         self.limit.store(limiter.places().unwrap_or(NO_LIMIT), Relaxed);
         self.gauges.set_overloaded(limiter.limit.is_some());
         self.sampling_stride.store(limiter.sampling_stride(), Relaxed);
@@ -193,7 +193,7 @@ impl Admission {
 
     fn grant(&self, state: &mut State) {
         while state.queue.len() > 0 {
-            let (in_flight, now) = (&self.counts.0.in_flight, Instant::now());
+            let (in_flight, now) = (&self.in_flight, Instant::now());
             let limit = &mut state.feedback.limiter.limit;
             let has_place = in_flight.take_for_queue(self.places())
                 || (limit.as_mut().is_some_and(|limit| limit.take_pass(now))
@@ -206,14 +206,14 @@ impl Admission {
             state.queue.pop(now).and_then(|waiter| waiter.grant.send(()).ok());
         }
         state.feedback.limiter.limit.iter_mut().for_each(|limit| limit.note_empty_queue());
-        self.counts.0.in_flight.end_queue();
+        self.in_flight.end_queue();
     }
 }
 
 impl StripedArc<Admission> {
     #[inline]
     pub(super) fn try_enter(&self) -> Option<Permit> {
-        self.counts.0.in_flight.take(self.places()).then(|| self.permit())
+        self.in_flight.take(thread_stripe(), self.places()).then(|| self.permit())
     }
 
     /// Waits for a place. A call whose node has more than its share of them is deferred, once. Its
@@ -235,26 +235,22 @@ impl StripedArc<Admission> {
 
     #[inline]
     fn permit(&self) -> Permit {
-        let number = self.counts.0.admitted.fetch_add(1, Relaxed);
         let stride = self.sampling_stride.load(Relaxed);
-        Permit {
-            admission: self.for_request(),
-            number,
-            sample_weight: number.is_multiple_of(stride).then_some(stride),
-            report: None,
-        }
+        let sampled = (self.admitted.add(1).is_multiple_of(stride))
+            .then(|| Sampled { number: self.admitted() - 1, weight: stride });
+        Permit { admission: self.for_request(), sampled, report: None }
     }
 }
 
 impl Drop for Permit {
     fn drop(&mut self) {
         let admission = &self.admission;
-        if !admission.counts.0.in_flight.give_back() && self.report.is_none() {
+        if !admission.in_flight.give_back(thread_stripe()) && self.report.is_none() {
             return;
         }
         let state = &mut *admission.state.lock();
         if let Some(report) = &self.report {
-            state.feedback.record(report, self.number);
+            state.feedback.record(report);
             admission.publish(&state.feedback.limiter);
         }
         admission.grant(state);
@@ -278,7 +274,7 @@ impl Drop for Place<'_> {
             state.feedback.note_end(class, made..now, now < deadline);
             self.admission.publish(&state.feedback.limiter);
         } else if !self.is_admitted {
-            self.admission.counts.0.in_flight.give_back();
+            self.admission.in_flight.give_back(thread_stripe());
         }
         self.admission.grant(state);
     }
