@@ -7,6 +7,8 @@ use tokio::time::Instant;
 /// An interval has at least this many calls, and lasts at least this share of the deadline.
 pub(super) const LEAST_CALLS: f64 = 12.0;
 const LEAST_SHARE: f64 = 1.0 / 16.0;
+/// This long is enough whatever the deadline, so that calls without one are measured too.
+const LONG_ENOUGH: f64 = 1.0;
 /// Nodes that are busy answer at least once in the time of this many answers.
 pub(super) const ANSWERS_IN_A_GAP: f64 = 8.0;
 /// The largest share of the deadline that is put down to the work itself without evidence.
@@ -114,7 +116,8 @@ impl Interval {
     pub(super) fn is_complete(&self, counts_timeouts: bool) -> bool {
         let timeouts =
             if counts_timeouts { self.timeouts.min(LEAST_CALLS * 2.0 / 3.0) } else { 0.0 };
-        self.answers + timeouts >= LEAST_CALLS && self.length() >= LEAST_SHARE * self.deadline()
+        self.answers + timeouts >= LEAST_CALLS
+            && self.length() >= LONG_ENOUGH.min(LEAST_SHARE * self.deadline())
     }
 
     /// Whether nodes that gave `usual_rate` answers a second have paused before this `answer`.

@@ -148,3 +148,32 @@ impl Limiter {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+    use crate::error::LONGEST_PERIOD;
+
+    /// Each call that is recorded takes the client's one lock.
+    #[tokio::test(start_paused = true)]
+    async fn a_busy_client_soon_records_few_of_its_calls_whatever_their_deadline() {
+        for allowed in [Duration::from_secs(1), Duration::from_secs(600), LONGEST_PERIOD] {
+            let (mut limiter, start) = (Limiter::default(), Instant::now());
+            for number in 0..110_000 {
+                let admitted = start + Duration::from_micros(10 * number);
+                limiter.record(Sample {
+                    admitted,
+                    ended: admitted + Duration::from_millis(1),
+                    allowed,
+                    is_answered: true,
+                    number,
+                    later_calls: 100,
+                    weight: 1,
+                });
+            }
+            assert!(limiter.sampling_stride() > 20 && limiter.limit.is_none(), "{allowed:?}");
+        }
+    }
+}
