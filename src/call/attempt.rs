@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 
 use http::{HeaderMap, StatusCode};
 use http_body::Body;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::Instant;
 
 use super::classifier::{Next, Verdict};
 use super::dispatcher::Dispatcher;
@@ -232,7 +232,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let end = self.end();
         let mut is_late = false;
         loop {
-            sleep_until(end.min(stopwatch.step_ends)).await;
+            self.dispatcher.timers.sleep_until(end.min(stopwatch.step_ends)).await;
             let now = Instant::now();
             if now >= end {
                 let was_unpolled = was_sent

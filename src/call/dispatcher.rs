@@ -16,6 +16,7 @@ use super::observation::Observation;
 use super::rollout::Rollout;
 use super::settings::CallSettings;
 use super::spans;
+use super::timers::Timers;
 use crate::balance::Node;
 use crate::balancer::{Engine, Stats};
 use crate::environment::Environment;
@@ -32,6 +33,7 @@ pub(crate) struct Dispatcher<T> {
     pub(super) retries: AtomicU64,
     pub(super) retry_budget: Budget,
     pub(super) hedger: Hedger,
+    pub(super) timers: Timers,
     /// Tells the calls that pause after every node has failed them that one of them got through.
     pub(super) recovery: Notify,
     /// With the node that stands for its old load balancer.
@@ -63,6 +65,7 @@ impl<T> Dispatcher<T> {
             retries: AtomicU64::new(0),
             retry_budget: Budget::new(settings.retry.budget),
             hedger: Hedger::new(&settings.hedge),
+            timers: Timers::default(),
             recovery: Notify::new(),
             rollout: settings.rollout.as_ref().map(|rollout| (rollout.clone(), node(rollout))),
             log_limit: LogLimit::new(10, Duration::from_secs(1)),

@@ -34,6 +34,7 @@ mod spans;
 mod streaming;
 #[cfg(test)]
 mod tests;
+mod timers;
 mod transport;
 
 pub use classification::Classification;

@@ -14,7 +14,7 @@ pub(crate) use in_flight::{NodeRequests, TotalRequests};
 pub(crate) use places::Places;
 pub(crate) use signal::Signal;
 pub(crate) use striped_arc::{StripeRef, StripedArc};
-pub(crate) use stripes::{StripedCounter, thread_stripe};
+pub(crate) use stripes::{StripedCounter, Stripes, thread_stripe};
 pub(crate) use turns::Turns;
 
 mod primitives {

@@ -48,7 +48,8 @@ pub fn own_cost() -> Result<Contest> {
 pub fn own_cost_on_two_threads(machine: Machine) -> Result<Contest> {
     let method = format!(
         "The same from two threads on a core each, with {IN_FLIGHT_ON_TWO_THREADS} requests in \
-         flight in all, by number of nodes. The threads share one balancer, or have one each."
+         flight in all, by number of nodes. The threads share one balancer, or have one each. \
+         `workers` are those of one multi-threaded runtime, whose timers are shared too."
     );
     let mut contest = Contest::new("Our own cost on two threads", method, &["Requests a second"]);
     for nodes in [NODES, 100] {
@@ -57,6 +58,9 @@ pub fn own_cost_on_two_threads(machine: Machine) -> Result<Contest> {
         contest.enter(&separate, two_threads(machine, nodes, false)?);
         contest.ratio(shared, separate, Target::AtLeast(0.9));
     }
+    contest.enter("ours-workers", two_workers(machine, ours(NODES))?);
+    contest.enter("tower-workers", two_workers(machine, async { Ok(towers()) })?);
+    contest.ratio("ours-workers", "tower-workers", Target::None);
     Ok(contest)
 }
 
@@ -145,5 +149,17 @@ fn two_threads(machine: Machine, nodes: usize, is_shared: bool) -> Result<impl C
         let (here, there) = machine
             .on_two_threads(|| first.run(&runtimes[0], time), || second.run(&runtimes[1], time));
         Ok((here?.requests + there?.requests) as f64 / start.elapsed().as_secs_f64())
+    })
+}
+
+fn two_workers(
+    machine: Machine,
+    worker: impl Future<Output = Result<impl Worker + Clone>>,
+) -> Result<impl Contender + 'static> {
+    let runtime = machine.two_thread_runtime()?;
+    let mut load = Load::new(vec![runtime.block_on(worker)?; IN_FLIGHT_ON_TWO_THREADS]);
+    Ok(move |time| {
+        let burst = load.run(&runtime, time)?;
+        Ok(burst.requests as f64 / burst.elapsed.as_secs_f64())
     })
 }
