@@ -1,22 +1,13 @@
-//! Starting the background tasks, and the task that ticks the monitor.
+//! Starting the background tasks.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::{Instant, sleep, timeout};
 
 use super::engine::{Engine, Observer};
-use super::refresh;
-use crate::balance::Symptom;
+use super::{refresh, ticks};
 use crate::discovery::Discover;
-use crate::endpoint::Endpoint;
 use crate::error::{Error, ErrorKind};
-use crate::log_limit::LogLimit;
-
-/// How long without a request before the ticks slow down, and how slow they then are.
-const IDLE_AFTER: Duration = Duration::from_millis(250);
-const IDLE_TICK: Duration = Duration::from_secs(1);
 
 /// Returns once the first list is in.
 pub(crate) async fn start(
@@ -67,7 +58,7 @@ fn start_tasks(
         });
     }
     let (shared, ticked) = parts();
-    engine.keep_running(move || tick_forever(shared.clone(), ticked.clone()));
+    engine.keep_running(move || ticks::forever(shared.clone(), ticked.clone()));
 
     // The source outlives the task, so that a new task can carry on with it.
     let ((shared, observer), source) = (parts(), Arc::new(Mutex::new((discovery, has_list))));
@@ -81,43 +72,4 @@ fn start_tasks(
             refresh::forever(engine, discovery, observer).await;
         }
     });
-}
-
-async fn tick_forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
-    let mut last_request = Instant::now();
-    let log_limit = LogLimit::new(10, Duration::from_secs(1));
-    loop {
-        if last_request.elapsed() < IDLE_AFTER {
-            sleep(engine.fleet.tick_interval()).await;
-        } else if timeout(IDLE_TICK, engine.fleet.next_pick()).await.is_ok() {
-            last_request = Instant::now();
-        }
-        engine.note_tick();
-        let actions = engine.fleet.tick();
-        if actions.awaits_replies {
-            last_request = Instant::now();
-        }
-        if actions.saw_traffic {
-            engine.refresh.note_traffic();
-        }
-        if actions.saw_refusal {
-            engine.refresh.hurry();
-        }
-        for (node, symptom) in &actions.changes {
-            if let Some(suppressed) = log_limit.admit() {
-                log_change(node, *symptom, suppressed);
-            }
-        }
-        Arc::clone(&observer).after_tick(actions);
-    }
-}
-
-fn log_change(node: &Endpoint, symptom: Option<Symptom>, suppressed: u64) {
-    let (zone, machine) = (node.zone(), node.machine());
-    match symptom {
-        Some(reason) => {
-            tracing::warn!(%node, zone, machine, %reason, suppressed, "node taken out of rotation");
-        }
-        None => tracing::info!(%node, zone, machine, suppressed, "node back in rotation"),
-    }
 }

@@ -12,6 +12,7 @@ mod refresh_state;
 mod settings;
 mod stats;
 mod tasks;
+mod ticks;
 
 pub(crate) use background::{start, start_lazy};
 pub use builder::BalancerBuilder;

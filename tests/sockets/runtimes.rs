@@ -1,9 +1,9 @@
-//! Clients that outlive the runtime that made them, or whose runtime nobody runs.
+//! Clients that outlive the runtime that made them, or whose runtime is not free to work.
 
 use std::time::Duration;
 
-use alternator_lb::Alternator;
-use alternator_lb::testing::TestCluster;
+use alternator_lb::testing::{TestCluster, wait_until};
+use alternator_lb::{Alternator, Balancer, Endpoint, NodeStats, Outcome};
 use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
 
@@ -39,4 +39,25 @@ fn discovery_goes_on_after_its_runtime_has_ended() {
 #[test]
 fn discovery_goes_on_while_its_runtime_is_parked() {
     assert_discovery_goes_on(Some);
+}
+
+#[test]
+fn a_large_fleet_is_watched_whether_or_not_a_blocking_thread_is_free() {
+    let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(1).build();
+    runtime.unwrap().block_on(async {
+        let node = |port| format!("127.0.0.1:{port}").parse::<Endpoint>().unwrap();
+        let balancer = Balancer::builder(Vec::from_iter((1..=600).map(node)));
+        let balancer = balancer.connect().await.unwrap();
+        let eject_one = async || {
+            let lease = balancer.pick_any().unwrap();
+            let failed = lease.endpoint().clone();
+            lease.finish(Outcome::Unreachable);
+            let is_out = |it: &NodeStats| it.endpoint == failed && it.state.symptom().is_some();
+            wait_until(|| balancer.stats().nodes.iter().any(is_out)).await;
+        };
+        eject_one().await;
+        let (_release, released) = std::sync::mpsc::channel::<()>();
+        tokio::task::spawn_blocking(move || released.recv());
+        eject_one().await;
+    });
 }
