@@ -4,6 +4,7 @@
 //! Each event waits for a number of requests and not for a time, so a slow machine sees the same
 //! events. The seed fixes the events and the cancellations; the interleaving is the scheduler's.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -11,15 +12,18 @@ use std::time::Duration;
 
 use alternator_lb::testing::{TestCluster, wait_until};
 use alternator_lb::{
-    Affinity, Alternator, Balancer, BoxError, Client, Discover, Endpoint, Error, ErrorKind,
-    Outcome, Ring, Stats,
+    Affinity, Alternator, Balancer, BoxError, Channel, Client, Discover, Endpoint, Error,
+    ErrorKind, Outcome, Ring, Stats,
 };
 use fastrand::Rng;
-use http::Request;
+use futures_util::future::join_all;
+use http::{Request, Response};
 use serde_json::{Value, json};
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{Barrier, watch};
 use tokio::task::yield_now;
+use tokio::time::timeout;
+use tower::{Layer, ServiceExt, service_fn};
 
 const SEED: u64 = 12;
 const TABLE: &str = "counters";
@@ -145,7 +149,7 @@ impl Rig {
         wait_until(|| stats().nodes.iter().all(|it| it.in_flight == 0 && it.connections == 0))
             .await;
         wait_until(|| self.cluster.counts().open_connections() == 0).await;
-        let results = futures_util::future::join_all(tasks).await;
+        let results = join_all(tasks).await;
         results.into_iter().flat_map(Result::unwrap).collect()
     }
 
@@ -263,4 +267,62 @@ fn a_balancer_counts_each_lease_once() {
         let leases = picks.into_iter().filter(|&is_first| is_first).count();
         assert_eq!((stats.requests, stats.failures), (leases as u64, 0));
     });
+}
+
+/// Runs `work` on four threads at once.
+fn on_threads<T: Send>(work: impl Fn() -> T + Sync) -> [T; 4] {
+    std::thread::scope(|scope| [(); 4].map(|()| scope.spawn(&work)).map(|it| it.join().unwrap()))
+}
+
+fn unused_nodes(count: u16) -> Vec<Endpoint> {
+    (1..=count).map(|port| format!("127.0.0.1:{port}").parse().unwrap()).collect()
+}
+
+#[test]
+fn threads_that_take_turns_in_batches_still_load_the_nodes_evenly() {
+    let mut sandbox = Balancer::builder(unused_nodes(7)).sandbox(SEED).unwrap();
+    let mut counts = HashMap::<Endpoint, u32>::new();
+    for _ in 0..5 {
+        let pick = |_| sandbox.pick_any().unwrap().endpoint().clone();
+        for node in on_threads(|| Vec::from_iter((0..2500).map(pick))).concat() {
+            *counts.entry(node).or_default() += 1;
+        }
+        sandbox.advance(Duration::from_millis(5));
+    }
+    // Each of the 20 threads may have left a batch unfinished.
+    assert_eq!(counts.len(), 7);
+    assert!(counts.values().all(|count| count.abs_diff(50_000 / 7) <= 20), "{counts:?}");
+}
+
+#[test]
+fn the_limit_in_flight_holds_across_threads_and_loses_no_place() {
+    const LIMIT: usize = 6;
+    let (home, in_flight) = (runtime(1), Arc::new(AtomicUsize::new(0)));
+    let builder = Channel::builder(unused_nodes(2)).max_in_flight(LIMIT);
+    let layer = home.block_on(builder.connect_layer()).unwrap();
+    // Each request is answered once `together` are in flight.
+    let send = async |together: &Arc<Barrier>| {
+        let (in_flight, together) = (in_flight.clone(), together.clone());
+        let answer = move |_| {
+            let (in_flight, together) = (in_flight.clone(), together.clone());
+            async move {
+                assert!(in_flight.fetch_add(1, Relaxed) < LIMIT);
+                together.wait().await;
+                yield_now().await;
+                in_flight.fetch_sub(1, Relaxed);
+                Ok::<_, BoxError>(Response::new(String::new()))
+            }
+        };
+        let request = Request::post("/").body(String::new()).unwrap();
+        layer.layer(service_fn(answer)).oneshot(request).await.unwrap();
+    };
+    let send_all = |count: usize, together: usize| {
+        let together = Arc::new(Barrier::new(together));
+        let all = async { join_all((0..count).map(|_| send(&together))).await };
+        home.block_on(async { timeout(Duration::from_secs(30), all).await }).unwrap();
+    };
+    // This thread then has every place as a spare, and the others can only get them from it.
+    send_all(LIMIT, LIMIT);
+    on_threads(|| (0..200).for_each(|round| send_all(1 + round % 4, 1)));
+    send_all(LIMIT, LIMIT);
 }
