@@ -10,6 +10,7 @@ use std::process::ExitCode;
 
 use alternator_lb::{BoxError, Config};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
+use tokio::runtime::{Builder, Runtime};
 
 fn command() -> Command {
     let proxy = Command::new("proxy")
@@ -26,13 +27,22 @@ fn command() -> Command {
         .subcommand(demo::Options::augment_args(Command::new("demo")))
 }
 
-#[tokio::main]
-async fn main() -> ExitCode {
+fn main() -> ExitCode {
     tracing_subscriber::fmt().with_ansi(false).with_writer(std::io::stderr).init();
-    run(&command().get_matches()).await.unwrap_or_else(|error| {
+    let matches = command().get_matches();
+    runtime().and_then(|runtime| runtime.block_on(run(&matches))).unwrap_or_else(|error| {
         eprintln!("error: {error}");
         ExitCode::FAILURE
     })
+}
+
+/// With one core there is nobody to share tasks with, and the simpler scheduler takes less CPU.
+fn runtime() -> Result<Runtime, BoxError> {
+    let is_alone = std::thread::available_parallelism().is_ok_and(|cores| cores.get() == 1)
+        && std::env::var_os("TOKIO_WORKER_THREADS").is_none();
+    let mut builder =
+        if is_alone { Builder::new_current_thread() } else { Builder::new_multi_thread() };
+    Ok(builder.enable_all().build()?)
 }
 
 async fn run(matches: &ArgMatches) -> Result<ExitCode, BoxError> {

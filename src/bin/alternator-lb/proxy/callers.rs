@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use alternator_lb::BoxError;
 use bytes::Bytes;
-use futures_util::FutureExt;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use http::{Request, Response};
 use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::service::service_fn;
@@ -103,21 +104,33 @@ async fn serve_one<F, B>(
     });
     let builder = auto::Builder::new(TokioExecutor::new());
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    let mut idle = pin!(async {
+    let idle = async {
         let mut checks = 0;
         while checks < IDLE_CHECKS {
             sleep(idle_timeout / IDLE_CHECKS).await;
             let is_active = was_used.swap(false, Relaxed) || Arc::strong_count(&was_used) > 1;
             checks = if is_active { 0 } else { checks + 1 };
         }
-    });
-    tokio::select! {
-        biased;
-        _ = &mut connection => return,
-        () = &mut idle => return,
-        _ = stopping.changed() => connection.as_mut().graceful_shutdown(),
+        Event::Idle
+    };
+    let stop = stopping.changed().map(|_| Event::Stop);
+    // This polls each only once it is woken, and not with every step of every request.
+    let mut events = FuturesUnordered::from_iter([idle.left_future(), stop.right_future()]);
+    loop {
+        tokio::select! {
+            biased;
+            _ = &mut connection => return,
+            Some(event) = events.next() => match event {
+                Event::Idle => return,
+                Event::Stop => connection.as_mut().graceful_shutdown(),
+            },
+        }
     }
-    futures_util::future::select(connection, idle).await;
+}
+
+enum Event {
+    Idle,
+    Stop,
 }
 
 /// Each request holds one until its response has been handed over.

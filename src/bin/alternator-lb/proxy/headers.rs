@@ -5,7 +5,7 @@ use http::header::{
 };
 use http::{HeaderMap, HeaderName};
 
-const HOP_BY_HOP: [HeaderName; 9] = [
+static HOP_BY_HOP: [HeaderName; 9] = [
     CONNECTION,
     EXPECT,
     PROXY_AUTHENTICATE,
