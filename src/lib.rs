@@ -32,6 +32,7 @@ mod discovery;
 mod endpoint;
 mod environment;
 mod error;
+mod in_place;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;

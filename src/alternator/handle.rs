@@ -15,10 +15,10 @@ use super::routing::{HotPartition, Router, SharedIndex, TokenRouting};
 use super::wire::Operation;
 use crate::balancer::{Membership, Stats};
 use crate::call::{Classifier, Delivery, RequestOptions};
-use crate::client::{BufferedRequest, HttpJob, HttpReply, Owner};
+use crate::client::{BufferedRequest, HttpJob, HttpReply, Owner, require_room};
 use crate::error::{Error, ErrorKind};
 
-/// Room for the headers that compression and signing add. A full header map would panic.
+/// Room for the headers that compression and signing add.
 const ADDED_HEADERS: usize = 8;
 
 /// A ScyllaDB Alternator cluster: it finds the nodes, and balances DynamoDB requests over them.
@@ -221,8 +221,7 @@ impl Shared {
         mut request: Request<Bytes>,
         adjust: impl FnOnce(&mut HttpJob<'_>),
     ) -> Result<Box<HttpReply>, Error> {
-        let crowded = |_| Error::new(ErrorKind::InvalidRequest, "the request has too many headers");
-        request.headers_mut().try_reserve(ADDED_HEADERS).map_err(crowded)?;
+        require_room(request.headers_mut(), ADDED_HEADERS)?;
         let parsed = DynamoRequest::of_request(&request);
         let mut request = BufferedRequest::new(request);
         let options = request.normalize()?;

@@ -11,6 +11,7 @@ use super::streaming::StreamingBody;
 use super::transport::Exchange;
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, Error, ServiceError};
+use crate::in_place;
 
 /// Which node served a response, and after how many attempts.
 ///
@@ -103,7 +104,7 @@ impl<E: Exchange> Reply<E> {
             outcome_is_unknown: false,
             retry_after: None,
         };
-        Box::new(Self { head, body: Bytes::new(), delivery, rest: None })
+        in_place::boxed(|| Self { head, body: Bytes::new(), delivery, rest: None })
     }
 
     /// Takes the body's first piece, or its trailers.

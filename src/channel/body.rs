@@ -11,7 +11,7 @@ use http_body::{Body, Frame, SizeHint};
 use tokio::time::Instant;
 
 use super::grpc::{self, status};
-use crate::call::StreamingBody;
+use crate::call::{Delivery, StreamingBody};
 use crate::client::{HttpReply, ResponseBody};
 use crate::error::Error;
 use crate::transport::AnyExchange;
@@ -43,17 +43,20 @@ impl AwaitedStatus {
 
 impl ChannelBody {
     #[inline]
-    pub(super) fn response(mut reply: HttpReply) -> Response<Self> {
-        reply.head.extensions.insert(reply.delivery.clone());
-        let (head, mut body) = ResponseBody::response(reply).into_parts();
-        let upgrade = (head.status == StatusCode::SWITCHING_PROTOCOLS).then(|| body.detach());
-        Response::from_parts(
-            head,
-            Self { inner: Some(body), awaited: None, upgrade: upgrade.flatten() },
-        )
+    pub(super) fn response(reply: Box<HttpReply>) -> Response<Self> {
+        let is_upgrade = reply.head.status == StatusCode::SWITCHING_PROTOCOLS;
+        ResponseBody::response(reply, |mut body| {
+            let upgrade = is_upgrade.then(|| body.detach()).flatten();
+            Self { inner: Some(body), awaited: None, upgrade }
+        })
     }
 
-    pub(super) fn grpc_response(reply: HttpReply, deadline: Option<Instant>) -> Response<Self> {
+    pub(super) fn grpc_response(
+        mut reply: Box<HttpReply>,
+        deadline: Option<Instant>,
+    ) -> Response<Self> {
+        // A gRPC client keeps the body to itself.
+        reply.head.extensions.insert(reply.delivery.clone());
         let (mut response, awaited) = (Self::response(reply), AwaitedStatus { deadline });
         awaited.correct(response.headers_mut());
         // The caller derives a status from any other HTTP status.
@@ -71,6 +74,12 @@ impl ChannelBody {
         response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static(grpc::MEDIA_TYPE));
         response.extensions_mut().insert(error);
         response
+    }
+
+    /// Which node served the response, and after how many attempts. A gRPC call has this in its
+    /// response's extensions too, and here only until its status has been read.
+    pub fn delivery(&self) -> Option<&Delivery> {
+        self.inner.as_ref().map(ResponseBody::delivery)
     }
 
     /// Reads the whole body.

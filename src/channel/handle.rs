@@ -15,6 +15,7 @@ use super::route::Router;
 use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
 use crate::error::{BoxError, Error};
+use crate::in_place;
 use crate::sync::StripedArc;
 use crate::transport::Delegate;
 
@@ -23,7 +24,7 @@ use crate::transport::Delegate;
 /// It is a `tower::Service` that is always ready, so a generated tonic client takes it as it is.
 /// It differs from a [`Client`](crate::Client) in that bodies stream in both directions, and that
 /// there is no deadline by default. Put [`RequestOptions`](crate::RequestOptions) in a request's
-/// extensions, and find its [`Delivery`](crate::Delivery) in the response's.
+/// extensions, and find its [`Delivery`](crate::Delivery) in the response's [body](ChannelBody::delivery).
 ///
 /// A gRPC call never fails with an [`Error`]. It gets a reply with the matching `grpc-status`,
 /// which has the `Error` in its extensions if no response had begun.
@@ -70,8 +71,8 @@ impl Channel {
         let is_grpc = grpc::is_grpc(request.headers());
         let (head, body) = request.into_parts();
         let body = (!body.is_end_stream()).then(|| boxed(body));
-        let request = ChannelRequest::new(head, delegate);
-        let response = Box::pin(Router::send(self.0.for_request(), request, body, is_grpc));
+        let (router, request) = (self.0.for_request(), ChannelRequest::new(head, delegate));
+        let response = in_place::pinned(|| Router::send(router, request, body, is_grpc));
         ChannelFuture { response, is_grpc }
     }
 

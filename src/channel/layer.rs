@@ -17,6 +17,7 @@ use super::handle::{Channel, ChannelFuture};
 use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
 use crate::error::{BoxError, Error};
+use crate::in_place;
 use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError, causes};
 
 type ErrorTest = Arc<dyn Fn(&(dyn StdError + 'static)) -> bool + Send + Sync>;
@@ -153,7 +154,7 @@ where
     let unready = |error: S::Error| StackError { source: error.into(), is_connect: true };
     // Most services are ready at once, and then the future need not hold the request.
     match service.poll_ready(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(Ok(())) => Box::pin(service.call(request).map(to_reply)),
+        Poll::Ready(Ok(())) => in_place::pinned(|| service.call(request).map(to_reply)),
         Poll::Ready(Err(error)) => Box::pin(ready(Err(unready(error)))),
         Poll::Pending => Box::pin(async move {
             poll_fn(|context| service.poll_ready(context)).await.map_err(unready)?;

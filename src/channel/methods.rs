@@ -60,6 +60,9 @@ impl Methods {
     }
 
     pub(super) fn of(&self, path: &str) -> Declared {
+        if self.by_path.is_empty() && self.by_service.is_empty() {
+            return Declared::NOTHING;
+        }
         let service = path.rsplit_once('/').and_then(|(service, _)| self.by_service.get(service));
         let both = self.by_path.get(path).into_iter().chain(service).copied();
         both.fold(Declared::default(), Declared::and)

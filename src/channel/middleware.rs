@@ -96,6 +96,8 @@ impl Middleware for BalanceMiddleware {
         };
         let (mut head, body) =
             response.map_err(reqwest_middleware::Error::middleware)?.into_parts();
+        // reqwest keeps the body to itself.
+        body.delivery().into_iter().for_each(|it| _ = head.extensions.insert(it.clone()));
         let with_url = http::Response::builder().url(url).body(()).unwrap_or_default();
         head.extensions.extend(with_url.into_parts().0.extensions);
         Ok(http::Response::from_parts(head, Body::wrap(body)).into())

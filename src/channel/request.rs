@@ -16,6 +16,7 @@ use super::replay::{Recording, Replay};
 use crate::body::BoxBody;
 use crate::call::RequestSource;
 use crate::error::{Error, ErrorKind, describe};
+use crate::in_place;
 use crate::transport::{Delegate, RequestBody};
 
 /// How long a body that is expected to be short is waited for, before it is sent as a stream.
@@ -82,7 +83,7 @@ impl ChannelRequest {
     /// One with no body yet. It is boxed, since each move of it would copy the head.
     #[inline]
     pub(super) fn new(head: Parts, delegate: Option<Delegate>) -> Box<Self> {
-        Box::new(Self {
+        in_place::boxed(|| Self {
             head,
             payload: Payload::Whole(Bytes::new()),
             version: None,
@@ -98,17 +99,18 @@ impl RequestSource for Box<ChannelRequest> {
 
     #[inline]
     fn for_attempt(&self) -> Request<RequestBody> {
-        let mut head = self.head.clone();
-        if let Some(deadline) = self.grpc_deadline {
-            let left = grpc::timeout::format(deadline - Instant::now());
-            // A map that is full goes without, and the deadline is still enforced here.
-            head.headers.try_insert(grpc::timeout::HEADER, left).ok();
-        }
         let body = match &self.payload {
             Payload::Whole(bytes) => RequestBody::whole(bytes.clone()),
             Payload::Streamed(replay) => RequestBody::streamed(replay.reader()),
         };
-        Request::from_parts(head, body.through(self.delegate.clone()))
+        let body = body.through(self.delegate.clone());
+        let mut request = Request::from_parts(self.head.clone(), body);
+        if let Some(deadline) = self.grpc_deadline {
+            let left = grpc::timeout::format(deadline - Instant::now());
+            // A map that is full goes without, and the deadline is still enforced here.
+            request.headers_mut().try_insert(grpc::timeout::HEADER, left).ok();
+        }
+        request
     }
 
     fn head(&self) -> Option<&Parts> {

@@ -97,8 +97,8 @@ impl Router {
         job.request.grpc_deadline = deadline.filter(|_| is_grpc);
         let reply = core.run(&job, admitted).await?;
         Ok(match is_grpc {
-            true => ChannelBody::grpc_response(*reply, deadline),
-            false => ChannelBody::response(*reply),
+            true => ChannelBody::grpc_response(reply, deadline),
+            false => ChannelBody::response(reply),
         })
     }
 

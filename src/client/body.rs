@@ -29,10 +29,13 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     #[inline]
-    pub(crate) fn response(reply: HttpReply) -> Response<Self> {
-        let HttpReply { mut head, body, delivery, rest } = reply;
-        let trailers = head.extensions.remove().map(|Trailers(trailers)| Box::new(trailers));
-        Response::from_parts(head, Self { arrived: body, rest, trailers, delivery })
+    pub(crate) fn response<B>(
+        mut reply: Box<HttpReply>,
+        wrap: impl FnOnce(Self) -> B,
+    ) -> Response<B> {
+        let trailers = reply.head.extensions.remove().map(|Trailers(trailers)| Box::new(trailers));
+        let HttpReply { head, body, delivery, rest } = *reply;
+        Response::from_parts(head, wrap(Self { arrived: body, rest, trailers, delivery }))
     }
 
     /// Lets go of an upgraded connection. The request counts as load until the result is dropped.

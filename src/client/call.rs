@@ -16,6 +16,7 @@ use super::request::BufferedRequest;
 use crate::call::{ByMethod, RequestOptions};
 use crate::endpoint::Endpoint;
 use crate::error::Error;
+use crate::in_place;
 use crate::sync::StripeRef;
 
 /// A request that is sent when this is awaited. Made by [`Client::send`](crate::Client::send).
@@ -35,7 +36,7 @@ impl Call {
     pub(super) fn new(client: StripeRef<Owner>, request: Request<Bytes>) -> Self {
         let classifier = ByMethod::of(request.method());
         let request = BufferedRequest::new(request);
-        let mut job = Box::new(HttpJob::new(request, RequestOptions::new(), classifier));
+        let mut job = in_place::boxed(|| HttpJob::new(request, RequestOptions::new(), classifier));
         let validity = job.request.normalize().and_then(|options| {
             job.options = options;
             client.core().defaults().apply(&mut job.request.head)
@@ -106,14 +107,14 @@ impl IntoFuture for Call {
 
     fn into_future(mut self) -> ResponseFuture {
         self.job.is_streamed = true;
-        ResponseFuture(Box::pin(async move {
+        ResponseFuture(in_place::pinned(|| async move {
             self.validity?;
             let admitted = self.client.core().admit(&self.job).await?;
             self.client
                 .core()
                 .run(&self.job, admitted)
                 .await
-                .map(|reply| ResponseBody::response(*reply))
+                .map(|reply| ResponseBody::response(reply, |body| body))
         }))
     }
 }

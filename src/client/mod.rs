@@ -25,6 +25,6 @@ pub use self::fan_out::{FanOut, FanOutStream};
 pub use self::handle::Client;
 pub use self::health_check::HealthCheck;
 pub(crate) use self::owner::Owner;
-pub(crate) use self::request::{BufferedRequest, frame_by_length, normalize_head};
+pub(crate) use self::request::{BufferedRequest, frame_by_length, normalize_head, require_room};
 pub(crate) use self::service_options::service_options;
 pub(crate) use self::settings::{ClientSettings, client_options};

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderValue, Method, Request, Version};
+use http::{HeaderMap, HeaderValue, Method, Request, Version};
 
 use crate::call::{RequestOptions, RequestSource};
 use crate::error::{Error, ErrorKind};
@@ -61,10 +61,15 @@ pub(crate) fn normalize_head(head: &mut Parts) -> Result<(), Error> {
     if head.method == Method::CONNECT {
         return Err(invalid("CONNECT is not supported"));
     }
-    if head.headers.len() >= MANY_HEADERS {
-        head.headers.try_reserve(2).map_err(|_| invalid("the request has too many headers"))?;
-    }
+    require_room(&mut head.headers, 2)?;
     move_host_to_header(head)
+}
+
+/// Checks that a few more headers can be added.
+#[inline]
+pub(crate) fn require_room(headers: &mut HeaderMap, more: usize) -> Result<(), Error> {
+    let has_room = headers.len() < MANY_HEADERS || headers.try_reserve(more).is_ok();
+    has_room.then_some(()).ok_or_else(|| invalid("the request has too many headers"))
 }
 
 /// The body is whole, so its length frames it.

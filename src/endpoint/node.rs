@@ -1,5 +1,6 @@
 //! The address of one node, and the labels that discovery puts on it.
 
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::Arc;
 
@@ -226,10 +227,11 @@ impl Endpoint {
     }
 
     /// `host:port` as a `Host` header has it. An IPv6 scope means nothing to the server.
-    pub(crate) fn authority(&self) -> String {
-        match self.host().split_once('%') {
-            Some((ip, _scope)) => format!("[{ip}]:{}", self.port()),
-            None => self.url()[self.scheme().len() + "://".len()..].to_owned(),
+    pub(crate) fn authority(&self) -> Cow<'_, str> {
+        let listed = &self.url()[self.scheme().len() + "://".len()..];
+        match listed.strip_prefix('[').and_then(|rest| rest.split_once('%')) {
+            Some((ip, _scope)) => format!("[{ip}]:{}", self.port()).into(),
+            None => listed.into(),
         }
     }
 

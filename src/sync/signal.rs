@@ -16,8 +16,9 @@ pub(crate) struct Signal {
 
 impl Signal {
     pub(crate) fn raise(&self) {
-        self.is_raised.swap(true, AcqRel);
-        self.waiter.wake();
+        if !self.is_raised.swap(true, AcqRel) {
+            self.waiter.wake();
+        }
     }
 
     /// Call this before doing the work that the signal asks for, so that a later raise is kept.

@@ -92,7 +92,7 @@ impl Connector {
         if let Some(name) = self.tls.dns_name().filter(|_| self.protocol != Protocol::Http1) {
             return format!("{name}:{}", endpoint.port());
         }
-        endpoint.authority()
+        endpoint.authority().into_owned()
     }
 
     pub(crate) fn dialer(&self, endpoint: &Endpoint) -> Dialer {

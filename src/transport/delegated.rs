@@ -33,23 +33,26 @@ impl DelegatedExchange {
     pub(super) fn new(node: &Endpoint) -> Self {
         let is_https = node.transport() == Scheme::Https;
         let scheme = if is_https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP };
-        let state = match node.authority().try_into() {
+        let state = match Authority::try_from(&*node.authority()) {
             Ok(authority) => State::Unsent(scheme, authority),
             Err(error) => State::Invalid(Box::new(error)),
         };
         Self { state: Mutex::new(state) }
     }
 
-    pub(super) fn send(&mut self, request: Request<RequestBody>) {
+    #[inline]
+    pub(super) fn send(&mut self, mut request: Request<RequestBody>) {
         let state = self.state.get_mut();
         *state = match std::mem::replace(state, State::Ended) {
-            State::Unsent(scheme, authority) => {
-                start(request, scheme, authority).map_or_else(State::Invalid, State::Sending)
-            }
+            State::Unsent(scheme, authority) => match address(&mut request, scheme, authority) {
+                Ok(Delegate(send)) => State::Sending(send(request)),
+                Err(error) => State::Invalid(error),
+            },
             other => other,
         };
     }
 
+    #[inline]
     pub(super) fn poll_head(
         &mut self,
         context: &mut Context<'_>,
@@ -77,17 +80,17 @@ impl DelegatedExchange {
     }
 }
 
-fn start(
-    mut request: Request<RequestBody>,
+/// Puts the node in the request's URI, and returns the stack that is to carry it.
+fn address(
+    request: &mut Request<RequestBody>,
     scheme: uri::Scheme,
     authority: Authority,
-) -> Result<Sending, BoxError> {
-    let Delegate(send) = request.body_mut().delegate.take().ok_or("no service carries it")?;
+) -> Result<Delegate, BoxError> {
     let mut parts = std::mem::take(request.uri_mut()).into_parts();
     (parts.scheme, parts.authority) = (Some(scheme), Some(authority));
-    parts.path_and_query.get_or_insert(PathAndQuery::from_static("/"));
+    parts.path_and_query.get_or_insert_with(|| PathAndQuery::from_static("/"));
     *request.uri_mut() = Uri::from_parts(parts)?;
-    Ok(send(request))
+    Ok(request.body_mut().delegate.take().ok_or("no service carries it")?)
 }
 
 /// An `io::Error` shows the sources of what it wraps, but not that error itself.

@@ -30,10 +30,11 @@ fn nodes_out(layer: &BalanceLayer) -> usize {
 
 #[tokio::test]
 async fn the_layer_hides_dead_and_hung_nodes_from_reads() {
-    let (_cluster, layer) = troubled().await;
+    let (cluster, layer) = troubled().await;
     let mut service = layer.layer(Client::builder(TokioExecutor::new()).build_http());
     eventually(async || {
         let response = service.call(Request::get("/").body(String::new()).unwrap()).await.unwrap();
+        assert_eq!(response.body().delivery().unwrap().endpoint(), &endpoints(&cluster)[2]);
         assert!(response.into_body().bytes().await.unwrap().starts_with(b"healthy"));
         nodes_out(&layer) == 2
     })
@@ -88,6 +89,8 @@ async fn the_middleware_balances_one_host_and_passes_others_through() {
     eventually(async || {
         let response = client.get("http://catalog.invalid/").send().await.unwrap();
         assert_eq!(response.url().as_str(), "http://catalog.invalid/");
+        let delivery = response.extensions().get::<alternator_lb::Delivery>().unwrap();
+        assert_eq!(delivery.endpoint(), &endpoints(&cluster)[2]);
         assert!(response.text().await.unwrap().starts_with("healthy"));
         nodes_out(&layer) == 2
     })

@@ -187,18 +187,19 @@ impl Picker for RingPicker {
             Bound::Occupancy { factor, max_hops } => {
                 self.capped_walk(context, hash, factor, max_hops)
             }
-            Bound::None | Bound::InFlight { .. } => self.full_walk(context, hash),
+            Bound::None | Bound::InFlight { .. } => self.full_walk(context, hash, owner),
         }
     }
 }
 
 impl RingPicker {
-    fn full_walk(&self, context: &mut PickContext<'_>, hash: u64) -> Option<usize> {
+    /// `owner` is known not to take the key.
+    fn full_walk(&self, context: &mut PickContext<'_>, hash: u64, owner: usize) -> Option<usize> {
         let mut walk = self.ring.walk(hash);
         // Every eligible node can be above the mean when others are ruled out for this request.
         let mut least_loaded = None;
         while let Some(node) = next_eligible(&mut walk, context, &[]) {
-            if self.bound.fits(context, node) {
+            if node != owner && self.bound.fits(context, node) {
                 return Some(node);
             }
             context.hops += 1;

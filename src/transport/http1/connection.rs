@@ -21,6 +21,7 @@ use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
 use crate::call::{TransportError, WriteOptions};
+use crate::in_place;
 use crate::sync::Signal;
 use crate::transport::connector::{Dialer, Link};
 use crate::transport::liveness::LivenessCheck;
@@ -127,7 +128,8 @@ impl Connection {
     #[inline]
     pub(super) fn send(&mut self, mut request: Request<RequestBody>) {
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
-        self.state = State::Sending(Box::pin(unconstrained(self.sender.try_send_request(request))));
+        let send = || unconstrained(self.sender.try_send_request(request));
+        self.state = State::Sending(in_place::pinned(send));
     }
 
     #[inline]

@@ -96,8 +96,8 @@ impl Subject for Library {
                 async {
                     let mut request = http_request(id, call, options.deadline(call.deadline()));
                     request.body_mut().insert_str(0, &id.to_string());
-                    let (mut head, body) = channel.send(request).await?.into_parts();
-                    read(head.status, head.extensions.remove().unwrap(), body, call).await
+                    let (head, body) = channel.send(request).await?.into_parts();
+                    read(head.status, body.delivery().unwrap().clone(), body, call).await
                 }
                 .await
             }
