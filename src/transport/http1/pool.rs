@@ -44,7 +44,8 @@ struct State {
     #[expect(clippy::vec_box, reason = "a connection moves several times in each request")]
     idle: Vec<Box<Kept>>,
     in_use: usize,
-    dials: usize,
+    /// When each of the dials under way began.
+    dials: Vec<Instant>,
     /// When there was last no dial under way.
     dialing_since: Option<Instant>,
     waiters: VecDeque<Waiter>,
@@ -102,7 +103,9 @@ impl Pool {
             let granted = loop {
                 match timeout(options.connect_timeout, &mut receiver).await {
                     Ok(granted) => break granted,
-                    Err(_) if self.state.lock().dials == 0 => return Err(TransportError::Busy),
+                    Err(_) if self.state.lock().dials.is_empty() => {
+                        return Err(TransportError::Busy);
+                    }
                     Err(_) => {}
                 }
             };
@@ -172,16 +175,17 @@ impl Pool {
             }
         }
         let room = self.settings.max_connections.saturating_sub(state.connections());
-        let count = waiting.saturating_sub(state.dials).min(room);
+        let free_places = places.saturating_sub(state.dials.len());
+        let count = waiting.saturating_sub(state.awaited_dials()).min(free_places).min(room);
         let (Some(last), Ok(runtime)) = (state.waiters.back(), Handle::try_current()) else {
             return;
         };
-        let limit = last.options.connect_timeout;
-        state.dials += count;
+        let (limit, started) = (last.options.connect_timeout, Instant::now());
+        state.dials.extend(std::iter::repeat_n(started, count));
         // A runtime that is ending drops a new task at once, and that takes the lock.
         drop(state);
         for _ in 0..count {
-            runtime.spawn(Dial(Some(Arc::clone(self))).run(limit));
+            runtime.spawn(Dial { pool: Some(Arc::clone(self)), started }.run(limit));
         }
     }
 
@@ -231,7 +235,7 @@ impl State {
     }
 
     fn dial_places(&mut self) -> usize {
-        if self.dials == 0 || self.waiters.is_empty() {
+        if self.dials.is_empty() || self.waiters.is_empty() {
             self.dialing_since = None;
             return USUAL_DIALS;
         }
@@ -239,8 +243,21 @@ impl State {
         MAX_DIALS.min(USUAL_DIALS + since.elapsed().div_duration_f64(REDIAL_DELAY) as usize)
     }
 
+    /// The dials that the waiters can count on. One that was overdue before any of them came may
+    /// have been lost.
+    fn awaited_dials(&self) -> usize {
+        let Some(oldest) = self.waiters.front() else { return 0 };
+        self.dials.iter().filter(|&&started| oldest.since < started + REDIAL_DELAY).count()
+    }
+
+    fn end_dial(&mut self, started: Instant) {
+        if let Some(dial) = self.dials.iter().position(|&it| it == started) {
+            self.dials.swap_remove(dial);
+        }
+    }
+
     fn connections(&self) -> usize {
-        self.idle.len() + self.in_use + self.dials
+        self.idle.len() + self.in_use + self.dials.len()
     }
 }
 
@@ -286,16 +303,19 @@ impl Drop for Checkout {
 }
 
 /// A dial is a task of its own, so it finishes into the pool even if its request has left.
-struct Dial(Option<Arc<Pool>>);
+struct Dial {
+    /// `None` once it has ended.
+    pool: Option<Arc<Pool>>,
+    started: Instant,
+}
 
 impl Dial {
     async fn run(mut self, limit: Duration) {
-        let Some(pool) = self.0.clone() else { return };
-        let started = Instant::now();
+        let Some(pool) = self.pool.clone() else { return };
         let opened = Connection::open(&pool.dialer, limit).await;
-        self.0 = None;
+        self.pool = None;
         let mut state = pool.state.lock();
-        state.dials -= 1;
+        state.end_dial(self.started);
         match opened {
             Ok(connection) => {
                 // Jitter keeps connections that were opened together from retiring together.
@@ -316,8 +336,9 @@ impl Dial {
             Err(error) if is_local(&error) && state.in_use > 0 => {}
             Err(error) => {
                 // Waiters move to another node without a dial each.
-                let fails =
-                    |it: &Waiter| it.since <= started || fails_later_waiter(&error, &it.options);
+                let fails = |it: &Waiter| {
+                    it.since <= self.started || fails_later_waiter(&error, &it.options)
+                };
                 let failed: VecDeque<_>;
                 (failed, state.waiters) = state.waiters.drain(..).partition(fails);
                 pool.start_dials(state);
@@ -332,9 +353,9 @@ impl Dial {
 /// The dial's runtime has ended. The waiters, which may be on other runtimes, try again.
 impl Drop for Dial {
     fn drop(&mut self) {
-        if let Some(pool) = &self.0 {
+        if let Some(pool) = &self.pool {
             let mut state = pool.state.lock();
-            state.dials -= 1;
+            state.end_dial(self.started);
             state.waiters.clear();
         }
     }

@@ -163,6 +163,18 @@ fn one_slow_dial_does_not_hold_up_the_calls_that_follow() {
 }
 
 #[test]
+fn lost_dials_whose_callers_have_left_do_not_hold_up_later_calls() {
+    let worlds = everywhere(1).zip([20.0, 60.0].into_iter().cycle()).map(|(world, rate)| {
+        world.load(Load::steady(Kind::Add, rate, secs(1)..secs(4)).deadline(ms(200))).fault(
+            FaultKind::SlowDial(ms(1800)),
+            [0],
+            secs(0)..ms(1500),
+        )
+    });
+    check(worlds, |run| none(failures_after(run, ms(1900)), "failed once dials were quick again"));
+}
+
+#[test]
 fn scarce_connections_are_not_spent_on_calls_that_are_about_to_expire() {
     let worlds = near_and_far(Protocol::Alternator, 1).take(2).map(|world| {
         world
