@@ -1,6 +1,7 @@
 //! A request's claim on a node.
 
 use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -32,6 +33,31 @@ pub struct Lease {
     is_miss: bool,
     is_stream: bool,
     pub(super) hops: u32,
+}
+
+/// A lease's endpoint, kept by way of its node. The request has that node's cache line already,
+/// while a clone of the endpoint would take another from the thread that last used it.
+#[derive(Clone)]
+pub(crate) struct LeasedEndpoint {
+    node: Arc<Node>,
+    relabelled: Option<Endpoint>,
+}
+
+impl LeasedEndpoint {
+    #[inline]
+    pub(crate) fn get(&self) -> &Endpoint {
+        self.relabelled.as_ref().unwrap_or(self.node.endpoint())
+    }
+}
+
+/// It gives access to nothing that changes.
+impl UnwindSafe for LeasedEndpoint {}
+impl RefUnwindSafe for LeasedEndpoint {}
+
+impl fmt::Debug for LeasedEndpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.get().fmt(f)
+    }
 }
 
 /// How a request ended, as far as the node is concerned.
@@ -248,6 +274,11 @@ impl Lease {
     #[inline]
     fn expectation(&self) -> Option<&Expectation> {
         self.node.gauges.expectations.get(self.class as usize)
+    }
+
+    #[inline]
+    pub(crate) fn keep_endpoint(&self) -> LeasedEndpoint {
+        LeasedEndpoint { node: Arc::clone(&self.node), relabelled: self.relabelled.clone() }
     }
 
     pub(crate) fn node(&self) -> &Arc<Node> {

@@ -28,6 +28,7 @@ pub(crate) use fleet::Fleet;
 pub(crate) use gauges::Gauges;
 pub use health::Health;
 pub(crate) use latency::{Class, DEFAULT_LATENESS, Histogram, LEAST_LATENESS};
+pub(crate) use lease::LeasedEndpoint;
 pub use lease::{Lease, Outcome};
 pub(crate) use monitor::{Actions, NodeReport};
 pub use monitor::{FadeIn, NodeState, Symptom, Zones};

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::spawn_blocking;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::engine::{Engine, Observer};
@@ -28,6 +28,7 @@ pub(super) async fn forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
     let log_limit = LogLimit::new(10, Duration::from_secs(1));
     let ticker = Arc::new(Ticker { engine, observer, log_limit });
     let (fleet, mut last_request) = (&ticker.engine.fleet, Instant::now());
+    let mut last_task = None;
     loop {
         if last_request.elapsed() < IDLE_AFTER {
             sleep(fleet.tick_interval()).await;
@@ -35,7 +36,8 @@ pub(super) async fn forever(engine: Arc<Engine>, observer: Arc<dyn Observer>) {
             last_request = Instant::now();
         }
         let is_large = fleet.members().len() > TICKED_IN_PLACE;
-        let awaits_replies = if is_large { ticker.tick_aside().await } else { ticker.tick() };
+        let awaits_replies =
+            if is_large { ticker.tick_aside(&mut last_task).await } else { ticker.tick() };
         if awaits_replies {
             last_request = Instant::now();
         }
@@ -64,15 +66,16 @@ impl Ticker {
         awaits_replies
     }
 
-    /// Ticks on a blocking thread, or in place if the application keeps all of those busy.
-    async fn tick_aside(self: &Arc<Self>) -> bool {
-        let ticker = Arc::downgrade(self);
-        let mut task = spawn_blocking(move || ticker.upgrade().is_some_and(|it| it.tick()));
-        if let Ok(Ok(awaits_replies)) = timeout(self.engine.fleet.tick_interval(), &mut task).await
-        {
-            return awaits_replies;
+    /// Ticks on a blocking thread, or in place while the application keeps all of those busy.
+    async fn tick_aside(self: &Arc<Self>, last_task: &mut Option<JoinHandle<bool>>) -> bool {
+        if last_task.as_ref().is_none_or(JoinHandle::is_finished) {
+            let ticker = Arc::downgrade(self);
+            let tick = move || ticker.upgrade().is_some_and(|it| it.tick());
+            let task = last_task.insert(spawn_blocking(tick));
+            if let Ok(Ok(awaits_replies)) = timeout(self.engine.fleet.tick_interval(), task).await {
+                return awaits_replies;
+            }
         }
-        task.abort();
         self.tick()
     }
 }

@@ -173,7 +173,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         lease: &Lease,
         has_head: &mut bool,
     ) -> Received<T::Exchange> {
-        let with_head = |head| Reply::new(head, lease.endpoint().clone());
+        let with_head = |head| Reply::new(head, lease.keep_endpoint());
         let reply = poll_fn(|context| exchange.poll_head(context).map_ok(with_head)).await;
         let mut reply = reply.map_err(Cause::Transport)?;
         *has_head = true;

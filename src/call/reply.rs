@@ -9,6 +9,7 @@ use http_body::Frame;
 
 use super::streaming::StreamingBody;
 use super::transport::Exchange;
+use crate::balance::LeasedEndpoint;
 use crate::endpoint::Endpoint;
 use crate::error::{Attempt, Error, ServiceError};
 use crate::in_place;
@@ -27,7 +28,7 @@ use crate::in_place;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Delivery {
-    pub(super) endpoint: Endpoint,
+    endpoint: LeasedEndpoint,
     pub(super) attempts: u32,
     pub(super) failures: Vec<Attempt>,
     pub(super) outcome_is_unknown: bool,
@@ -37,7 +38,7 @@ pub struct Delivery {
 impl Delivery {
     /// The node that gave the response.
     pub fn endpoint(&self) -> &Endpoint {
-        &self.endpoint
+        self.endpoint.get()
     }
 
     /// How many attempts were begun, hedges included. At least 1.
@@ -96,7 +97,7 @@ pub(crate) struct Reply<E: Exchange> {
 
 impl<E: Exchange> Reply<E> {
     /// Boxed, since it passes through several layers.
-    pub(super) fn new(head: Parts, endpoint: Endpoint) -> Box<Self> {
+    pub(super) fn new(head: Parts, endpoint: LeasedEndpoint) -> Box<Self> {
         let delivery = Delivery {
             endpoint,
             attempts: 1,

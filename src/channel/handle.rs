@@ -24,7 +24,8 @@ use crate::transport::Delegate;
 /// It is a `tower::Service` that is always ready, so a generated tonic client takes it as it is.
 /// It differs from a [`Client`](crate::Client) in that bodies stream in both directions, and that
 /// there is no deadline by default. Put [`RequestOptions`](crate::RequestOptions) in a request's
-/// extensions, and find its [`Delivery`](crate::Delivery) in the response's [body](ChannelBody::delivery).
+/// extensions, and find its [`Delivery`](crate::Delivery) in the response's
+/// [body](ChannelBody::delivery).
 ///
 /// A gRPC call never fails with an [`Error`]. It gets a reply with the matching `grpc-status`,
 /// which has the `Error` in its extensions if no response had begun.

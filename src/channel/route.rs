@@ -113,7 +113,7 @@ impl Router {
             let message = "`grpc-timeout` must be up to 8 digits and one of H, M, S, m, u or n";
             Error::new(ErrorKind::InvalidRequest, message)
         };
-        let header = head.headers.get(grpc::timeout::HEADER).filter(|_| is_grpc);
+        let header = is_grpc.then(|| head.headers.get(grpc::timeout::HEADER)).flatten();
         let asked = header.map(|it| grpc::timeout::parse(it).ok_or_else(malformed)).transpose()?;
         let usual = (!options.is_long_running).then(|| self.owner.core().settings().deadline);
         let shorter = options.deadline.or(usual).into_iter().chain(asked).min();

@@ -17,7 +17,6 @@ use super::decode::Item;
 use super::parameters::{Parameters, invalid, opaque_debug, request_options};
 use crate::alternator::wire::start_key;
 use crate::error::Error;
-use crate::in_place;
 
 const MAX_SEGMENTS: usize = 1000;
 const PAGES_AT_ONCE: usize = 32;
@@ -121,7 +120,7 @@ impl<T: DeserializeOwned + Send + 'static> IntoFuture for Select<T> {
 
     fn into_future(self) -> Self::IntoFuture {
         let mut items = self.stream();
-        in_place::pinned(|| async move {
+        Box::pin(async move {
             let mut all = items.next_page().await.transpose()?.unwrap_or_default();
             while let Some(page) = items.next_page().await {
                 all.append(&mut page?);
@@ -206,7 +205,7 @@ impl<T: DeserializeOwned + Send + 'static> Items<T> {
             ]);
         }
         let (operation, parameters) = (self.operation, Arc::clone(&self.parameters));
-        in_place::pinned(|| async move {
+        Box::pin(async move {
             let reply: Reply<T> = parameters
                 .target
                 .call(operation, parameters.body(&extra)?, parameters.options)

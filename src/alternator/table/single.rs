@@ -10,7 +10,6 @@ use serde_json::value::RawValue;
 use super::decode::Item;
 use super::parameters::{Parameters, opaque_debug, request_options};
 use crate::error::Error;
-use crate::in_place;
 
 type Answer<T> = Pin<Box<dyn Future<Output = Result<Option<T>, Error>> + Send>>;
 
@@ -48,7 +47,7 @@ impl<T: DeserializeOwned + 'static> IntoFuture for Get<T> {
             item: Option<Item<T>>,
         }
         let parameters = self.parameters;
-        in_place::pinned(|| async move {
+        Box::pin(async move {
             let reply =
                 parameters.target.call("GetItem", parameters.body(&[])?, parameters.options);
             reply.await.map(|reply: Reply<T>| reply.item.map(|item| item.0))
@@ -109,7 +108,7 @@ impl<T: DeserializeOwned + 'static> IntoFuture for Write<T> {
             let item = item.map(RawValue::get).filter(|item| returns_item && item.contains('"'));
             item.map(|item| serde_json::from_str(item).map(|Item(item)| item)).transpose()
         };
-        in_place::pinned(|| async move {
+        Box::pin(async move {
             let body = parameters.body(&[])?;
             parameters.target.call_and_parse(operation, body, parameters.options, parse).await
         })
