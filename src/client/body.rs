@@ -29,6 +29,7 @@ pub struct ResponseBody {
 
 impl ResponseBody {
     #[inline]
+    #[expect(clippy::boxed_local, reason = "it comes boxed, and unboxing it first would copy it")]
     pub(crate) fn response<B>(
         mut reply: Box<HttpReply>,
         wrap: impl FnOnce(Self) -> B,
