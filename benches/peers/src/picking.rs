@@ -48,7 +48,7 @@ pub fn lookup() -> Result<Contest> {
 pub fn pick() -> Result<Contest> {
     let method = format!(
         "`Balancer::pick` and `Lease::finish` on a ring with a balance factor of 1.25, by number \
-         of nodes, on the real clock. The health monitor shares the thread, and its time is \
+         of nodes, on the real clock. The health monitor shares the core, and its time is \
          included. `held` keeps {HELD} leases in flight, and finishes the oldest. `cache-aware` \
          is `Ring::cache_aware()`."
     );
