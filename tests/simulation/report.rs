@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use crate::run::Run;
 use crate::trace::{Attempt, Outcome};
-use crate::verdict::Violation;
+use crate::verdict::{Note, Violation};
 use crate::world::{Manner, Time, World};
 
 const SHOWN_CALLS: usize = 4;
@@ -15,8 +15,6 @@ pub struct Report<'a> {
     pub run: &'a Run,
     pub violations: Vec<&'a Violation>,
 }
-
-type Line = (Time, String);
 
 impl Display for Report<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -37,6 +35,7 @@ impl Display for Report<'_> {
         let mut lines = faults(&run.world);
         lines.extend(changes(run));
         for violation in violations {
+            lines.extend(violation.notes.iter().cloned());
             // Spread over the offenders, since the first few tend to be alike.
             let step = violation.calls.len().div_ceil(SHOWN_CALLS).max(1);
             lines.extend(violation.calls.iter().step_by(step).flat_map(|&id| call(run, id)));
@@ -75,7 +74,7 @@ fn describe(world: &World, f: &mut Formatter<'_>) -> fmt::Result {
     Ok(())
 }
 
-fn faults(world: &World) -> Vec<Line> {
+fn faults(world: &World) -> Vec<Note> {
     let mut lines = Vec::new();
     let mut add = |during: &Range<Time>, what: String| {
         lines.push((during.start, format!("FAULT {what}")));
@@ -93,7 +92,7 @@ fn faults(world: &World) -> Vec<Line> {
     lines
 }
 
-fn changes(run: &Run) -> Vec<Line> {
+fn changes(run: &Run) -> Vec<Note> {
     let groups =
         run.trace.changes.chunk_by(|a, b| (a.at, a.client, a.state) == (b.at, b.client, b.state));
     let mut lines = Vec::new();
@@ -109,7 +108,7 @@ fn changes(run: &Run) -> Vec<Line> {
     lines
 }
 
-fn call(run: &Run, id: usize) -> Vec<Line> {
+fn call(run: &Run, id: usize) -> Vec<Note> {
     let (call, record) = (&run.calls[id], &run.trace.calls[id]);
     let mut lines = vec![(record.started, format!("{:?} by client {}", call.kind, call.client))];
     lines.extend(run.trace.attempts_of(id).flat_map(|it| attempt(run, it)));
@@ -124,7 +123,7 @@ fn call(run: &Run, id: usize) -> Vec<Line> {
     lines.into_iter().map(|(time, text)| (time, format!("  call {id}: {text}"))).collect()
 }
 
-fn attempt(run: &Run, attempt: &Attempt) -> impl Iterator<Item = Line> {
+fn attempt(run: &Run, attempt: &Attempt) -> impl Iterator<Item = Note> {
     let Attempt { node, connection, fate, .. } = *attempt;
     let cluster = if attempt.is_foreign { " of the other cluster" } else { "" };
     let broke = run.trace.connections[connection].broke.filter(|_| attempt.answered.is_none());

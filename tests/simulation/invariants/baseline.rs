@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use super::comparison::compare;
 use crate::run::Run;
-use crate::verdict::{Verdict, Violation, require};
+use crate::verdict::{Verdict, Violation};
 use crate::world::{Time, World, ms};
 
 /// Two equally good clients differ by chance, since they send each call to different nodes. For
@@ -35,7 +36,7 @@ pub fn is_no_worse(run: &Run, baseline: &Run) -> Verdict {
         let reason =
             format!("{} calls failed, against {} for round-robin", ours.len(), theirs.len());
         ours.retain(|&id| baseline.trace.succeeded(id));
-        return Err(Violation { reason, calls: ours });
+        return Err(Violation { reason, calls: ours, notes: compare(run, baseline) });
     }
 
     let goodput = |run: &Run| {
@@ -43,9 +44,12 @@ pub fn is_no_worse(run: &Run, baseline: &Run) -> Verdict {
         good.filter(|&id| is_overloaded(run.trace.calls[id].ended)).count() as f64
     };
     let (ours, theirs) = (goodput(run), goodput(baseline));
-    require(!exceeds(GOODPUT_SHARE * theirs, ours), || {
-        format!("{ours} calls succeeded during overload, against {theirs} for round-robin")
-    })
+    if exceeds(GOODPUT_SHARE * theirs, ours) {
+        let reason =
+            format!("{ours} calls succeeded during overload, against {theirs} for round-robin");
+        return Err(Violation { reason, calls: Vec::new(), notes: compare(run, baseline) });
+    }
+    Ok(())
 }
 
 fn exceeds(count: f64, other: f64) -> bool {

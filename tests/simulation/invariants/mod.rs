@@ -1,6 +1,7 @@
 //! What must hold in every world. `docs/simulation.md` states each with its numbers.
 
 pub mod baseline;
+mod comparison;
 pub mod membership;
 pub mod reads;
 pub mod recovery;
