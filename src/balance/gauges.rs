@@ -12,9 +12,9 @@ use crate::sync::{Signal, StripedCounter, TotalRequests, Turns, thread_stripe};
 
 /// Bounds what one forgotten future can excuse.
 const LONGEST_BACKLOG: Nanos = 5 * SECOND;
-/// A batch is one in this many of a tick's requests, and no more than this many. So batches begin
-/// at about 25,000 requests a second.
-const BATCH_SCALE: u64 = 64;
+/// A batch is the requests that begin in this time, so batches of two begin at 25,000 a second.
+const BATCH_TIME: Nanos = 80_000;
+const LARGEST_BATCH: u64 = 64;
 
 pub(crate) struct Gauges {
     pub(super) clock: Arc<dyn Clock>,
@@ -97,9 +97,9 @@ impl Gauges {
         self.in_flight.recent(thread_stripe(), self.batch_size.load(Relaxed))
     }
 
-    /// To be called at each tick, with the requests that have begun since the last.
-    pub(super) fn size_batches(&self, requests: u64) {
-        let size = (requests / BATCH_SCALE).clamp(1, BATCH_SCALE);
+    /// To be called at each tick, with the `requests` that have begun in the time `elapsed`.
+    pub(super) fn size_batches(&self, requests: u64, elapsed: Nanos) {
+        let size = (requests * BATCH_TIME / elapsed.max(1)).clamp(1, LARGEST_BATCH);
         self.batch_size.store(size as u32, Relaxed);
         self.in_flight.expire_recent();
     }
@@ -163,6 +163,32 @@ impl Gauge {
         // Writing the same value would still take the cache line from its readers.
         if self.0.load(Relaxed) != value.to_bits() {
             self.0.store(value.to_bits(), Relaxed);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::balance::clock::MILLISECOND;
+
+    struct Stopped;
+
+    impl Clock for Stopped {
+        fn now(&self) -> Nanos {
+            0
+        }
+    }
+
+    #[test]
+    fn batches_go_by_the_rate_however_long_a_tick_is() {
+        let gauges = Gauges::new(Arc::new(Stopped), Random::default());
+        for tick in [5 * MILLISECOND, 100 * MILLISECOND, SECOND] {
+            let sizes = [2_000, 24_000, 25_000, 100_000, 2_000_000].map(|rate| {
+                gauges.size_batches(rate * tick / SECOND, tick);
+                gauges.batch_size.load(Relaxed)
+            });
+            assert_eq!(sizes, [1, 1, 2, 8, 64]);
         }
     }
 }

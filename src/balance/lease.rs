@@ -19,9 +19,7 @@ use crate::sync::thread_stripe;
 /// the node's health; that is also the way to end a request that was refused for a quota.
 #[must_use = "a lease counts as load only while it is held"]
 pub struct Lease {
-    node: Arc<Node>,
-    /// Set if the node's weight or labels have changed since it joined.
-    relabelled: Option<Endpoint>,
+    target: LeasedEndpoint,
     key: Option<u64>,
     timed_from: Option<Nanos>,
     /// The node's count when the request began.
@@ -40,6 +38,7 @@ pub struct Lease {
 #[derive(Clone)]
 pub(crate) struct LeasedEndpoint {
     node: Arc<Node>,
+    /// Set if the node's weight or labels have changed since it joined.
     relabelled: Option<Endpoint>,
 }
 
@@ -83,11 +82,9 @@ impl Lease {
         }
         node.gauges.note_traffic();
         let timed_from = (sampled && class != Class::LongRunning).then(|| node.gauges.clock.now());
-        let relabelled = node.relabelled();
         Self {
-            node: Arc::clone(node),
+            target: LeasedEndpoint { node: Arc::clone(node), relabelled: node.relabelled() },
             ejections: node.ejections.load(Relaxed),
-            relabelled,
             key,
             timed_from,
             class,
@@ -102,7 +99,7 @@ impl Lease {
     /// The node to send the request to.
     #[inline]
     pub fn endpoint(&self) -> &Endpoint {
-        self.relabelled.as_ref().unwrap_or(self.node.endpoint())
+        self.target.get()
     }
 
     /// How many nodes a ring with bounded load passed over for being too busy.
@@ -114,14 +111,14 @@ impl Lease {
     /// all requests take. `None` for a long-running lease.
     pub fn hedge_delay(&self) -> Option<Duration> {
         let late = self.expectation()?.late().unwrap_or(DEFAULT_LATENESS);
-        Some(Duration::from_nanos(late + 2 * self.node.round_trip().unwrap_or(0)))
+        Some(Duration::from_nanos(late + 2 * self.node().round_trip().unwrap_or(0)))
     }
 
     /// Says whether the node's cache had the answer, for its [hit ratio](crate::NodeStats::hit_ratio).
     /// A miss is never taken for slowness. Call this once, before the outcome is reported.
     pub fn note_cache_miss(&mut self, is_miss: bool) {
         self.is_miss = is_miss;
-        let count = if is_miss { &self.node.cache_misses } else { &self.node.cache_hits };
+        let count = if is_miss { &self.node().cache_misses } else { &self.node().cache_hits };
         count.fetch_add(1, Relaxed);
     }
 
@@ -140,16 +137,16 @@ impl Lease {
         match outcome {
             Outcome::Success => {
                 self.mark_answered();
-                self.node.count_success();
+                self.node().count_success();
                 if self.follows_failure {
-                    self.node.has_just_failed.store(false, Relaxed);
+                    self.node().has_just_failed.store(false, Relaxed);
                 }
             }
             Outcome::Failure => {
-                self.node.count_failure();
+                self.node().count_failure();
                 self.blame(self.key);
             }
-            Outcome::Unreachable => self.node.count_refusal(),
+            Outcome::Unreachable => self.node().count_refusal(),
         }
         self.timed_from = None;
     }
@@ -157,10 +154,10 @@ impl Lease {
     /// Records the latency of an answer whose outcome may not be known yet.
     #[inline]
     pub(crate) fn mark_answered(&mut self) {
-        self.node.forget_unanswered();
+        self.node().forget_unanswered();
         if let Some(start) = self.timed_from.take() {
-            let latency = self.node.gauges.clock.now().saturating_sub(start);
-            self.node.add_sample(Sample { class: self.class, latency, is_miss: self.is_miss });
+            let latency = self.node().gauges.clock.now().saturating_sub(start);
+            self.node().add_sample(Sample { class: self.class, latency, is_miss: self.is_miss });
         }
     }
 
@@ -172,22 +169,22 @@ impl Lease {
     /// Notes, once, that the response may stay open, so that its silence brings no probes.
     pub(crate) fn mark_stream(&mut self) {
         self.is_stream = true;
-        self.node.streams.fetch_add(1, Relaxed);
+        self.node().streams.fetch_add(1, Relaxed);
     }
 
     /// Notes that the answer is overdue.
     pub(crate) fn mark_late(&self) {
-        self.node.expect_reply(self.key);
+        self.node().expect_reply(self.key);
     }
 
     /// Notes that the response's body has been silent for longer than others are.
     pub(crate) fn mark_body_late(&self) {
-        self.node.late_bodies.fetch_add((!self.predates_ejection()).into(), Relaxed);
+        self.node().late_bodies.fetch_add((!self.predates_ejection()).into(), Relaxed);
     }
 
     /// Holds it against the node that the request was given up unanswered.
     pub(crate) fn mark_abandoned(&self, was_answered_elsewhere: bool) {
-        if !self.node.may_have_backlog() {
+        if !self.node().may_have_backlog() {
             self.blame(self.key.filter(|_| !was_answered_elsewhere));
         }
     }
@@ -200,32 +197,32 @@ impl Lease {
     pub(crate) fn blame(&self, key: Option<u64>) {
         if !self.predates_ejection() {
             self.time_failure();
-            self.node.blame(key);
+            self.node().blame(key);
         }
     }
 
     /// Records how long a failed request had waited, which tells a timeout from a prompt error.
     pub(crate) fn time_failure(&self) {
         if let Some(start) = self.timed_from {
-            let waited = self.node.gauges.clock.now().saturating_sub(start);
-            self.node.failed_after.store(waited, Relaxed);
+            let waited = self.node().gauges.clock.now().saturating_sub(start);
+            self.node().failed_after.store(waited, Relaxed);
         }
     }
 
     /// Whether the node has been ejected since the request began. Its failure is then old evidence:
     /// requests that were lost long ago would otherwise eject a recovered node again and again.
     pub(crate) fn predates_ejection(&self) -> bool {
-        self.node.ejections.load(Relaxed) != self.ejections
+        self.node().ejections.load(Relaxed) != self.ejections
     }
 
     /// Leaves the time so far out of the latency, as when it went on opening a connection.
     pub(crate) fn restart_timing(&mut self) {
-        self.timed_from = self.timed_from.map(|_| self.node.gauges.clock.now());
+        self.timed_from = self.timed_from.map(|_| self.node().gauges.clock.now());
     }
 
     /// Notes that the request has just gone unpolled for `pause`. Others will have piled up too.
     pub(crate) fn note_pause(&self, pause: Duration) {
-        self.node.gauges.expect_backlog(nanos(pause));
+        self.node().gauges.expect_backlog(nanos(pause));
     }
 
     /// Takes no latency from this request if `is_distorted`, which is asked only if it is timed.
@@ -238,7 +235,7 @@ impl Lease {
     #[inline]
     pub(crate) fn usual_latency(&self) -> Duration {
         let usual = self.expectation().and_then(Expectation::usual).unwrap_or(0);
-        Duration::from_nanos(usual + self.node.round_trip().unwrap_or(0))
+        Duration::from_nanos(usual + self.node().round_trip().unwrap_or(0))
     }
 
     /// The wait from which giving up says something of the node.
@@ -248,7 +245,7 @@ impl Lease {
 
     /// A shorter wait may be a cache miss, and says nothing against the node.
     pub(crate) fn miss_allowance(&self) -> Duration {
-        Duration::from_nanos(self.node.miss_allowance.load(Relaxed))
+        Duration::from_nanos(self.node().miss_allowance.load(Relaxed))
     }
 
     /// When such a request is late on this node. A long-running one never is.
@@ -256,33 +253,35 @@ impl Lease {
         let late = self.expectation()?.late().unwrap_or(DEFAULT_LATENESS);
         // A connection takes up to three round trips with TLS, and may wait for another's.
         let round_trips = if is_connected { 2 } else { 6 };
-        let distance = self.node.round_trip().map_or(DEFAULT_LATENESS, |time| round_trips * time);
+        let distance = self.node().round_trip().map_or(DEFAULT_LATENESS, |time| round_trips * time);
         Some(Duration::from_nanos(late + distance))
     }
 
     /// Notes that the response's body has gone on after being silent for `pause`.
     pub(crate) fn note_body_pause(&self, pause: Duration) {
-        self.node.gauges.body_pause.note(nanos(pause));
+        self.node().gauges.body_pause.note(nanos(pause));
     }
 
     /// After how long a silence the response's body is late. `None` until any body has ended.
     pub(crate) fn body_late_after(&self) -> Option<Duration> {
-        let late = self.node.gauges.body_pause.late()? + 2 * self.node.round_trip().unwrap_or(0);
+        let late =
+            self.node().gauges.body_pause.late()? + 2 * self.node().round_trip().unwrap_or(0);
         Some(Duration::from_nanos(late).max(self.miss_allowance()))
     }
 
     #[inline]
     fn expectation(&self) -> Option<&Expectation> {
-        self.node.gauges.expectations.get(self.class as usize)
+        self.node().gauges.expectations.get(self.class as usize)
     }
 
     #[inline]
     pub(crate) fn keep_endpoint(&self) -> LeasedEndpoint {
-        LeasedEndpoint { node: Arc::clone(&self.node), relabelled: self.relabelled.clone() }
+        self.target.clone()
     }
 
+    #[inline]
     pub(crate) fn node(&self) -> &Arc<Node> {
-        &self.node
+        &self.target.node
     }
 }
 
@@ -290,9 +289,9 @@ impl Drop for Lease {
     #[inline]
     fn drop(&mut self) {
         if self.is_stream {
-            self.node.streams.fetch_sub(1, Relaxed);
+            self.node().streams.fetch_sub(1, Relaxed);
         }
-        self.node.requests.end(&self.node.gauges.in_flight, self.stripe);
+        self.node().requests.end(&self.node().gauges.in_flight, self.stripe);
     }
 }
 

@@ -7,7 +7,8 @@ use http::request::Parts;
 use http::uri::{Authority, PathAndQuery};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use crate::error::{Error, ErrorKind, require};
+use super::request::{invalid, too_many_headers};
+use crate::error::{Error, require};
 
 const MAX_HEADERS: usize = 100;
 /// Each describes one message or one connection, so no value is right for all.
@@ -76,10 +77,8 @@ impl RequestDefaults {
     /// The request's own headers win. Its URI is a path and query by now.
     #[inline]
     pub(crate) fn apply(&self, head: &mut Parts) -> Result<(), Error> {
-        let invalid = |message| Error::new(ErrorKind::InvalidRequest, message);
         if !self.headers.is_empty() {
-            self.add_to(&mut head.headers)
-                .map_err(|_| invalid("the request has too many headers"))?;
+            self.add_to(&mut head.headers).map_err(|_| too_many_headers())?;
         }
         if !self.base_path.is_empty() && head.uri.path().starts_with('/') {
             let target = format!("{}{}", self.base_path, head.uri);

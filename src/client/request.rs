@@ -69,7 +69,11 @@ pub(crate) fn normalize_head(head: &mut Parts) -> Result<(), Error> {
 #[inline]
 pub(crate) fn require_room(headers: &mut HeaderMap, more: usize) -> Result<(), Error> {
     let has_room = headers.len() < MANY_HEADERS || headers.try_reserve(more).is_ok();
-    has_room.then_some(()).ok_or_else(|| invalid("the request has too many headers"))
+    has_room.then_some(()).ok_or_else(too_many_headers)
+}
+
+pub(super) fn too_many_headers() -> Error {
+    invalid("the request has too many headers")
 }
 
 /// The body is whole, so its length frames it.
@@ -103,6 +107,6 @@ fn move_host_to_header(head: &mut Parts) -> Result<(), Error> {
     Ok(())
 }
 
-fn invalid(message: &'static str) -> Error {
+pub(super) fn invalid(message: &'static str) -> Error {
     Error::new(ErrorKind::InvalidRequest, message)
 }

@@ -58,9 +58,8 @@ impl Places {
         self.spares[0].load(Acquire) != CLOSED
     }
 
-    /// How many places are in use. It recalls the spares.
-    pub(crate) fn in_use(&self) -> u64 {
-        self.recall_spares();
+    /// How many places are in use or spare.
+    pub(crate) fn taken(&self) -> u64 {
         self.shared.0.load(Relaxed) & !HAS_QUEUE
     }
 

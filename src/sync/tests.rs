@@ -33,5 +33,6 @@ fn places_that_one_stripe_keeps_spare_go_to_the_queue_and_count_against_a_lower_
     assert_eq!([0, 0].map(|stripe| places.give_back(stripe)), [false, false]);
     assert!(!places.take(1, 2) && places.take_for_queue(2));
     places.end_queue();
-    assert_eq!((places.in_use(), places.take(0, 1)), (1, false));
+    places.recall_spares();
+    assert_eq!((places.taken(), places.take(0, 1)), (1, false));
 }

@@ -191,9 +191,9 @@ impl Monitor {
 
     pub(super) fn tick(&mut self) -> Actions {
         let now = self.gauges.clock.now();
+        let since_last = now.saturating_sub(self.last_tick);
         // If this process was held up, the nodes are not to blame for the time it lost.
-        let elapsed =
-            now.saturating_sub(self.last_tick).min(2 * Self::interval(self.records.len()));
+        let elapsed = since_last.min(2 * Self::interval(self.records.len()));
         self.last_tick = now;
         self.draining.retain(|record| record.node().in_flight() > 0);
 
@@ -214,7 +214,7 @@ impl Monitor {
         };
         let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
         let requests = started.map(u64::from).sum();
-        self.gauges.size_batches(requests);
+        self.gauges.size_batches(requests, since_last);
         if let Some(shares) = self.gauges.key_shares.get() {
             self.aging.advance(shares, requests, self.records.len(), now);
             if tick.is_cache_aware {

@@ -101,7 +101,9 @@ impl Admission {
 
     pub(super) fn is_idle(&self) -> bool {
         let _acting_for_queue = self.state.lock();
-        self.in_flight.in_use() == 0
+        // Spares count as taken. The next review allows them again.
+        self.in_flight.recall_spares();
+        self.in_flight.taken() == 0
     }
 
     /// Whether the adaptive limit is in force.
