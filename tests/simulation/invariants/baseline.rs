@@ -39,11 +39,20 @@ pub fn is_no_worse(run: &Run, baseline: &Run) -> Verdict {
         return Err(Violation { reason, calls: ours, notes: compare(run, baseline) });
     }
 
-    let goodput = |run: &Run| {
-        let good = run.ids().filter(|&id| run.trace.succeeded(id));
-        good.filter(|&id| is_overloaded(run.trace.calls[id].ended)).count() as f64
-    };
-    let (ours, theirs) = (goodput(run), goodput(baseline));
+    let succeeded_at = |run: &Run, id| run.trace.succeeded(id).then(|| run.trace.calls[id].ended);
+    let (mut ours, mut theirs) = (0.0, 0.0);
+    for id in run.ids() {
+        let (our_end, their_end) = (succeeded_at(run, id), succeeded_at(baseline, id));
+        // A call that one client ends before the overload, and the other in it, counts for both.
+        // Otherwise a client would earn goodput by being late.
+        let counts = |own: Option<Time>, other: Option<Time>| {
+            own.is_some_and(|own| {
+                is_overloaded(own) || other.is_some_and(|other| own < other && is_overloaded(other))
+            })
+        };
+        ours += f64::from(counts(our_end, their_end));
+        theirs += f64::from(counts(their_end, our_end));
+    }
     if exceeds(GOODPUT_SHARE * theirs, ours) {
         let reason =
             format!("{ours} calls succeeded during overload, against {theirs} for round-robin");
