@@ -38,7 +38,8 @@ pub(super) trait Listener: Send + Sync {
 pub(super) struct Connection {
     /// `None` once it takes no new streams. `h2` then closes it when its last stream has ended.
     sender: Mutex<Option<SendRequest<Bytes>>>,
-    pub(super) retired: Notify,
+    /// Tells the driver that the connection is retired, or needs a ping.
+    pub(super) wake_driver: Notify,
     pub(super) scheme: Scheme,
     /// For requests that name no host.
     pub(super) authority: Authority,
@@ -70,7 +71,7 @@ impl Connection {
         Arc::new(Self {
             server_limit: sender.current_max_send_streams().into(),
             sender: Mutex::new(Some(sender)),
-            retired: Notify::new(),
+            wake_driver: Notify::new(),
             scheme,
             authority,
             round_trip,
@@ -100,7 +101,7 @@ impl Connection {
 
     pub(super) fn retire(&self) {
         self.sender.lock().take();
-        self.retired.notify_one();
+        self.wake_driver.notify_one();
     }
 
     pub(super) fn is_retired(&self) -> bool {

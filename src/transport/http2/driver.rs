@@ -53,8 +53,9 @@ impl Driver {
                     }
                     return;
                 }
-                // `h2` notices that its last handle is gone only when it is polled.
-                () = connection.retired.notified() => {}
+                // `h2` notices that its last handle is gone only when it is polled. And it has just
+                // written the new requests, so the server sees their streams before the ping.
+                () = connection.wake_driver.notified() => watchdog.ping_if_due(&connection),
                 () = &mut tick => {
                     tick.set(sleep(TICK));
                     let confirmed = connection.cancellations.lock().take_confirmed();
@@ -103,17 +104,22 @@ struct Watchdog {
 
 impl Watchdog {
     fn keeps_open(&mut self, connection: &Connection) -> bool {
-        let (reads, is_used) = (connection.traffic.counts().reads, connection.streams() > 0);
-        self.ticks_unused += u32::from(!is_used && connection.is_retired());
+        self.ticks_unused += u32::from(connection.streams() == 0 && connection.is_retired());
+        self.ping.iter_mut().for_each(|(_, ticks)| *ticks += 1);
+        self.ping_if_due(connection);
+        if self.ping.is_some_and(|(_, ticks)| ticks >= TICKS_FOR_A_PONG) {
+            connection.is_dead.store(true, SeqCst);
+            return false;
+        }
+        self.ticks_unused < TICKS_TO_CLOSE
+    }
+
+    fn ping_if_due(&mut self, connection: &Connection) {
+        let reads = connection.traffic.counts().reads;
         self.ping.take_if(|(reads_before, _)| reads != *reads_before);
-        if let Some((_, ticks)) = &mut self.ping {
-            *ticks += 1;
-            if *ticks >= TICKS_FOR_A_PONG {
-                connection.is_dead.store(true, SeqCst);
-                return false;
-            }
-        } else if let Some(pings) = &mut self.pings
-            && is_used
+        if let Some(pings) = &mut self.pings
+            && self.ping.is_none()
+            && connection.streams() > 0
             && connection.traffic.liveness.lock().start_ping(Instant::now())
         {
             // The last pong must be collected first. If it is still due, it serves for this ping.
@@ -121,6 +127,5 @@ impl Watchdog {
             pings.send_ping(Ping::opaque()).ok();
             self.ping = Some((reads, 0));
         }
-        self.ticks_unused < TICKS_TO_CLOSE
     }
 }

@@ -84,7 +84,7 @@ impl StreamExchange {
         let head = head::convert(head, &connection.scheme, &connection.authority, length)
             .map_err(invalid)?;
         (self.counts, self.sent_at) = (connection.traffic.counts(), Instant::now());
-        connection.traffic.liveness.lock().note_request(self.sent_at);
+        let needs_ping = connection.traffic.liveness.lock().note_request(self.sent_at);
         let is_empty = body.is_end_stream();
         let (response, mut stream) = sender.send_request(head, is_empty).map_err(|error| {
             // A connection that still takes requests has objected to this one.
@@ -93,6 +93,9 @@ impl StreamExchange {
                 None => TransportError::Unsent { was_idle: self.origin != Origin::First },
             }
         })?;
+        if needs_ping {
+            connection.wake_driver.notify_one();
+        }
         match body.content {
             _ if is_empty => {}
             // If this fails, so does the response.

@@ -10,6 +10,8 @@ use tokio::time::Instant;
 
 /// A request that has heard nothing for this long, beyond the round trips, casts doubt.
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
+/// The same for a ping, which asks for no work.
+const PONG_WITHIN: Duration = Duration::from_millis(30);
 /// The gap between pings if a response came in between, and if none did.
 const SHORT_GAP: Duration = Duration::from_secs(10);
 const LONG_GAP: Duration = Duration::from_secs(310);
@@ -19,7 +21,11 @@ pub(super) struct Liveness {
     /// When the first request since the last read was sent.
     awaited_since: Option<Instant>,
     is_doubted: bool,
-    patience: Duration,
+    round_trip: Duration,
+    /// Set by a request that follows a quiet spell, in which a NAT may have forgotten the connection.
+    needs_proof: bool,
+    /// Set from a ping until the next read.
+    pong_is_due: Option<Instant>,
     last_ping: Option<Instant>,
     has_answered_since_ping: bool,
     /// How often this node has closed a connection because it was pinged too much.
@@ -32,7 +38,9 @@ impl Liveness {
             last_read: now,
             awaited_since: None,
             is_doubted: false,
-            patience: DOUBT_AFTER + 4 * round_trip,
+            round_trip,
+            needs_proof: false,
+            pong_is_due: None,
             last_ping: None,
             has_answered_since_ping: false,
             complaints,
@@ -41,10 +49,17 @@ impl Liveness {
 
     pub(super) fn note_read(&mut self, now: Instant) {
         (self.last_read, self.awaited_since, self.is_doubted) = (now, None, false);
+        (self.needs_proof, self.pong_is_due) = (false, None);
     }
 
-    pub(super) fn note_request(&mut self, now: Instant) {
+    /// Says whether a ping should follow the request. It shows a dead connection long before a
+    /// request does, which may be slow by nature.
+    pub(super) fn note_request(&mut self, now: Instant) -> bool {
+        let is_first = self.awaited_since.is_none();
         self.awaited_since.get_or_insert(now);
+        let needs_proof = is_first && now > self.last_read + self.pong_time() && self.may_ping(now);
+        self.needs_proof |= needs_proof;
+        needs_proof
     }
 
     pub(super) fn note_response(&mut self) {
@@ -65,19 +80,35 @@ impl Liveness {
     }
 
     pub(super) fn is_in_doubt(&self, now: Instant) -> bool {
-        self.is_doubted || self.awaited_since.is_some_and(|since| now >= since + self.patience)
+        let is_overdue = |since: Instant| now >= since + DOUBT_AFTER + 4 * self.round_trip;
+        self.is_doubted
+            || self.awaited_since.is_some_and(is_overdue)
+            || self.pong_is_due.is_some_and(|due| now >= due)
     }
 
     /// Says whether to ping now. Ask only while a stream is open.
     pub(super) fn start_ping(&mut self, now: Instant) -> bool {
-        let long_gap = LONG_GAP * (1 << self.complaints.min(5));
-        let is_forgiven = self.has_answered_since_ping && self.complaints == 0;
-        let gap = if is_forgiven { SHORT_GAP } else { long_gap };
-        let is_wanted = self.is_in_doubt(now) || now >= self.last_read + long_gap;
-        let is_due = is_wanted && self.last_ping.is_none_or(|last| now >= last + gap);
+        let is_wanted =
+            self.needs_proof || self.is_in_doubt(now) || now >= self.last_read + self.long_gap();
+        let is_due = is_wanted && self.may_ping(now);
         if is_due {
             (self.last_ping, self.has_answered_since_ping) = (Some(now), false);
+            self.pong_is_due = Some(now + self.pong_time());
         }
         is_due
+    }
+
+    fn may_ping(&self, now: Instant) -> bool {
+        let is_forgiven = self.has_answered_since_ping && self.complaints == 0;
+        let gap = if is_forgiven { SHORT_GAP } else { self.long_gap() };
+        self.last_ping.is_none_or(|last| now >= last + gap)
+    }
+
+    fn long_gap(&self) -> Duration {
+        LONG_GAP * (1 << self.complaints.min(5))
+    }
+
+    fn pong_time(&self) -> Duration {
+        PONG_WITHIN + 2 * self.round_trip
     }
 }

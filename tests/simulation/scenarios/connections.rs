@@ -214,6 +214,19 @@ fn writes_leave_a_dead_http2_connection_once_one_is_late() {
 }
 
 #[test]
+fn a_dead_http2_connection_is_left_before_any_latency_is_known() {
+    let worlds = near_and_far(Protocol::Http2, 1).map(|world| {
+        world.load(Load::steady(Kind::Add, 50.0, secs(2)..secs(4))).fault(
+            FaultKind::DropIdle,
+            [0],
+            secs(1)..secs(1),
+        )
+    });
+    // A fifth of a second's calls.
+    check(worlds, |run| at_most(10, failures(run), "failed"));
+}
+
+#[test]
 fn dials_that_were_lost_do_not_hold_up_later_ones() {
     let worlds = near_and_far(Protocol::Alternator, 1).take(2).map(|world| {
         world.load(Load::steady(Kind::Read, 500.0, secs(2)..secs(4)).deadline(ms(400))).fault(
