@@ -152,6 +152,24 @@ fn a_node_that_never_answers_a_quiet_client_is_ejected_in_the_end() {
 }
 
 #[test]
+fn a_deep_cut_is_eased_once_when_the_node_answers_quickly_again() {
+    let mut sandbox = warm_fleet();
+    let mut kept_after_a_cut = |steps| {
+        for _ in 0..steps {
+            sandbox.advance(2 * SECOND);
+            wait_for(&mut sandbox, 16, 400, Outcome::Success);
+        }
+        assert!(kept(&sandbox) < 0.3, "{}", kept(&sandbox));
+        for _ in 0..4 {
+            serve_once(&mut sandbox, &nodes(0..6));
+        }
+        kept(&sandbox)
+    };
+    let [first, second] = [5, 2].map(&mut kept_after_a_cut);
+    assert!((0.4..0.5).contains(&first) && second < 0.3, "{first}, then {second}");
+}
+
+#[test]
 fn prompt_errors_eject_a_node_however_long_the_client_was_idle() {
     let mut sandbox = warm_fleet();
     sandbox.advance(10 * SECOND);

@@ -27,6 +27,11 @@ const LEAST_ANSWERS: u32 = 8;
 const STEP: f64 = 0.125;
 pub(super) const LARGE_STEP: f64 = 0.25;
 const LARGEST_STEP: f64 = 0.5;
+/// A node that keeps less than the first share of its keys, and then gives this many answers in a
+/// row that are not slow, may only have had a passing fault. It gets the second share at once.
+const DEEP_CUT: f64 = 0.3;
+const ANSWERS_TO_EASE: u32 = 3;
+const EASED_CUT: f64 = 0.45;
 /// A queue of this length is close to costing callers their deadlines.
 const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
@@ -58,7 +63,7 @@ impl Offload {
             _ => saturation.hold,
         };
         saturation.moved = 1.0 - (kept * (1.0 - share)).max(LEAST_KEPT);
-        saturation.held_for = 0;
+        (saturation.held_for, saturation.quick_answers) = (0, 0);
     }
 
     /// Moves keys if a queue could explain the `symptom`, and says whether it did.
@@ -104,9 +109,7 @@ impl Offload {
         } else if let Some(share) = saturation.queue.add(activity, now) {
             return self.step(share);
         }
-        if saturation.held_for > saturation.hold {
-            saturation.moved = (saturation.moved - elapsed as f64 / RETURN_TIME).max(0.0);
-        }
+        saturation.return_keys(activity, elapsed);
     }
 }
 
@@ -151,6 +154,10 @@ pub(super) struct Saturation {
     queue: Queue,
     hold: Nanos,
     held_for: Nanos,
+    /// The answers since the last step or slow answer.
+    quick_answers: u32,
+    /// A second deep cut is taken to be needed.
+    has_been_eased: bool,
 }
 
 /// What is known since the last answer that was not slow.
@@ -174,6 +181,21 @@ impl Saturation {
     /// Whether moving keys has not helped, so that the node is slow for another reason than load.
     pub(super) fn is_exhausted(&self) -> bool {
         self.moved >= 1.0 - LEAST_KEPT
+    }
+
+    fn return_keys(&mut self, activity: Activity, elapsed: Nanos) {
+        self.quick_answers =
+            if activity.slow > 0 { 0 } else { self.quick_answers.saturating_add(activity.timed) };
+        if 1.0 - self.moved < DEEP_CUT
+            && self.quick_answers >= ANSWERS_TO_EASE
+            && !std::mem::replace(&mut self.has_been_eased, true)
+        {
+            self.moved = 1.0 - EASED_CUT;
+        }
+        if self.held_for > self.hold {
+            self.moved = (self.moved - elapsed as f64 / RETURN_TIME).max(0.0);
+            self.has_been_eased &= self.moved > 0.0;
+        }
     }
 }
 

@@ -3,10 +3,11 @@
 use std::ops::Range;
 
 use super::{check, none_fails};
+use crate::invariants::recovery::recovers;
 use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
 use crate::verdict::require;
-use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, ms, secs};
+use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, draw, ms, secs};
 
 /// The first node's attempts, in percent of an even share.
 fn load(run: &Run, during: Range<Time>) -> usize {
@@ -61,4 +62,9 @@ fn writes_that_were_lost_long_ago_move_no_keys_when_they_time_out() {
         let later = load(run, secs(20)..secs(40));
         require(later >= 75, || format!("its load was {later}"))
     });
+}
+
+#[test]
+fn a_passing_fault_does_not_leave_a_node_with_few_of_its_keys() {
+    check([645, 1716, 59420, 67476, 90547, 94800].map(draw), recovers);
 }
