@@ -6,12 +6,14 @@ use tokio::time::Instant;
 /// What a quiet client earns per second, so that it can retry at all.
 const FLOOR_PER_SECOND: f64 = 10.0;
 const OPENING_BALANCE: f64 = 40.0;
-/// Savings are capped at about the last second's earnings, or at this if it is more.
-const SMALLEST_CAP: f64 = 100.0;
+/// The usual `smallest_cap`.
+pub(super) const SAVINGS: f64 = 100.0;
 
 /// Requests only bump a counter. What they earned is worked out when something is spent.
 pub(super) struct Budget {
     share: f64,
+    /// Savings are capped at about the last second's earnings, or at this if it is more.
+    smallest_cap: f64,
     account: Mutex<Account>,
 }
 
@@ -29,15 +31,15 @@ struct Mark {
 }
 
 impl Budget {
-    pub(super) fn new(share: f64) -> Self {
+    pub(super) fn new(share: f64, smallest_cap: f64) -> Self {
         let start = Mark { requests: 0, time: Instant::now() };
         let account = Account {
             balance: OPENING_BALANCE,
-            cap: SMALLEST_CAP,
+            cap: smallest_cap,
             settled: start,
             measured: start,
         };
-        Self { share, account: Mutex::new(account) }
+        Self { share, smallest_cap, account: Mutex::new(account) }
     }
 
     /// Pays for one extra attempt, if it can. `requests` is the client's count so far.
@@ -55,7 +57,7 @@ impl Budget {
         let (earned, _) = self.earnings(account.settled, now);
         let (lately, seconds) = self.earnings(account.measured, now);
         // A burst raises the cap at once, since its own retries are about to be asked for.
-        let recent = (lately / seconds.max(1.0)).max(SMALLEST_CAP);
+        let recent = (lately / seconds.max(1.0)).max(self.smallest_cap);
         let cap = account.cap.max(recent);
         if seconds >= 0.5 {
             (account.cap, account.measured) = (recent, now);
@@ -99,7 +101,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn traffic_earns_its_share_and_idleness_the_floor() {
-        let budget = Budget::new(0.2);
+        let budget = Budget::new(0.2, SAVINGS);
         assert_eq!(spend_all(&budget, 0), 40);
         assert_eq!(spend_all(&budget, 100), 20);
         tokio::time::advance(Duration::from_secs(1)).await;
@@ -110,7 +112,7 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn any_penalty_is_repaid_in_seconds() {
-        let budget = Budget::new(0.01);
+        let budget = Budget::new(0.01, SAVINGS);
         budget.penalize(1e6);
         tokio::time::advance(Duration::from_secs(4)).await;
         assert_eq!(spend_all(&budget, 0), 0);
@@ -120,14 +122,14 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn savings_grow_with_the_request_rate() {
-        let budget = Budget::new(0.2);
+        let budget = Budget::new(0.2, SAVINGS);
         tokio::time::advance(Duration::from_secs(1)).await;
         assert_eq!(spend_all(&budget, 100_000), 20_000);
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_burst_may_spend_its_whole_share_but_not_keep_it() {
-        let budget = Budget::new(0.2);
+        let budget = Budget::new(0.2, SAVINGS);
         assert_eq!(spend_all(&budget, 1000), 200);
         for _ in 0..3 {
             tokio::time::advance(Duration::from_secs(1)).await;

@@ -9,7 +9,7 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::admission::{Admission, Arrival, Permit};
-use super::budget::Budget;
+use super::budget::{Budget, SAVINGS};
 use super::hedge::Hedger;
 use super::job::{Job, RequestSource};
 use super::observation::Observation;
@@ -63,7 +63,7 @@ impl<T> Dispatcher<T> {
         Self {
             admission: Admission::new(&settings, Arc::clone(engine.fleet().gauges())),
             retries: AtomicU64::new(0),
-            retry_budget: Budget::new(settings.retry.budget),
+            retry_budget: Budget::new(settings.retry.budget, SAVINGS),
             hedger: Hedger::new(&settings.hedge),
             timers: Timers::default(),
             recovery: Notify::new(),

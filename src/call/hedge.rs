@@ -5,13 +5,16 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::budget::Budget;
+use super::budget::{Budget, SAVINGS};
 use crate::balance::Histogram;
 use crate::error::{Error, require, require_period};
 
 /// A percentile is used once it rests on this many reads, and follows about so many.
 const LEAST_SAMPLES: u64 = 64;
 const MOST_SAMPLES: f64 = 4096.0;
+/// When every node slows down, all savings are spent before the first copy proves futile, and could
+/// overload a small fleet. Few are needed, since copies that win pay for more.
+const SAVINGS_FOR_LATE_READS: f64 = 20.0;
 
 /// Sends a second copy of a slow read. The first success wins. Writes are never hedged.
 #[derive(Clone, Debug)]
@@ -97,9 +100,11 @@ pub(super) struct Hedger {
 
 impl Hedger {
     pub(super) fn new(settings: &Hedge) -> Self {
+        let savings =
+            if settings.trigger == Trigger::WhenLate { SAVINGS_FOR_LATE_READS } else { SAVINGS };
         Self {
             trigger: settings.trigger,
-            budget: Budget::new(settings.budget),
+            budget: Budget::new(settings.budget, savings),
             hedges: AtomicU64::new(0),
             wins: AtomicU64::new(0),
             latencies: Mutex::default(),

@@ -39,7 +39,7 @@ const LONGEST_STRIDE: u64 = 255;
 #[derive(Default)]
 pub(super) struct Limiter {
     interval: Option<Interval>,
-    /// These three are as in an [`Aim`].
+    /// These three are as in an [`Aim`], except that the work may be any share of the deadline.
     work: Option<f64>,
     concurrency: f64,
     answers_per_second: f64,
@@ -111,7 +111,8 @@ impl Limiter {
             return self.lift_if_needless(now);
         }
         self.demand.add(interval.last);
-        if has_backlog && interval.quickest > aim.work && !interval.is_too_slow() {
+        let has_slowed = self.work.is_some_and(|work| interval.quickest > work);
+        if has_backlog && has_slowed && !interval.is_too_slow() {
             let share = interval.time_per_answer() / aim.deadline;
             let assumed_work = aim.deadline * share.clamp(MOST_WORK_SHARE, MOST_ASSUMED_SHARE);
             self.limit = Some(Limit::new(aim, (!is_surge).then_some(assumed_work), now));
@@ -120,19 +121,20 @@ impl Limiter {
 
     fn aim(&self, deadline: f64) -> Aim {
         let Self { answers_per_second, concurrency, .. } = *self;
-        Aim { answers_per_second, work: self.work.unwrap_or(0.0), concurrency, deadline }
+        let work = self.work.unwrap_or(deadline).min(MOST_WORK_SHARE * deadline);
+        Aim { answers_per_second, work, concurrency, deadline }
     }
 
     /// Updates what is known of the nodes.
     fn learn(&mut self, interval: &Interval) {
         let (deadline, length) = (interval.deadline(), interval.length());
-        let (mean, longest_work) = (interval.mean_latency(), MOST_WORK_SHARE * deadline);
+        let mean = interval.mean_latency();
         let weight = |memory: f64| length / (length + memory * deadline);
-        let work = self.work.unwrap_or(longest_work);
+        let work = self.work.unwrap_or(deadline);
         let drift = if self.limit.is_none() { DRIFT * length } else { 0.0 };
         // Work rises slowly and falls at once, but not just because the slower calls have timed out.
-        let risen = mean.min(work + drift).min(longest_work).max(work);
-        let work = *self.work.insert(risen.min(interval.time_per_answer()));
+        let risen = mean.min(work + drift).max(work);
+        self.work = Some(risen.min(interval.time_per_answer()));
 
         let change = interval.answers_per_second() - self.answers_per_second;
         self.answers_per_second += match &self.limit {
@@ -142,7 +144,7 @@ impl Limiter {
             Some(_) => change * weight(RATE_MEMORY),
         };
         // Under a limit, fewer answers may be the limit's own doing.
-        let change = self.answers_per_second * work - self.concurrency;
+        let change = self.answers_per_second * self.aim(deadline).work - self.concurrency;
         if change > 0.0 || self.limit.is_none() {
             self.concurrency += change * weight(CONCURRENCY_MEMORY);
         }

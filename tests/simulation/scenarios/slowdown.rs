@@ -43,6 +43,30 @@ fn no_harm_is_done_when_work_slows_to_two_fifths_of_the_deadline() {
 }
 
 #[test]
+fn no_limit_is_set_for_work_that_steadily_takes_most_of_the_deadline() {
+    let worlds = [20.0, 35.0, 100.0].map(|rate| {
+        slowed(World::new(1, Protocol::Http, 5, ms(4)), Kind::Put, rate, ms(800), 0.8, Time::ZERO)
+    });
+    check(worlds, does_no_harm);
+}
+
+#[test]
+fn second_copies_do_not_overload_a_small_fleet_that_slows_down() {
+    let worlds = (0..4).map(|seed| {
+        let world = World::new(seed, Protocol::Http, 5, ms(4)).with(|world| world.spread = 0.5);
+        slowed(world, Kind::Read, 28.0, ms(800), 1.0, Time::ZERO).with(|world| world.slots = 8)
+    });
+    check(worlds, |run| {
+        let first_second = SLOWDOWN.start..SLOWDOWN.start + secs(1);
+        let is_copied = |id| run.trace.attempts_of(id).skip(1).map(move |copy| (id, copy.sent));
+        let copies = run.ids().flat_map(is_copied).filter(|(_, at)| first_second.contains(at));
+        // The savings, and a second's earnings.
+        at_most(30, copies.map(|(id, _)| id), "were copied")?;
+        does_no_harm(run)
+    });
+}
+
+#[test]
 fn a_limit_is_not_tightened_while_nodes_answer_more_as_it_grows() {
     check([601, 800, 887].map(|seed| draw(seed, ms(500))), does_no_harm);
 }
