@@ -52,7 +52,7 @@ pub(crate) struct Gauges {
     pub(super) key_shares: OnceLock<KeyShares>,
 
     /// Until then, the nodes' queues may hold requests that a pause of our own has bunched up.
-    pub(super) backlog_ends: AtomicU64,
+    backlog_ends: AtomicU64,
     /// Set while the client limits its calls for overload. The nodes' queues are then its own doing.
     is_overloaded: AtomicBool,
     /// Raised by a pick. The monitor lowers it when it slows down for want of traffic.
@@ -107,6 +107,10 @@ impl Gauges {
     /// Nodes that are half idle clear a pause's backlog in as long as the pause took.
     pub(super) fn expect_backlog(&self, pause: Nanos) {
         self.backlog_ends.fetch_max(self.clock.now() + pause.min(LONGEST_BACKLOG), Relaxed);
+    }
+
+    pub(super) fn has_backlog_at(&self, now: Nanos) -> bool {
+        now < self.backlog_ends.load(Relaxed)
     }
 
     #[inline]

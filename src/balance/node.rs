@@ -263,10 +263,10 @@ impl Node {
             && !self.gauges.is_panic.load(Relaxed)
     }
 
-    /// Whether a wait for an answer is no evidence against it. Under overload, any node may have a
-    /// queue that is longer than the deadline.
+    /// Whether a wait for an answer is no evidence against it. Under overload, or after a pause of
+    /// our own, any node may have a queue that is longer than the deadline.
     pub(crate) fn may_have_backlog(&self) -> bool {
-        self.gauges.is_overloaded()
+        self.gauges.is_overloaded() || self.gauges.has_backlog_at(self.gauges.clock.now())
     }
 
     /// `None` until a client has connected.

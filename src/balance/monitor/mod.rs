@@ -210,7 +210,7 @@ impl Monitor {
             now,
             steering_threshold: (self.settings.slow_factor / 2.0).log2(),
             is_cache_aware: self.gauges.is_cache_aware.load(Relaxed),
-            has_backlog: now < self.gauges.backlog_ends.load(Relaxed),
+            has_backlog: self.gauges.has_backlog_at(now),
         };
         let started = in_rotation(&self.records).map(|it| it.metrics.activity.started);
         let requests = started.map(u64::from).sum();

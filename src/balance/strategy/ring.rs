@@ -179,7 +179,11 @@ impl Picker for RingPicker {
         let key = context.key_hash().inspect(|_| context.gauges().note_keyed_pick());
         let hash = key.unwrap_or_else(|| context.random());
         let owner = self.ring.owner_at(hash)?;
-        let bound = key.map_or(self.bound, |key| self.bound.for_key(context, key));
+        let bound = match key {
+            _ if context.lacks_working_node() => Bound::None,
+            Some(key) => self.bound.for_key(context, key),
+            None => self.bound,
+        };
         if context.is_eligible(owner) && bound.fits(context, owner) {
             return Some(owner);
         }
@@ -187,19 +191,25 @@ impl Picker for RingPicker {
             Bound::Occupancy { factor, max_hops } => {
                 self.capped_walk(context, hash, factor, max_hops)
             }
-            Bound::None | Bound::InFlight { .. } => self.full_walk(context, hash, owner),
+            Bound::None | Bound::InFlight { .. } => self.full_walk(context, hash, owner, bound),
         }
     }
 }
 
 impl RingPicker {
     /// `owner` is known not to take the key.
-    fn full_walk(&self, context: &mut PickContext<'_>, hash: u64, owner: usize) -> Option<usize> {
+    fn full_walk(
+        &self,
+        context: &mut PickContext<'_>,
+        hash: u64,
+        owner: usize,
+        bound: Bound,
+    ) -> Option<usize> {
         let mut walk = self.ring.walk(hash);
         // Every eligible node can be above the mean when others are ruled out for this request.
         let mut least_loaded = None;
         while let Some(node) = next_eligible(&mut walk, context, &[]) {
-            if node != owner && self.bound.fits(context, node) {
+            if node != owner && bound.fits(context, node) {
                 return Some(node);
             }
             context.hops += 1;

@@ -249,6 +249,11 @@ fn calls_that_are_cancelled_at_the_end_of_a_pause_eject_nothing() {
 }
 
 #[test]
+fn calls_that_are_cancelled_in_the_backlog_after_a_pause_eject_nothing() {
+    check([draw(92342)], ejects_nothing);
+}
+
+#[test]
 fn calls_wait_for_a_node_that_is_cut_off_as_often_as_round_robins_while_the_other_refuses_all() {
     let strategies = [Strategy::RoundRobin, Strategy::LeastLatency].into_iter().cycle();
     let worlds = everywhere(2).zip(strategies).map(|(world, strategy)| {
@@ -275,11 +280,23 @@ fn where_no_node_works_prompt_errors_attract_no_calls() {
 }
 
 #[test]
+fn where_no_node_works_bounded_load_does_not_favour_the_one_that_fails_quickest() {
+    let worlds = near_and_far(Protocol::Alternator, 2).map(|world| {
+        world
+            .with(|world| world.settings.strategy = Strategy::BoundedRing)
+            .load(Load::steady(Kind::Add, 200.0, secs(1)..secs(5)))
+            .fault(FaultKind::Hang, [0], secs(2)..secs(4))
+            .fault(FaultKind::Errors { share: 1.0, runs: false }, [1], ms(2_200)..secs(4))
+    });
+    check(worlds.chain([90731, 92335].map(draw)), does_no_harm);
+}
+
+#[test]
 fn stalled_bodies_do_not_keep_cancelling_callers_behind_the_limit() {
     check([draw(562)], does_no_harm);
 }
 
 #[test]
 fn a_node_that_was_ejected_as_slow_returns_when_the_other_is_overloaded() {
-    check([draw(7399)], does_no_harm);
+    check([7399, 91160].map(draw), does_no_harm);
 }
