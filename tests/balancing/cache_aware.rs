@@ -154,10 +154,10 @@ fn a_node_that_never_answers_a_quiet_client_is_ejected_in_the_end() {
 #[test]
 fn a_deep_cut_is_eased_once_when_the_node_answers_quickly_again() {
     let mut sandbox = warm_fleet();
-    let mut kept_after_a_cut = |steps| {
-        for _ in 0..steps {
-            sandbox.advance(2 * SECOND);
-            wait_for(&mut sandbox, 16, 400, Outcome::Success);
+    let kept_after_a_cut = |timeouts| {
+        for _ in 0..timeouts {
+            sandbox.advance(10 * SECOND);
+            wait_for(&mut sandbox, 16, 3_000, Outcome::Failure);
         }
         assert!(kept(&sandbox) < 0.3, "{}", kept(&sandbox));
         for _ in 0..4 {
@@ -165,7 +165,7 @@ fn a_deep_cut_is_eased_once_when_the_node_answers_quickly_again() {
         }
         kept(&sandbox)
     };
-    let [first, second] = [5, 2].map(&mut kept_after_a_cut);
+    let [first, second] = [3, 1].map(kept_after_a_cut);
     assert!((0.4..0.5).contains(&first) && second < 0.3, "{first}, then {second}");
 }
 

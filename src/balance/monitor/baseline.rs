@@ -66,9 +66,7 @@ impl Baseline {
 
         let slow = count(&|peer| peer.state.symptom() == Some(Symptom::Slow)) as isize;
         let has_working_node = members.clone().any(|peer| peer.works(lateness));
-        let quick_in_rotation = count(&|peer| {
-            peer.in_rotation && peer.works(lateness) && !peer.metrics.slow_rate.is_majority()
-        });
+        let working_in_rotation = count(&|peer| peer.in_rotation && peer.works(lateness));
         let answers_with_errors = |peer: Peer<'_>| {
             let is_gone =
                 matches!(peer.state, NodeState::Ejected(symptom) if symptom != Symptom::Failing);
@@ -76,8 +74,10 @@ impl Baseline {
         };
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         // An overloaded fleet needs every node, and would make any that is left look slow in turn.
+        let is_overloaded =
+            gauges.is_overloaded() || serving.clone().all(|peer| peer.slow_rate.is_majority());
         let may_be_out_for_slowness =
-            if gauges.is_overloaded() { 0 } else { (quick_in_rotation as isize + slow) / 2 };
+            if is_overloaded { 0 } else { (working_in_rotation as isize + slow) / 2 };
         Self {
             work: quantile(serving.clone().filter_map(|peer| peer.work.get()), 0.5)
                 .map(|nanos| nanos as Nanos),

@@ -154,7 +154,7 @@ pub(super) struct Saturation {
     queue: Queue,
     hold: Nanos,
     held_for: Nanos,
-    /// The answers since the last step or slow answer.
+    /// The answers since the last step or slow answer, but for misses.
     quick_answers: u32,
     /// A second deep cut is taken to be needed.
     has_been_eased: bool,
@@ -184,8 +184,9 @@ impl Saturation {
     }
 
     fn return_keys(&mut self, activity: Activity, elapsed: Nanos) {
+        let hits = activity.timed - activity.misses;
         self.quick_answers =
-            if activity.slow > 0 { 0 } else { self.quick_answers.saturating_add(activity.timed) };
+            if activity.slow > 0 { 0 } else { self.quick_answers.saturating_add(hits) };
         if 1.0 - self.moved < DEEP_CUT
             && self.quick_answers >= ANSWERS_TO_EASE
             && !std::mem::replace(&mut self.has_been_eased, true)
