@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use super::clock::{Clock, Nanos, SECOND};
 use super::key_shares::KeyShares;
@@ -38,6 +39,8 @@ pub(crate) struct Gauges {
     /// How many nodes take ordinary traffic, counting one that fades in by its share.
     pub(super) capacity: Gauge,
     pub(super) mean_occupancy: Gauge,
+    /// The median node's, in nanoseconds.
+    pub(super) round_trip: Gauge,
     /// The share of traffic that must stay in the caller's zone.
     pub(super) local_share: Gauge,
     /// A local node's fair load, as a multiple of the mean.
@@ -73,6 +76,7 @@ impl Gauges {
             is_panic: AtomicBool::new(false),
             capacity: Gauge::new(0.0),
             mean_occupancy: Gauge::new(0.0),
+            round_trip: Gauge::new(0.0),
             local_share: Gauge::new(0.0),
             local_weight: Gauge::new(1.0),
             expectations: Default::default(),
@@ -107,6 +111,10 @@ impl Gauges {
     /// Nodes that are half idle clear a pause's backlog in as long as the pause took.
     pub(super) fn expect_backlog(&self, pause: Nanos) {
         self.backlog_ends.fetch_max(self.clock.now() + pause.min(LONGEST_BACKLOG), Relaxed);
+    }
+
+    pub(crate) fn median_round_trip(&self) -> Duration {
+        Duration::from_nanos(self.round_trip.get() as Nanos)
     }
 
     pub(super) fn has_backlog_at(&self, now: Nanos) -> bool {

@@ -236,12 +236,13 @@ impl Monitor {
     /// Takes in what the leases have counted, and publishes what each class of request takes.
     fn measure(&mut self, elapsed: Nanos) -> Actions {
         let round_trips = in_rotation(&self.records).filter_map(|it| it.node().round_trip());
-        let median = quantile(round_trips.map(|time| time as f64), 0.5);
+        let median = quantile(round_trips.map(|time| time as f64), 0.5).unwrap_or(0.0);
+        self.gauges.round_trip.set(median);
         let mut context = Context {
             settings: &self.settings,
             elapsed,
             now: self.last_tick,
-            median_round_trip: median.unwrap_or(0.0) as Nanos,
+            median_round_trip: median as Nanos,
             histograms: &mut self.histograms,
             samples: Vec::new(),
         };

@@ -65,7 +65,7 @@ impl Feedback {
         }
     }
 
-    pub(super) fn record(&mut self, report: &Report) {
+    pub(super) fn record(&mut self, report: &Report, round_trip: Duration) {
         let Report { class, made, admitted, sampled: Sampled { number, weight }, returned, .. } =
             *report;
         let ended = returned.map_or_else(Instant::now, |it| it.at);
@@ -83,6 +83,7 @@ impl Feedback {
             admitted,
             ended,
             allowed,
+            round_trip,
             is_answered,
             number,
             later_calls,

@@ -252,7 +252,7 @@ impl Drop for Permit {
         }
         let state = &mut *admission.state.lock();
         if let Some(report) = &self.report {
-            state.feedback.record(report);
+            state.feedback.record(report, admission.gauges.median_round_trip());
             admission.publish(&state.feedback.limiter);
         }
         admission.grant(state);

@@ -13,6 +13,8 @@ pub(super) struct Aim {
     /// How many calls the nodes were at work on at once. Nodes that slow down still have room for
     /// that many, so the limit goes no lower.
     pub(super) concurrency: f64,
+    /// Calls that are on the network come on top of those, and are fewer when answers are.
+    pub(super) round_trip: f64,
     pub(super) deadline: f64,
 }
 
@@ -46,6 +48,6 @@ impl Aim {
     }
 
     fn least_calls(self) -> f64 {
-        self.concurrency.max(LEAST_LIMIT)
+        (self.concurrency + self.answers_per_second * self.round_trip).max(LEAST_LIMIT)
     }
 }

@@ -28,6 +28,8 @@ pub(in crate::call) struct Sample {
     pub(in crate::call) admitted: Instant,
     pub(in crate::call) ended: Instant,
     pub(in crate::call) allowed: Duration,
+    /// The part of its latency that is usually spent on the network.
+    pub(in crate::call) round_trip: Duration,
     pub(in crate::call) is_answered: bool,
     /// How many calls were let in before it.
     pub(in crate::call) number: u64,

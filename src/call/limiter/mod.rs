@@ -39,10 +39,11 @@ const LONGEST_STRIDE: u64 = 255;
 #[derive(Default)]
 pub(super) struct Limiter {
     interval: Option<Interval>,
-    /// These three are as in an [`Aim`], except that the work may be any share of the deadline.
+    /// These four are as in an [`Aim`], except that the work may be any share of the deadline.
     work: Option<f64>,
     concurrency: f64,
     answers_per_second: f64,
+    round_trip: f64,
     demand: Demand,
     last_interval_answers: f64,
     /// `None` while there is no sign of overload.
@@ -120,9 +121,9 @@ impl Limiter {
     }
 
     fn aim(&self, deadline: f64) -> Aim {
-        let Self { answers_per_second, concurrency, .. } = *self;
+        let Self { answers_per_second, concurrency, round_trip, .. } = *self;
         let work = self.work.unwrap_or(deadline).min(MOST_WORK_SHARE * deadline);
-        Aim { answers_per_second, work, concurrency, deadline }
+        Aim { answers_per_second, work, concurrency, round_trip, deadline }
     }
 
     /// Updates what is known of the nodes.
@@ -143,8 +144,10 @@ impl Limiter {
             Some(limit) if change < 0.0 && limit.aim.has_room(mean) => 0.0,
             Some(_) => change * weight(RATE_MEMORY),
         };
+        self.round_trip = interval.last.round_trip.as_secs_f64();
+        let at_node = (self.aim(deadline).work - self.round_trip).max(0.0);
+        let change = self.answers_per_second * at_node - self.concurrency;
         // Under a limit, fewer answers may be the limit's own doing.
-        let change = self.answers_per_second * self.aim(deadline).work - self.concurrency;
         if change > 0.0 || self.limit.is_none() {
             self.concurrency += change * weight(CONCURRENCY_MEMORY);
         }
@@ -169,6 +172,7 @@ mod tests {
                     admitted,
                     ended: admitted + Duration::from_millis(1),
                     allowed,
+                    round_trip: Duration::ZERO,
                     is_answered: true,
                     number,
                     later_calls: 100,
