@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::header::RETRY_AFTER;
+use tokio::time::Instant;
 
 use super::classifier::{Blame, Next};
 use super::dispatcher::Dispatcher;
@@ -14,7 +15,7 @@ use super::retry::retry_after;
 use super::transport::{Exchange, TLS_FAILURE, TransportError};
 use crate::balance::Node;
 use crate::endpoint::Endpoint;
-use crate::error::{Attempt, AttemptKind, Error, ErrorKind};
+use crate::error::{Attempt, AttemptKind, Error, ErrorKind, LONGEST_PERIOD};
 
 /// Beyond this many, attempts that were never sent are left out of the account.
 const MAX_RECORDS: usize = 256;
@@ -44,6 +45,8 @@ pub(super) struct History {
     pub(super) is_answered: bool,
     /// What the last reply asked for.
     pub(super) retry_after: Option<Duration>,
+    /// When the first of this pass's nodes that have asked for a wait may be tried again.
+    pub(super) wait_ends: Option<Instant>,
     failures: Vec<Attempt>,
     /// Nodes that were not blamed for a failure, since its key had just failed there.
     excused: Vec<Arc<Node>>,
@@ -84,6 +87,8 @@ impl History {
                 .or_else(|| job.classifier.pushback(&reply.head)),
             _ => None,
         };
+        let asked = self.retry_after.map(|wait| Instant::now() + wait.min(LONGEST_PERIOD));
+        self.wait_ends = self.wait_ends.into_iter().chain(asked).min();
         let is_our_doing = matches!(cause, Cause::TimedOut { .. }) && node.may_have_backlog();
         if cause.verdict().blame == Blame::Node && !predates_ejection && !is_our_doing {
             node.note_retry_after(self.retry_after.unwrap_or_default());

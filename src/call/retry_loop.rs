@@ -147,8 +147,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
             self.history.passes += 1;
             self.history.skipped_a_hung_node = engine.fleet().has_hung_node();
             let pause = pause(PASS_PAUSE, self.history.passes, &self.dispatcher.environment.random);
+            let asked = self.history.wait_ends.take().map(|end| end - Instant::now());
+            let asked = asked.filter(|&wait| wait < self.longest_wait()).unwrap_or_default();
             // A pause that reached the deadline would waste the last chance.
-            let pause = pause.min((self.deadline - Instant::now()) / 2);
+            let pause = pause.min((self.deadline - Instant::now()) / 2).max(asked);
             timeout(pause, self.dispatcher.recovery.notified()).await.ok();
             if Instant::now() >= self.deadline {
                 return Err(timed_out());

@@ -120,8 +120,9 @@ impl Ejection {
             return self.restore(node, now);
         }
         if let Phase::Ejected { symptom, until } = &mut self.phase {
-            // Keeping it out spares callers nothing while no other node works.
-            if !review.baseline.has_working_node && *until != Nanos::MAX {
+            // Keeping it out spares callers nothing while no other node works, or keeps up.
+            let is_needed = !review.baseline.has_working_node || review.baseline.is_overloaded;
+            if is_needed && *until != Nanos::MAX {
                 (*until, self.count) = (now.min(*until), 0);
             }
             let (symptom, until) = (*symptom, *until);

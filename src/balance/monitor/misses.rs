@@ -77,6 +77,11 @@ impl Misses {
         if self.last_wait > self.allowance { self.last_wait } else { 0 }
     }
 
+    /// The slow answers since the last quick one, whether they were misses or met a queue.
+    pub(super) fn slow_in_a_row(&self) -> u32 {
+        self.misses_in_a_row
+    }
+
     pub(super) fn has_hit_since(&self, time: Nanos) -> bool {
         self.last_hit_at > time
     }

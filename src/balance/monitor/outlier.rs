@@ -39,11 +39,6 @@ impl Rate {
         self.steady.add(bad.into(), all);
     }
 
-    /// Whether at least half of the latest answers were bad.
-    pub(super) fn is_majority(self) -> bool {
-        self.recent.get().is_some_and(|rate| rate >= 0.5)
-    }
-
     /// As a standard for others. It follows a rise at once, and is not lowered by a lucky run.
     pub(super) fn as_standard(self) -> Option<f64> {
         Some(self.recent.get()?.max(self.steady.get()?))

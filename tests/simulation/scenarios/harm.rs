@@ -292,6 +292,22 @@ fn where_no_node_works_bounded_load_does_not_favour_the_one_that_fails_quickest(
 }
 
 #[test]
+fn retry_after_is_waited_for_while_the_other_node_is_down() {
+    let worlds = near_and_far(Protocol::Http, 2).map(|world| {
+        world
+            .load(Load::steady(Kind::Read, 50.0, secs(1)..secs(5)))
+            .fault(FaultKind::Crash, [1], secs(2)..secs(6))
+            .fault(FaultKind::Busy { share: 1.0, runs: false }, [0], secs(3)..ms(3_600))
+    });
+    check(worlds, none_fails);
+}
+
+#[test]
+fn ejected_nodes_return_sooner_when_the_others_cannot_keep_up() {
+    check([90435, 102191].map(draw), does_no_harm);
+}
+
+#[test]
 fn stalled_bodies_do_not_keep_cancelling_callers_behind_the_limit() {
     check([draw(562)], does_no_harm);
 }
