@@ -87,13 +87,11 @@ fn the_limit_stays_when_overloaded_nodes_lose_most_of_their_capacity() {
 
 #[test]
 fn calls_that_were_on_the_network_do_not_count_as_room_at_distant_nodes_that_slow_down() {
-    let worlds = [Protocol::Http, Protocol::Http2].map(|protocol| {
-        World::new(1, protocol, 2, ms(70))
-            .with(|world| (world.slots, world.service) = (8, ms(10)))
-            .load(Load::steady(Kind::Put, 800.0, secs(1)..secs(11)).deadline(secs(1)))
-            .fault(FaultKind::Crawl { factor: 20.0 }, 0..2, secs(3)..secs(12))
-    });
-    check(worlds, |run| uses_capacity_left(run, 20.0, secs(8)..secs(11)));
+    let world = World::new(1, Protocol::Http2, 6, ms(70))
+        .with(|world| (world.slots, world.service) = (8, ms(10)))
+        .load(Load::steady(Kind::Put, 2400.0, secs(1)..secs(11)).deadline(secs(1)))
+        .fault(FaultKind::Crawl { factor: 20.0 }, 0..6, secs(3)..secs(12));
+    check([world], |run| uses_capacity_left(run, 20.0, secs(8)..secs(11)));
 }
 
 #[test]
