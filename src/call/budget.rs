@@ -6,7 +6,7 @@ use tokio::time::Instant;
 /// What a quiet client earns per second, so that it can retry at all.
 const FLOOR_PER_SECOND: f64 = 10.0;
 const OPENING_BALANCE: f64 = 40.0;
-/// The usual `smallest_cap`.
+/// What a quiet client saves up for retries, and for the hedges that its user has asked for.
 pub(super) const SAVINGS: f64 = 100.0;
 
 /// Requests only bump a counter. What they earned is worked out when something is spent.

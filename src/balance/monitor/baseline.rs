@@ -38,8 +38,8 @@ pub(super) struct Baseline {
     /// Whether no node works, and one that still takes requests fails most of them. Ejection then
     /// spares callers nothing, and only adds to the load on the nodes that are left.
     pub(super) is_panic: bool,
-    /// Whether the nodes in rotation cannot keep up, so that every other node is needed.
-    pub(super) is_overloaded: bool,
+    /// Whether the nodes in rotation cannot keep up.
+    pub(super) needs_every_node: bool,
     /// How many more nodes may be ejected at all, and how many more for being slow. The second is
     /// below zero when too many are out already.
     pub(super) ejections_left: isize,
@@ -77,9 +77,9 @@ impl Baseline {
         let may_be_out = count(&|_| true) * usize::from(settings.max_ejection_percent) / 100;
         let is_slow = |it: &NodeMetrics| it.misses.slow_in_a_row() >= settings.consecutive_failures;
         // An overloaded fleet needs every node, and would make any that is left look slow in turn.
-        let is_overloaded = gauges.is_overloaded() || serving.clone().all(is_slow);
+        let needs_every_node = gauges.is_overloaded() || serving.clone().all(is_slow);
         let may_be_out_for_slowness =
-            if is_overloaded { 0 } else { (working_in_rotation as isize + slow) / 2 };
+            if needs_every_node { 0 } else { (working_in_rotation as isize + slow) / 2 };
         Self {
             work: quantile(serving.clone().filter_map(|peer| peer.work.get()), 0.5)
                 .map(|nanos| nanos as Nanos),
@@ -96,7 +96,7 @@ impl Baseline {
                 .map(|peer| peer.metrics.silence)
                 .min(),
             has_working_node,
-            is_overloaded,
+            needs_every_node,
             is_panic: !has_working_node && members.clone().any(answers_with_errors),
             ejections_left: may_be_out as isize
                 - count(&|peer| peer.state.symptom().is_some()) as isize,

@@ -121,7 +121,7 @@ impl Ejection {
         }
         if let Phase::Ejected { symptom, until } = &mut self.phase {
             // Keeping it out spares callers nothing while no other node works, or keeps up.
-            let is_needed = !review.baseline.has_working_node || review.baseline.is_overloaded;
+            let is_needed = !review.baseline.has_working_node || review.baseline.needs_every_node;
             if is_needed && *until != Nanos::MAX {
                 (*until, self.count) = (now.min(*until), 0);
             }

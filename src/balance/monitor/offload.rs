@@ -29,9 +29,9 @@ pub(super) const LARGE_STEP: f64 = 0.25;
 const LARGEST_STEP: f64 = 0.5;
 /// A node that keeps less than the first share of its keys, and then gives this many answers in a
 /// row that are not slow, may only have had a passing fault. It gets the second share at once.
-const DEEP_CUT: f64 = 0.3;
+const FEW_KEPT: f64 = 0.3;
 const ANSWERS_TO_EASE: u32 = 3;
-const EASED_CUT: f64 = 0.45;
+const KEPT_WHEN_EASED: f64 = 0.45;
 /// A queue of this length is close to costing callers their deadlines.
 const LONG_QUEUE: f64 = 500.0 * MILLISECOND as f64;
 /// Keys stay moved for this long, and twice as long each time that their return proves too much.
@@ -187,11 +187,11 @@ impl Saturation {
         let hits = activity.timed - activity.misses;
         self.quick_answers =
             if activity.slow > 0 { 0 } else { self.quick_answers.saturating_add(hits) };
-        if 1.0 - self.moved < DEEP_CUT
+        if 1.0 - self.moved < FEW_KEPT
             && self.quick_answers >= ANSWERS_TO_EASE
             && !std::mem::replace(&mut self.has_been_eased, true)
         {
-            self.moved = 1.0 - EASED_CUT;
+            self.moved = 1.0 - KEPT_WHEN_EASED;
         }
         if self.held_for > self.hold {
             self.moved = (self.moved - elapsed as f64 / RETURN_TIME).max(0.0);
