@@ -116,6 +116,7 @@ impl<E: Exchange> Drop for Pending<'_, E> {
                 // Impatient callers leave every node, so this counts only beyond the peers' rate.
                 lease.mark_abandoned(is_superseded);
             }
+            self.exchange.take().into_iter().for_each(Exchange::time_out);
         }
     }
 }

@@ -9,13 +9,15 @@ use super::connection::Connection;
 
 pub(super) struct Kept {
     pub(super) connection: Connection,
-    /// When its last exchange began, or it was opened. It is known to have worked since then.
+    /// When its last exchange began, or it was opened. The server has seen it idle for no longer.
     pub(super) last_used: Instant,
+    /// When its last exchange ended, or it was opened.
+    pub(super) proven_at: Instant,
     pub(super) retires_at: Instant,
     pub(super) has_answered: bool,
     /// How long the server keeps it while idle, less a margin. Its first answer tells.
     pub(super) server_timeout: Option<Duration>,
-    /// For how many sweeps it has been idle, which saves requests a look at the clock.
+    /// For how many sweeps it has been idle.
     pub(super) sweeps: u32,
 }
 
@@ -27,7 +29,7 @@ impl Kept {
     }
 
     pub(super) fn is_proven(&self, since: Option<Instant>) -> bool {
-        since.is_none_or(|since| self.last_used > since)
+        since.is_none_or(|since| self.proven_at >= since)
     }
 }
 

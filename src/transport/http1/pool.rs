@@ -283,7 +283,8 @@ impl Checkout {
 
     #[inline]
     pub(super) fn give_back(mut self) {
-        if let Some(kept) = self.kept.take() {
+        if let Some(mut kept) = self.kept.take() {
+            kept.proven_at = Instant::now();
             let mut state = self.pool.state.lock();
             state.in_use -= 1;
             self.pool.give(state, kept);
@@ -324,6 +325,7 @@ impl Dial {
                 let kept = Kept {
                     connection,
                     last_used: now,
+                    proven_at: now,
                     retires_at,
                     has_answered: false,
                     server_timeout: None,

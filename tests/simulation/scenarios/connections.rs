@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use alternator_lb::Replay;
+
 use super::{
     check, everywhere, failures, failures_after, near_and_far, none_fails, none_is_slower_than,
 };
@@ -71,6 +73,36 @@ fn unused_connections_that_die_cost_one_write_a_node() {
         [FaultKind::ResetIdle, FaultKind::DropIdle].into_iter().flat_map(struck_before_use);
     let worlds = worlds.map(|world| world.load(writes.clone()));
     check(worlds, |run| at_most(6, failures_after(run, secs(5)), "failed"));
+}
+
+#[test]
+fn dropped_idle_connections_cost_one_write_a_node_whose_caller_cancels() {
+    let writes = Load::in_turn([Kind::Add; 30], secs(6)).patience(ms(300));
+    let worlds = struck(FaultKind::DropIdle, 8).map(|world| world.load(writes.clone()));
+    check(worlds, |run| at_most(3, failures(run), "failed"));
+}
+
+#[test]
+fn a_straggler_that_is_given_up_closes_no_connection_that_answered_meanwhile() {
+    let fan_outs = Load::fan_outs(90, ms(200), secs(1)..secs(11));
+    let worlds = [fan_outs.clone().patience(ms(50)), fan_outs.deadline(ms(50))].map(|load| {
+        World::new(1, Protocol::Http, 3, ms(1))
+            .with(|world| (world.slots, world.service, world.spread) = (64, ms(8), 1.0))
+            .with(|world| world.settings.replay = Replay::Never)
+            .load(load)
+    });
+    check(worlds, |run| {
+        require(failures(run).count() > 10, || "too few stragglers".to_owned())?;
+        let last_calls: BTreeMap<_, _> =
+            run.trace.attempts.iter().map(|it| (it.connection, it.call)).collect();
+        let is_wasted = |&(connection, id): &(usize, usize)| {
+            let (closed, ended) =
+                (run.trace.connections[connection].closed, run.trace.calls[id].ended);
+            run.trace.succeeded(id) && closed.is_some_and(|closed| closed < ended + ms(100))
+        };
+        let wasted = last_calls.into_iter().filter(is_wasted).map(|(_, id)| id);
+        none(wasted, "succeeded on a connection that was then closed")
+    });
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{check, failures, none_is_slower_than};
+use super::{check, failures, near_and_far, none_is_slower_than};
 use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
@@ -139,14 +139,28 @@ fn a_very_patient_caller_has_its_turn() {
 
 #[test]
 fn lost_writes_do_not_hold_the_limit_until_their_deadlines() {
-    let worlds = worlds().map(|mut world| {
-        // Only the default deadline is left once the limit has been set.
-        world.loads[1].during.end = secs(5);
-        let (patient, nodes) = (secs(5)..OVERLOAD.end, 0..world.nodes.len());
-        let writes = Load::steady(Kind::Add, 1.5 * capacity(&world), patient);
-        world.load(writes).fault(FaultKind::Lose { share: 1.0 }, nodes, ms(5500)..secs(6))
+    let worlds = worlds().map(|world| with_lost_writes(world, 1));
+    check(worlds, |run| keeps_goodput(run, secs(6) + ADAPTATION));
+}
+
+#[test]
+fn calls_that_are_deferred_for_lost_writes_at_their_owner_use_up_no_pass() {
+    let worlds = [2, 6, 12].into_iter().flat_map(|nodes| near_and_far(Protocol::Http, nodes));
+    let worlds = worlds.map(|world| {
+        let world = world.with(|world| (world.slots, world.service) = (2, ms(40)));
+        let world = world.with(|world| world.settings.strategy = Strategy::Ring);
+        with_lost_writes(overloaded(world, Kind::Put, 3.0), 2)
     });
     check(worlds, |run| keeps_goodput(run, secs(6) + ADAPTATION));
+}
+
+/// Once the limit has been set, only writes with the default deadline come. One node in `every`
+/// loses them for half a second.
+fn with_lost_writes(mut world: World, every: usize) -> World {
+    world.loads[1].during.end = secs(5);
+    let (patient, nodes) = (secs(5)..OVERLOAD.end, (0..world.nodes.len()).step_by(every));
+    let writes = Load::steady(Kind::Add, 1.5 * capacity(&world), patient);
+    world.load(writes).fault(FaultKind::Lose { share: 1.0 }, nodes, ms(5500)..secs(6))
 }
 
 /// One and a half times the capacity with a deadline of a second, and `times` it with another.
