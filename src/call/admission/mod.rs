@@ -73,6 +73,7 @@ pub(super) struct Permit {
 struct Place<'a> {
     admission: &'a Admission,
     turn: Turn,
+    granted: oneshot::Receiver<()>,
     arrival: Arrival,
     may_be_deferred: bool,
     is_admitted: bool,
@@ -117,24 +118,17 @@ impl Admission {
         self.admitted.get()
     }
 
-    fn enqueue(
-        &self,
-        arrival: Arrival,
-        is_deferred: bool,
-        grant: oneshot::Sender<()>,
-    ) -> Result<Place<'_>, &'static str> {
-        let Arrival { class, bytes, made, allowed, .. } = arrival;
+    fn enqueue(&self, arrival: Arrival) -> Result<Place<'_>, &'static str> {
         let mut state = self.state.lock();
         let refusal = if state.queue.len() >= self.max_queued {
             Some("the limit on requests in flight is reached and the queue is full")
         } else {
-            (state.queued_bytes.saturating_add(bytes) > self.max_queued_bytes).then_some(
+            (state.queued_bytes.saturating_add(arrival.bytes) > self.max_queued_bytes).then_some(
                 "the limit on requests in flight is reached, and so is `max_queued_bytes`",
             )
         };
 
-        let allowed = state.feedback.time_allowed(class, allowed);
-        let waiter = Waiter { made, fresh_for: allowed / 4, is_deferred, grant };
+        let (waiter, granted) = state.waiter(arrival);
         let may_be_deferred = waiter.may_be_deferred();
         let turn = state.queue.push(waiter);
         // A place may have been freed since the call found none.
@@ -146,26 +140,8 @@ impl Admission {
             self.grant(&mut state);
             return Err(why);
         }
-        state.queued_bytes += bytes;
-        Ok(Place { admission: self, turn, arrival, may_be_deferred, is_admitted: false })
-    }
-
-    /// Waits until the call has been granted a place.
-    async fn wait(
-        &self,
-        arrival: Arrival,
-        is_deferred: bool,
-        random: &Random,
-    ) -> Result<Place<'_>, Error> {
-        let (grant, granted) = oneshot::channel();
-        let place =
-            self.enqueue(arrival, is_deferred, grant).map_err(|why| overloaded(why, random))?;
-        let deadline = arrival.deadline;
-        if timeout_at(deadline, granted).await.is_err() || Instant::now() >= deadline {
-            let message = "the deadline passed in the client's queue; nothing was sent";
-            return Err(Error::new(ErrorKind::Timeout, message));
-        }
-        Ok(place)
+        state.queued_bytes += arrival.bytes;
+        Ok(Place { admission: self, turn, granted, arrival, may_be_deferred, is_admitted: false })
     }
 
     #[inline]
@@ -204,8 +180,7 @@ impl Admission {
                 return;
             }
             limit.iter_mut().for_each(|limit| limit.note_grant(now));
-            // If the caller has just left, dropping its `Place` gives the grant back.
-            state.queue.pop(now).and_then(|waiter| waiter.grant.send(()).ok());
+            state.queue.grant_next(now);
         }
         state.feedback.limiter.limit.iter_mut().for_each(|limit| limit.note_empty_queue());
         self.in_flight.end_queue();
@@ -226,10 +201,11 @@ impl StripedArc<Admission> {
         is_node_crowded: impl FnOnce() -> bool,
         random: &Random,
     ) -> Result<Permit, Error> {
-        let mut place = self.wait(arrival, false, random).await?;
+        let mut place = self.enqueue(arrival).map_err(|why| overloaded(why, random))?;
+        place.wait().await?;
         if place.may_be_deferred && self.is_overloaded() && is_node_crowded() {
-            drop(place);
-            place = self.wait(arrival, true, random).await?;
+            place.defer();
+            place.wait().await?;
         }
         place.admit();
         Ok(self.permit())
@@ -259,7 +235,34 @@ impl Drop for Permit {
     }
 }
 
+impl State {
+    fn waiter(&self, arrival: Arrival) -> (Waiter, oneshot::Receiver<()>) {
+        let (grant, granted) = oneshot::channel();
+        let allowed = self.feedback.time_allowed(arrival.class, arrival.allowed);
+        (Waiter { made: arrival.made, fresh_for: allowed / 4, grant }, granted)
+    }
+}
+
 impl Place<'_> {
+    /// Waits until the call has been granted a place in flight.
+    async fn wait(&mut self) -> Result<(), Error> {
+        let deadline = self.arrival.deadline;
+        if timeout_at(deadline, &mut self.granted).await.is_err() || Instant::now() >= deadline {
+            let message = "the deadline passed in the client's queue; nothing was sent";
+            return Err(Error::new(ErrorKind::Timeout, message));
+        }
+        Ok(())
+    }
+
+    /// Goes to the back of the queue, and hands the grant to the next call, which may be this one.
+    /// If it were given back instead, a grant beyond the limit would be lost.
+    fn defer(&mut self) {
+        let mut state = self.admission.state.lock();
+        let (waiter, granted) = state.waiter(self.arrival);
+        (self.turn, self.granted) = (state.queue.push_deferred(waiter), granted);
+        state.queue.grant_next(Instant::now());
+    }
+
     /// Keeps the place in flight that the call was granted.
     fn admit(mut self) {
         self.is_admitted = true;

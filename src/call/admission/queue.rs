@@ -28,7 +28,6 @@ pub(super) struct Waiter {
     pub(super) made: Instant,
     /// A quarter of the time that its caller waits.
     pub(super) fresh_for: Duration,
-    pub(super) is_deferred: bool,
     pub(super) grant: oneshot::Sender<()>,
 }
 
@@ -45,13 +44,29 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, waiter: Waiter) -> Turn {
-        let turn = (waiter.made + waiter.fresh_for.min(LATEST_TURN), self.arrivals);
-        self.arrivals += 1;
-        if waiter.is_deferred { &mut self.deferred } else { &mut self.fresh }.insert(turn, waiter);
+        let turn = self.turn_of(&waiter);
+        self.fresh.insert(turn, waiter);
         turn
     }
 
-    pub(super) fn pop(&mut self, now: Instant) -> Option<Waiter> {
+    pub(super) fn push_deferred(&mut self, waiter: Waiter) -> Turn {
+        let turn = self.turn_of(&waiter);
+        self.deferred.insert(turn, waiter);
+        turn
+    }
+
+    fn turn_of(&mut self, waiter: &Waiter) -> Turn {
+        self.arrivals += 1;
+        (waiter.made + waiter.fresh_for.min(LATEST_TURN), self.arrivals)
+    }
+
+    /// Tells the next call that it has a place. If its caller has just left, the place is given
+    /// back as the call is dropped.
+    pub(super) fn grant_next(&mut self, now: Instant) {
+        self.pop(now).and_then(|waiter| waiter.grant.send(()).ok());
+    }
+
+    fn pop(&mut self, now: Instant) -> Option<Waiter> {
         while let Some((turn, waiter)) = self.fresh.pop_first() {
             if waiter.made + waiter.fresh_for > now {
                 return Some(waiter);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{check, failures, near_and_far, none_is_slower_than};
+use super::{check, failures, failures_after, near_and_far, none_is_slower_than};
 use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
 use crate::verdict::{Verdict, at_most, require};
@@ -139,28 +139,33 @@ fn a_very_patient_caller_has_its_turn() {
 
 #[test]
 fn lost_writes_do_not_hold_the_limit_until_their_deadlines() {
-    let worlds = worlds().map(|world| with_lost_writes(world, 1));
-    check(worlds, |run| keeps_goodput(run, secs(6) + ADAPTATION));
-}
-
-#[test]
-fn calls_that_are_deferred_for_lost_writes_at_their_owner_use_up_no_pass() {
-    let worlds = [2, 6, 12].into_iter().flat_map(|nodes| near_and_far(Protocol::Http, nodes));
-    let worlds = worlds.map(|world| {
-        let world = world.with(|world| (world.slots, world.service) = (2, ms(40)));
-        let world = world.with(|world| world.settings.strategy = Strategy::Ring);
-        with_lost_writes(overloaded(world, Kind::Put, 3.0), 2)
+    let worlds = worlds().map(|mut world| {
+        // Only the default deadline is left once the limit has been set.
+        world.loads[1].during.end = secs(5);
+        let (patient, nodes) = (secs(5)..OVERLOAD.end, 0..world.nodes.len());
+        let writes = Load::steady(Kind::Add, 1.5 * capacity(&world), patient);
+        world.load(writes).fault(FaultKind::Lose { share: 1.0 }, nodes, ms(5500)..secs(6))
     });
     check(worlds, |run| keeps_goodput(run, secs(6) + ADAPTATION));
 }
 
-/// Once the limit has been set, only writes with the default deadline come. One node in `every`
-/// loses them for half a second.
-fn with_lost_writes(mut world: World, every: usize) -> World {
-    world.loads[1].during.end = secs(5);
-    let (patient, nodes) = (secs(5)..OVERLOAD.end, (0..world.nodes.len()).step_by(every));
-    let writes = Load::steady(Kind::Add, 1.5 * capacity(&world), patient);
-    world.load(writes).fault(FaultKind::Lose { share: 1.0 }, nodes, ms(5500)..secs(6))
+#[test]
+fn lost_writes_at_most_owners_do_not_hold_up_a_light_load() {
+    let worlds = [6, 12].into_iter().flat_map(|nodes| near_and_far(Protocol::Http, nodes));
+    let worlds = worlds.map(|world| {
+        let world = world
+            .with(|world| (world.slots, world.service) = (1, ms(20)))
+            .with(|world| world.settings.strategy = Strategy::Ring);
+        let (capacity, losing) = (capacity(&world), 0..2 * world.nodes.len() / 3);
+        let load = |times, during| Load::steady(Kind::Add, times * capacity, during);
+        world
+            .load(load(0.5, secs(1)..secs(3)).deadline(secs(1)))
+            .load(load(3.0, secs(3)..secs(5)).deadline(secs(1)))
+            .load(load(0.5, secs(5)..secs(7)))
+            .load(load(0.3, secs(7)..secs(15)).deadline(ms(400)))
+            .fault(FaultKind::Lose { share: 1.0 }, losing, secs(5)..secs(7))
+    });
+    check(worlds, |run| at_most(5, failures_after(run, secs(9)), "failed after the fault"));
 }
 
 /// One and a half times the capacity with a deadline of a second, and `times` it with another.
