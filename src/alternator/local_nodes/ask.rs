@@ -47,10 +47,22 @@ impl Question {
         let node = self.node.clone();
         let target = if self.is_seed { node } else { self.translation.apply(node) };
         let reply = match kept.take_if(|peer| peer.connection.is_still_open()) {
-            Some(peer) => self.exchange(peer).await,
+            Some(peer) => self.ask_again(peer, &target).await,
             None => self.ask_each_address(&target).await,
         };
         reply.map_err(|problem| format!("{target}: {problem}"))
+    }
+
+    /// A kept connection may be dead without a sign, so a new one follows if it fails or is late.
+    async fn ask_again(&self, kept: Peer, target: &Endpoint) -> Result<Reply, String> {
+        let ask = |peer| async move {
+            match peer {
+                Some(peer) => self.exchange(peer).await,
+                None => self.ask_each_address(target).await,
+            }
+        };
+        let reply = race::first_ok([Some(kept), None].into_iter().map(ask), REDIAL_DELAY);
+        in_time(reply).await?.map_err(one_message)
     }
 
     /// The whole exchange is raced, since an address may accept a connection and never answer.
@@ -62,17 +74,11 @@ impl Question {
             let connection = Connection::open(&dialer, self.connector.timeout).await;
             self.exchange(Peer { address, connection: connection.map_err(cannot_connect)? }).await
         };
-        let reply = race::first_ok(addresses.into_iter().map(ask), REDIAL_DELAY).await;
-        reply.map_err(|mut problems| {
-            problems.sort();
-            problems.dedup();
-            problems.join(", and ")
-        })
+        race::first_ok(addresses.into_iter().map(ask), REDIAL_DELAY).await.map_err(one_message)
     }
 
     async fn exchange(&self, mut peer: Peer) -> Result<Reply, String> {
-        let body = timeout(REPLY_TIMEOUT, self.fetch(&mut peer.connection)).await;
-        let body = body.map_err(|_| format!("no whole reply within {REPLY_TIMEOUT:?}"))??;
+        let body = in_time(self.fetch(&mut peer.connection)).await??;
         let mut listing = listing::parse(&body, &self.node)?;
         // A node always lists itself, unless it is not ready to serve.
         if listing.nodes.is_empty() && self.filter.is_empty() {
@@ -98,4 +104,15 @@ impl Question {
             status => Err(format!("/localnodes answered {status}; is this Alternator's port?")),
         }
     }
+}
+
+async fn in_time<T>(reply: impl Future<Output = T>) -> Result<T, String> {
+    let late = |_| format!("no whole reply within {REPLY_TIMEOUT:?}");
+    timeout(REPLY_TIMEOUT, reply).await.map_err(late)
+}
+
+fn one_message(mut problems: Vec<String>) -> String {
+    problems.sort();
+    problems.dedup();
+    problems.join(", and ")
 }

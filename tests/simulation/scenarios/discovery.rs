@@ -43,6 +43,19 @@ fn an_address_that_passes_to_another_cluster_is_left() {
 }
 
 #[test]
+fn a_poll_on_a_dead_connection_does_not_hide_that_its_address_has_passed_on() {
+    // A single peer cannot outvote the node, so its own answer is needed.
+    let worlds = near_and_far(Protocol::Alternator, 2).flat_map(|world| {
+        [0, 1].map(|node| {
+            (world.clone().load(Load::steady(Kind::Put, 100.0, secs(1)..secs(8))))
+                .fault(FaultKind::DropIdle, [node], ms(2500)..ms(2500))
+                .fault(FaultKind::Foreign, [node], ms(2600)..secs(60))
+        })
+    });
+    check(worlds, stays_with_its_cluster);
+}
+
+#[test]
 fn a_change_is_confirmed_though_a_late_answer_is_the_first_to_report_it() {
     // The crash makes the client ask every node, and one is cut off until the address has passed.
     let worlds = (0..8).map(|step| {
