@@ -75,7 +75,9 @@ impl Feedback {
             Some(it) => (it.is_answered, it.later_calls),
             None => ((ended - made > allowed / 2).then_some(false), 0),
         };
-        let Some(is_answered) = is_answered else { return };
+        // An answer is seen after its deadline only if the caller was not polled, so it took less.
+        let is_distorted = |&is_answered: &bool| is_answered && ended - admitted > report.allowed;
+        let Some(is_answered) = is_answered.filter(|it| !is_distorted(it)) else { return };
         if self.limiter.limit.is_none() {
             self.set_by_patience = (allowed < report.allowed).then_some(class);
         }

@@ -5,8 +5,8 @@ use std::ops::Range;
 use super::{check, failures, failures_after, near_and_far, none_is_slower_than};
 use crate::invariants::restraint::ejects_nothing;
 use crate::run::Run;
-use crate::verdict::{Verdict, at_most, require};
-use crate::world::{FaultKind, Kind, Load, Protocol, Strategy, Time, World, ms, secs};
+use crate::verdict::{Verdict, at_most, none, require};
+use crate::world::{FaultKind, Kind, Load, Paused, Protocol, Strategy, Time, World, ms, secs};
 
 pub(super) const OVERLOAD: Range<Time> = secs(3)..secs(11);
 /// How long the client has to adapt, when the overload begins and when it ends.
@@ -166,6 +166,21 @@ fn lost_writes_at_most_owners_do_not_hold_up_a_light_load() {
             .fault(FaultKind::Lose { share: 1.0 }, losing, secs(5)..secs(7))
     });
     check(worlds, |run| at_most(5, failures_after(run, secs(9)), "failed after the fault"));
+}
+
+#[test]
+fn answers_that_waited_out_a_pause_do_not_make_a_hang_look_like_overload() {
+    let worlds = near_and_far(Protocol::Alternator, 3).map(|world| {
+        world
+            .with(|world| world.service = ms(10))
+            .load(Load::steady(Kind::Put, 300.0, secs(1)..secs(6)).deadline(ms(400)))
+            .pause(Paused::Process, secs(2)..secs(3))
+            .fault(FaultKind::Hang, 0..3, ms(2900)..secs(4))
+    });
+    check(worlds, |run| {
+        let was_held_back = |&id: &usize| run.trace.calls[id].attempts.is_empty();
+        none(failures_after(run, secs(3)).filter(was_held_back), "were never sent")
+    });
 }
 
 /// One and a half times the capacity with a deadline of a second, and `times` it with another.
