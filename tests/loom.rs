@@ -114,7 +114,7 @@ fn a_freed_place_goes_to_one_call_and_is_never_lost_to_the_queue() {
 
             let winners = [is_served_at_once, is_served_later, newcomer.join().unwrap()];
             assert_eq!(winners.into_iter().filter(|&has_won| has_won).count(), 1);
-            assert_eq!(places.in_use(), 1);
+            assert_eq!(places.taken(), 1);
         });
     }
 }
@@ -123,14 +123,17 @@ fn a_freed_place_goes_to_one_call_and_is_never_lost_to_the_queue() {
 fn no_place_is_lost_while_spares_are_allowed_again() {
     check(|| {
         let places = Arc::new(Places::default());
-        assert!(places.take(0, 2) && places.take(1, 2) && places.in_use() == 2);
+        assert!(places.take(0, 2) && places.take(1, 2));
+        places.recall_spares();
+        assert_eq!(places.taken(), 2);
         let threads = [0, 1].map(|stripe| {
             let places = Arc::clone(&places);
             spawn(move || places.give_back(stripe))
         });
         places.allow_spares();
         threads.into_iter().for_each(|thread| assert!(!thread.join().unwrap()));
-        assert_eq!(places.in_use(), 0);
+        places.recall_spares();
+        assert_eq!(places.taken(), 0);
     });
 }
 
