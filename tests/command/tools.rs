@@ -12,6 +12,7 @@ async fn the_doctor_fails_on_a_problem_and_names_it() {
     let check = async |flags: &str, is_sound: bool, words: &str| {
         let (succeeded, output) = run(&format!("doctor {} {flags}", nodes.seed())).await;
         assert!(succeeded == is_sound && output.contains(words), "{flags}: {output}");
+        assert!(!output.contains("INFO"), "routine logs bury the report: {output}");
     };
     check(&format!("{key} secret --rack rack1"), true, "the key is accepted").await;
     check(&format!("{key} wrong"), false, "The key is refused").await;

@@ -11,6 +11,7 @@ use std::process::ExitCode;
 use alternator_lb::{BoxError, Config};
 use clap::{Arg, ArgMatches, Args, Command, FromArgMatches};
 use tokio::runtime::{Builder, Runtime};
+use tracing::Level;
 
 fn command() -> Command {
     let proxy = Command::new("proxy")
@@ -28,8 +29,11 @@ fn command() -> Command {
 }
 
 fn main() -> ExitCode {
-    tracing_subscriber::fmt().with_ansi(false).with_writer(std::io::stderr).init();
     let matches = command().get_matches();
+    // The doctor makes a client for each node, and their routine logs would bury its report.
+    let level = if matches.subcommand_name() == Some("doctor") { Level::WARN } else { Level::INFO };
+    let logs = tracing_subscriber::fmt().with_max_level(level);
+    logs.with_ansi(false).with_writer(std::io::stderr).init();
     runtime().and_then(|runtime| runtime.block_on(run(&matches))).unwrap_or_else(|error| {
         eprintln!("error: {error}");
         ExitCode::FAILURE
