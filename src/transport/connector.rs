@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout};
 
 use super::guarded_io::GuardedIo;
 use super::protocol::Protocol;
-use super::socket::{SharedSocket, Socket};
+use super::socket::{Socket, SocketControl};
 #[cfg(feature = "tls")]
 use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
@@ -112,7 +112,7 @@ impl Connector {
 pub(super) struct Link {
     pub(super) io: Box<dyn Io>,
     /// What `io` runs on, unless it is simulated.
-    pub(super) socket: Option<Arc<SharedSocket>>,
+    pub(super) socket: Option<SocketControl>,
     /// How long the network took to connect.
     pub(super) round_trip: Duration,
     /// Whether HTTP/2 was asked for, and the server did not choose otherwise by ALPN.
@@ -206,9 +206,8 @@ impl Dialer {
         let round_trip = started.elapsed();
         let (io, socket): (Box<dyn Io>, _) = match stream {
             Stream::Tcp(stream) => {
-                let socket = Socket::new(stream);
-                let shared = socket.share();
-                (Box::new(GuardedIo::new(socket)), Some(shared))
+                let (socket, control) = Socket::new(stream);
+                (Box::new(GuardedIo::new(socket)), Some(control))
             }
             Stream::Simulated(io) => (Box::new(GuardedIo::new(io)), None),
         };

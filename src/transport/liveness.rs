@@ -4,6 +4,7 @@
 //! unknown outcome. Asking costs a system call, so the requests that a thread starts together
 //! share one.
 
+use std::array::from_fn;
 use std::cell::RefCell;
 use std::sync::{Arc, Weak};
 
@@ -11,7 +12,7 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 
-use super::socket::SharedSocket;
+use super::socket::{SharedStream, SocketControl};
 
 /// The last socket's answer ages while the others are written to, so this stays small.
 const MAX_SOCKETS: usize = 16;
@@ -22,7 +23,7 @@ thread_local! {
 
 enum Batch {
     /// Weak, so that a cancelled request still closes its socket on the spot.
-    Open(Vec<Weak<SharedSocket>>),
+    Open(Vec<Weak<SharedStream>>),
     Done {
         is_quiet: [bool; MAX_SOCKETS],
     },
@@ -35,7 +36,7 @@ pub(super) struct LivenessCheck {
 }
 
 impl LivenessCheck {
-    pub(super) fn new(socket: &Arc<SharedSocket>) -> Self {
+    pub(super) fn new(socket: &SocketControl) -> Self {
         let join = |latest: &RefCell<Arc<Mutex<Batch>>>| {
             let mut batch = latest.borrow_mut();
             loop {
@@ -62,10 +63,10 @@ impl Default for Batch {
 }
 
 impl Batch {
-    fn add(&mut self, socket: &Arc<SharedSocket>) -> Option<usize> {
+    fn add(&mut self, socket: &SocketControl) -> Option<usize> {
         match self {
             Self::Open(sockets) if sockets.len() < MAX_SOCKETS => {
-                sockets.push(Arc::downgrade(socket));
+                sockets.push(Arc::downgrade(&socket.stream));
                 Some(sockets.len() - 1)
             }
             _ => None,
@@ -82,15 +83,17 @@ impl Batch {
     }
 }
 
-fn ask_kernel(sockets: &[Weak<SharedSocket>]) -> [bool; MAX_SOCKETS] {
-    let mut present = Vec::with_capacity(sockets.len());
-    present
-        .extend((0..).zip(sockets).filter_map(|(place, socket)| Some((place, socket.upgrade()?))));
-    let mut questions: Vec<_> =
-        present.iter().map(|(_, socket)| PollFd::new(socket.stream(), PollFlags::IN)).collect();
+fn ask_kernel(sockets: &[Weak<SharedStream>]) -> [bool; MAX_SOCKETS] {
+    let sockets: [_; MAX_SOCKETS] = from_fn(|place| sockets.get(place)?.upgrade());
+    // A socket that is locked has gone on to another request, which makes a check of its own.
+    let locked = sockets.each_ref().map(|socket| socket.as_ref()?.try_lock());
+    let present =
+        (0..).zip(&locked).filter_map(|(place, it)| Some((place, it.as_ref()?.as_ref()?)));
+    let mut questions = Vec::with_capacity(MAX_SOCKETS);
+    questions.extend(present.clone().map(|(_, socket)| PollFd::new(socket, PollFlags::IN)));
     let mut is_quiet = [false; MAX_SOCKETS];
     if retry_on_intr(|| poll(&mut questions, Some(&Timespec::default()))).is_ok() {
-        for (&(place, _), answer) in present.iter().zip(&questions) {
+        for ((place, _), answer) in present.zip(&questions) {
             is_quiet[place] = answer.revents().is_empty();
         }
     }
@@ -99,6 +102,8 @@ fn ask_kernel(sockets: &[Weak<SharedSocket>]) -> [bool; MAX_SOCKETS] {
 
 #[cfg(test)]
 mod tests {
+    use std::future::poll_fn;
+
     use tokio::io::AsyncWriteExt;
     use tokio::net::{TcpListener, TcpStream};
 
@@ -106,15 +111,20 @@ mod tests {
     use crate::transport::socket::Socket;
 
     /// Our end of a connection, and the server's.
-    async fn pair() -> (Socket, TcpStream) {
+    async fn pair() -> (SocketControl, TcpStream) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let ours = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        (Socket::new(ours), listener.accept().await.unwrap().0)
+        (Socket::new(ours).1, listener.accept().await.unwrap().0)
     }
 
-    async fn close(ours: &Socket, theirs: TcpStream) {
+    async fn readable(ours: &SocketControl) {
+        let stream = || ours.stream.lock();
+        poll_fn(|context| stream().as_ref().unwrap().poll_read_ready(context)).await.unwrap();
+    }
+
+    async fn close(ours: &SocketControl, theirs: TcpStream) {
         drop(theirs);
-        ours.share().stream().readable().await.unwrap();
+        readable(ours).await;
     }
 
     #[tokio::test]
@@ -127,14 +137,13 @@ mod tests {
                 1 => open.push(theirs),
                 _ => {
                     theirs.write_all(b"unasked").await.unwrap();
-                    ours.share().stream().readable().await.unwrap();
+                    readable(&ours).await;
                     open.push(theirs);
                 }
             }
             sockets.push(ours);
         }
-        let checks: Vec<_> =
-            sockets.iter().map(|socket| LivenessCheck::new(&socket.share())).collect();
+        let checks: Vec<_> = sockets.iter().map(LivenessCheck::new).collect();
         for (number, check) in checks.iter().enumerate().rev() {
             assert_eq!(check.is_quiet(), number % 3 == 1, "socket {number}");
         }
@@ -143,9 +152,9 @@ mod tests {
     #[tokio::test]
     async fn an_answer_is_never_older_than_its_ticket() {
         let (ours, theirs) = pair().await;
-        assert!(LivenessCheck::new(&ours.share()).is_quiet());
+        assert!(LivenessCheck::new(&ours).is_quiet());
         close(&ours, theirs).await;
-        assert!(!LivenessCheck::new(&ours.share()).is_quiet());
+        assert!(!LivenessCheck::new(&ours).is_quiet());
     }
 
     #[tokio::test]
@@ -154,7 +163,7 @@ mod tests {
         let (closed, closing_server) = pair().await;
         let (open, _open_server) = pair().await;
         close(&closed, closing_server).await;
-        let checks = [&cancelled, &closed, &open].map(|socket| LivenessCheck::new(&socket.share()));
+        let checks = [&cancelled, &closed, &open].map(LivenessCheck::new);
 
         drop(cancelled);
         assert_eq!(its_server.peek(&mut [0]).await.unwrap(), 0);

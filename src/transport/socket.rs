@@ -1,15 +1,17 @@
-//! A TCP stream that hyper reads and writes, while the connection keeps a way to examine it.
+//! A TCP stream that hyper reads and writes, while the connection keeps a way to examine it,
+//! and to move it to another runtime.
 
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use rustix::net::{Shutdown, shutdown, sockopt};
+use parking_lot::Mutex;
+use rustix::net::sockopt;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::runtime::{Handle, Id};
 
 /// Up to this size, joining the pieces of a write costs less than the kernel takes to gather them.
 const SMALL_WRITE: usize = 1024;
@@ -19,46 +21,48 @@ const KEEP_ALIVE_IDLE: Duration = Duration::from_secs(30);
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(5);
 const KEEP_ALIVE_PROBES: u32 = 4;
 
-pub(super) struct Socket {
-    /// Not shared: only then does Tokio spare the read that would find nothing more.
-    reader: OwnedReadHalf,
-    writer: Arc<SharedSocket>,
-}
+/// `None` if it was lost while it moved to another runtime. Only a liveness check contends for it.
+pub(super) type SharedStream = Mutex<Option<TcpStream>>;
 
-pub(super) struct SharedSocket(OwnedWriteHalf);
+/// hyper's handle on the stream.
+pub(super) struct Socket(Arc<SharedStream>);
 
-impl SharedSocket {
-    pub(super) fn stream(&self) -> &TcpStream {
-        self.0.as_ref()
-    }
+/// The connection's handle on the stream.
+pub(super) struct SocketControl {
+    pub(super) stream: Arc<SharedStream>,
+    /// The runtime that watches the stream, and wakes those who wait for it.
+    runtime: Id,
 }
 
 impl Socket {
-    pub(super) fn new(stream: TcpStream) -> Self {
+    /// `stream` must be of the caller's runtime.
+    pub(super) fn new(stream: TcpStream) -> (Self, SocketControl) {
         // A system that lacks one of these options still carries requests.
         keep_alive(&stream).ok();
-        let (reader, writer) = stream.into_split();
-        Self { reader, writer: Arc::new(SharedSocket(writer)) }
+        let stream = Arc::new(Mutex::new(Some(stream)));
+        (Self(Arc::clone(&stream)), SocketControl { stream, runtime: Handle::current().id() })
     }
 
-    pub(super) fn share(&self) -> Arc<SharedSocket> {
-        Arc::clone(&self.writer)
-    }
-
-    fn write_when_ready(
+    #[inline]
+    fn poll<T>(
         &self,
-        context: &mut Context<'_>,
-        write: impl Fn(&TcpStream) -> io::Result<usize>,
-    ) -> Poll<io::Result<usize>> {
-        let stream = self.writer.stream();
-        loop {
-            match write(stream) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                    ready!(stream.poll_write_ready(context))?;
-                }
-                written => return Poll::Ready(written),
-            }
+        poll: impl FnOnce(Pin<&mut TcpStream>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        poll(Pin::new(self.0.lock().as_mut().ok_or(io::ErrorKind::NotConnected)?))
+    }
+}
+
+impl SocketControl {
+    /// Has the caller's runtime watch the stream. Any other may be parked, or end, before the
+    /// answer comes. Whoever was waiting for the stream must poll it again.
+    #[inline]
+    pub(super) fn move_to_current_runtime(&mut self) -> io::Result<()> {
+        let runtime = Handle::current().id();
+        if std::mem::replace(&mut self.runtime, runtime) != runtime {
+            let mut stream = self.stream.lock();
+            *stream = stream.take().map(|it| TcpStream::from_std(it.into_std()?)).transpose()?;
         }
+        Ok(())
     }
 }
 
@@ -71,11 +75,11 @@ fn keep_alive(stream: &TcpStream) -> rustix::io::Result<()> {
 
 impl AsyncRead for Socket {
     fn poll_read(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.reader).poll_read(context, buffer)
+        self.poll(|stream| stream.poll_read(context, buffer))
     }
 }
 
@@ -85,7 +89,7 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.write_when_ready(context, |stream| stream.try_write(bytes))
+        self.poll(|stream| stream.poll_write(context, bytes))
     }
 
     fn poll_write_vectored(
@@ -94,7 +98,7 @@ impl AsyncWrite for Socket {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if slices.iter().map(|slice| slice.len()).sum::<usize>() > SMALL_WRITE {
-            return self.write_when_ready(context, |stream| stream.try_write_vectored(slices));
+            return self.poll(|stream| stream.poll_write_vectored(context, slices));
         }
         let mut joined = [0; SMALL_WRITE];
         let length = (&mut joined[..]).write_vectored(slices)?;
@@ -110,8 +114,8 @@ impl AsyncWrite for Socket {
         Poll::Ready(Ok(()))
     }
 
-    fn poll_shutdown(self: Pin<&mut Self>, _context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(shutdown(self.writer.stream(), Shutdown::Write)?))
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll(|stream| stream.poll_shutdown(context))
     }
 }
 
@@ -123,8 +127,8 @@ mod tests {
     async fn the_kernel_keeps_an_idle_connection_alive() {
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
         let stream = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-        let socket = Socket::new(stream).share();
-        assert!(sockopt::socket_keepalive(socket.stream()).unwrap());
-        assert_eq!(sockopt::tcp_keepidle(socket.stream()).unwrap().as_secs(), 30);
+        let stream = Socket::new(stream).1.stream.lock().take().unwrap();
+        assert!(sockopt::socket_keepalive(&stream).unwrap());
+        assert_eq!(sockopt::tcp_keepidle(&stream).unwrap().as_secs(), 30);
     }
 }

@@ -52,6 +52,11 @@ pub fn wall_clock() -> impl Fn() -> SystemTime + Clone + Send + Sync {
     move || date + start.elapsed()
 }
 
+/// A runtime that is parked whenever nothing blocks on it.
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
+}
+
 /// Jumps the clock, so that a test can reach a limit too long for a slow machine to reach first.
 pub async fn skip(time: Duration) {
     tokio::time::pause();

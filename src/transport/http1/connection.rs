@@ -26,7 +26,7 @@ use crate::sync::Signal;
 use crate::transport::connector::{Dialer, Link};
 use crate::transport::liveness::LivenessCheck;
 use crate::transport::request_body::{RequestBody, broken};
-use crate::transport::socket::SharedSocket;
+use crate::transport::socket::SocketControl;
 
 /// hyper does not name the type of a connection that can be upgraded.
 type Driver = Pin<Box<dyn Future<Output = hyper::Result<()>> + Send + Sync>>;
@@ -35,12 +35,13 @@ type Sent = Result<Response<Incoming>, TrySendError<Request<RequestBody>>>;
 /// As a `Body`, it is the body of its latest response.
 pub(crate) struct Connection {
     sender: http1::SendRequest<RequestBody>,
-    /// hyper's half, which does the I/O when it is polled. `None` once the connection has ended.
+    /// hyper's half, which does the I/O when it is polled. `None` once the connection has ended,
+    /// and hyper then hands a request back unwritten.
     driver: Option<Driver>,
     /// The driver's waker. A connection passes from task to task, and this wakes only the one
     /// that waits on it now.
     needs_poll: (Arc<Signal>, Waker),
-    socket: Option<Arc<SharedSocket>>,
+    socket: Option<SocketControl>,
     host: HeaderValue,
     state: State,
     /// Whether it has been kept for later, used or not, and so may have died unnoticed.
@@ -119,7 +120,6 @@ impl Connection {
             return Poll::Pending;
         }
         if check.is_some_and(|check| !check.is_quiet()) {
-            // Without a driver, hyper hands the request back unwritten.
             self.driver = None;
         }
         Poll::Ready(())
@@ -127,6 +127,9 @@ impl Connection {
 
     #[inline]
     pub(super) fn send(&mut self, mut request: Request<RequestBody>) {
+        if self.socket.as_mut().is_some_and(|socket| socket.move_to_current_runtime().is_err()) {
+            self.driver = None;
+        }
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
         let send = || unconstrained(self.sender.try_send_request(request));
         self.state = State::Sending(in_place::pinned(send));

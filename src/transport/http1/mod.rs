@@ -1,6 +1,7 @@
 //! HTTP/1.1, where a connection carries one request at a time.
 
 mod connection;
+mod dials;
 mod exchange;
 mod kept;
 mod pool;

@@ -10,18 +10,13 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
 
 use super::connection::Connection;
+use super::dials::{DialStart, Dials};
 use super::kept::Kept;
 use crate::call::{OpenOptions, TransportError};
 use crate::environment::Random;
-use crate::race::REDIAL_DELAY;
 use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_local};
 
-/// Dials under way at once, so that a node that slows down is not met with a flood of them.
-const USUAL_DIALS: usize = 32;
-/// Dials whose packets were lost would hold their places long after the node is back. So while
-/// dials are under way without a break, there is one more place after each `REDIAL_DELAY`.
-const MAX_DIALS: usize = 36;
 /// Idle connections that stay for the whole idle timeout. Any more are left from a spike.
 const SPARE: usize = 8;
 
@@ -44,10 +39,7 @@ struct State {
     #[expect(clippy::vec_box, reason = "a connection moves several times in each request")]
     idle: Vec<Box<Kept>>,
     in_use: usize,
-    /// When each of the dials under way began.
-    dials: Vec<Instant>,
-    /// When there was last no dial under way.
-    dialing_since: Option<Instant>,
+    dials: Dials,
     waiters: VecDeque<Waiter>,
     is_closed: bool,
 }
@@ -90,7 +82,7 @@ impl Pool {
     }
 
     /// Takes whichever comes first, a connection that is given back or a new one. It waits for
-    /// `limit` unless a dial is under way, which has a limit of its own.
+    /// the connect timeout unless its runtime has a dial under way, which has a limit of its own.
     pub(super) async fn open(
         self: &Arc<Self>,
         options: OpenOptions,
@@ -103,7 +95,7 @@ impl Pool {
             let granted = loop {
                 match timeout(options.connect_timeout, &mut receiver).await {
                     Ok(granted) => break granted,
-                    Err(_) if self.state.lock().dials.is_empty() => {
+                    Err(_) if !self.state.lock().dials.any_on(Handle::current().id()) => {
                         return Err(TransportError::Busy);
                     }
                     Err(_) => {}
@@ -164,7 +156,8 @@ impl Pool {
     /// Starts a dial for each waiter that has none, within the limits.
     fn start_dials(self: &Arc<Self>, mut state: MutexGuard<'_, State>) {
         // Only the waiters that could get a dial are checked, which keeps this from being quadratic.
-        let (mut waiting, places) = (0, state.dial_places());
+        let has_waiters = !state.waiters.is_empty();
+        let (mut waiting, places) = (0, state.dials.places(has_waiters));
         while waiting < places
             && let Some(waiter) = state.waiters.get(waiting)
         {
@@ -174,18 +167,22 @@ impl Pool {
                 waiting += 1;
             }
         }
-        let room = self.settings.max_connections.saturating_sub(state.connections());
-        let free_places = places.saturating_sub(state.dials.len());
-        let count = waiting.saturating_sub(state.awaited_dials()).min(free_places).min(room);
-        let (Some(last), Ok(runtime)) = (state.waiters.back(), Handle::try_current()) else {
+        let (Some(first), Some(last), Ok(runtime)) =
+            (state.waiters.front(), state.waiters.back(), Handle::try_current())
+        else {
             return;
         };
-        let (limit, started) = (last.options.connect_timeout, Instant::now());
-        state.dials.extend(std::iter::repeat_n(started, count));
+        let start = DialStart { time: Instant::now(), runtime: runtime.id() };
+        let (limit, oldest_waiter) = (last.options.connect_timeout, first.since);
+        state.dials.forget_parked(start, limit);
+        let wanted = waiting.saturating_sub(state.dials.reliable(start.runtime, oldest_waiter));
+        let room = self.settings.max_connections.saturating_sub(state.connections());
+        let count = wanted.min(places.saturating_sub(state.dials.len())).min(room);
+        state.dials.begin(start, count);
         // A runtime that is ending drops a new task at once, and that takes the lock.
         drop(state);
         for _ in 0..count {
-            runtime.spawn(Dial { pool: Some(Arc::clone(self)), started }.run(limit));
+            runtime.spawn(Dial { pool: Some(Arc::clone(self)), start }.run(limit));
         }
     }
 
@@ -232,28 +229,6 @@ impl Pool {
 impl State {
     fn has_waiters(&self) -> bool {
         self.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
-    }
-
-    fn dial_places(&mut self) -> usize {
-        if self.dials.is_empty() || self.waiters.is_empty() {
-            self.dialing_since = None;
-            return USUAL_DIALS;
-        }
-        let since = self.dialing_since.get_or_insert_with(Instant::now);
-        MAX_DIALS.min(USUAL_DIALS + since.elapsed().div_duration_f64(REDIAL_DELAY) as usize)
-    }
-
-    /// The dials that the waiters can count on. One that was overdue before any of them came may
-    /// have been lost.
-    fn awaited_dials(&self) -> usize {
-        let Some(oldest) = self.waiters.front() else { return 0 };
-        self.dials.iter().filter(|&&started| oldest.since < started + REDIAL_DELAY).count()
-    }
-
-    fn end_dial(&mut self, started: Instant) {
-        if let Some(dial) = self.dials.iter().position(|&it| it == started) {
-            self.dials.swap_remove(dial);
-        }
     }
 
     fn connections(&self) -> usize {
@@ -307,7 +282,7 @@ impl Drop for Checkout {
 struct Dial {
     /// `None` once it has ended.
     pool: Option<Arc<Pool>>,
-    started: Instant,
+    start: DialStart,
 }
 
 impl Dial {
@@ -316,8 +291,10 @@ impl Dial {
         let opened = Connection::open(&pool.dialer, limit).await;
         self.pool = None;
         let mut state = pool.state.lock();
-        state.end_dial(self.started);
+        state.dials.end(self.start);
         match opened {
+            // Its runtime was parked for so long that another dial has taken its place.
+            Ok(_) if state.connections() >= pool.settings.max_connections => {}
             Ok(connection) => {
                 // Jitter keeps connections that were opened together from retiring together.
                 let (now, PoolSettings { max_age, random, .. }) = (Instant::now(), &pool.settings);
@@ -339,7 +316,7 @@ impl Dial {
             Err(error) => {
                 // Waiters move to another node without a dial each.
                 let fails = |it: &Waiter| {
-                    it.since <= self.started || fails_later_waiter(&error, &it.options)
+                    it.since <= self.start.time || fails_later_waiter(&error, &it.options)
                 };
                 let failed: VecDeque<_>;
                 (failed, state.waiters) = state.waiters.drain(..).partition(fails);
@@ -357,7 +334,7 @@ impl Drop for Dial {
     fn drop(&mut self) {
         if let Some(pool) = &self.pool {
             let mut state = pool.state.lock();
-            state.end_dial(self.started);
+            state.dials.end(self.start);
             state.waiters.clear();
         }
     }
