@@ -167,8 +167,6 @@ impl Core {
         let interval = (idle_timeout / 4).clamp(Duration::from_millis(1), LONGEST_SWEEP_INTERVAL);
         let max_sweeps = idle_timeout.div_duration_f64(interval).ceil() as u32;
         let surplus_sweeps = SURPLUS_TIMEOUT.div_duration_f64(interval) as u32;
-        // After a move to another runtime, connections that the last one watched would never wake.
-        self.pools.sweep(0, 0);
         loop {
             sleep(interval).await;
             self.pools.sweep(max_sweeps, surplus_sweeps);

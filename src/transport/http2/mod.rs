@@ -8,6 +8,7 @@ mod handshake;
 mod head;
 mod learned_limits;
 mod liveness;
+mod node_pools;
 mod pool;
 mod pools;
 mod slot;

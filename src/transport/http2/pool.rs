@@ -1,4 +1,4 @@
-//! One node's HTTP/2 connections, and the requests that wait for a stream on one.
+//! One runtime's HTTP/2 connections to one node, and the requests that wait for a stream on one.
 
 use std::collections::VecDeque;
 use std::io;
@@ -29,7 +29,7 @@ const PRESUMED_LIMIT: usize = 100;
 pub(super) type Opened = Result<Option<StreamExchange>, TransportError>;
 
 pub(super) struct Pool {
-    dialer: Dialer,
+    dialer: Arc<Dialer>,
     settings: PoolSettings,
     learned: Arc<LearnedLimits>,
     state: Mutex<State>,
@@ -61,22 +61,32 @@ struct Waiter {
     since: Instant,
     options: OpenOptions,
     sender: oneshot::Sender<Opened>,
+    /// The pool's. A stream may be dropped on any other, and that may start a dial.
+    runtime: Handle,
 }
 
 /// Answers for waiters. One that is not wanted frees its slot, so they are sent outside the lock.
 type Answers = Vec<(oneshot::Sender<Opened>, Opened)>;
 
 impl Pool {
-    pub(super) fn new(dialer: Dialer, settings: PoolSettings) -> Arc<Self> {
-        Arc::new(Self { dialer, settings, learned: Arc::default(), state: Mutex::default() })
+    pub(super) fn new(
+        dialer: Arc<Dialer>,
+        settings: PoolSettings,
+        learned: Arc<LearnedLimits>,
+    ) -> Arc<Self> {
+        Arc::new(Self { dialer, settings, learned, state: Mutex::default() })
     }
 
     pub(super) fn chose_http1(&self, now: Instant) -> bool {
         self.state.lock().http1_until.is_some_and(|until| now < until)
     }
 
-    pub(super) fn has_dialed(&self) -> bool {
-        self.state.lock().last_dial.is_some()
+    /// Whether it has no working connection, no dial, and no choice of HTTP/1.1 to remember.
+    pub(super) fn is_unused(&self) -> bool {
+        let state = self.state.lock();
+        state.dials == 0
+            && state.connections.iter().all(|member| member.connection.is_retired())
+            && state.http1_until.is_none_or(|until| Instant::now() >= until)
     }
 
     pub(super) fn try_open(&self, now: Instant) -> Option<StreamExchange> {
@@ -96,7 +106,7 @@ impl Pool {
             {
                 return Ok(Some(exchange));
             }
-            state.waiters.push_back(Waiter { since, options, sender });
+            state.waiters.push_back(Waiter { since, options, sender, runtime: Handle::current() });
             self.serve(state, Answers::new());
         }
         loop {
@@ -199,10 +209,8 @@ impl Pool {
             };
             answers.push((waiter.sender, Ok(Some(exchange))));
         }
-        let runtime = Handle::try_current();
-        let limit = state.waiters.back().map(|waiter| waiter.options.connect_timeout);
-        let dials =
-            if limit.is_some() && runtime.is_ok() { self.dials_needed(&mut state) } else { 0 };
+        let last = state.waiters.back().map(|it| (it.runtime.clone(), it.options.connect_timeout));
+        let dials = if last.is_some() { self.dials_needed(&mut state) } else { 0 };
         state.dials += dials;
         if dials > 0 {
             state.last_dial = Some(now);
@@ -211,7 +219,7 @@ impl Pool {
             state.connections.clear();
         }
         drop(state);
-        if let (Ok(runtime), Some(limit)) = (runtime, limit) {
+        if let Some((runtime, limit)) = last {
             (0..dials).for_each(|_| drop(runtime.spawn(Dial(Some(Arc::clone(self))).run(limit))));
         }
         answers.into_iter().for_each(|(sender, opened)| drop(sender.send(opened)));
@@ -373,7 +381,7 @@ impl Dial {
     }
 }
 
-/// The dial's runtime has ended. The waiters, which may be on other runtimes, try again.
+/// The pool's runtime has ended.
 impl Drop for Dial {
     fn drop(&mut self) {
         if let Some(pool) = &self.0 {
