@@ -1,12 +1,14 @@
 //! The state that a balancer's handles and background tasks share.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
 
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::membership::{Membership, NodeList};
 use super::refresh_state::RefreshState;
@@ -47,6 +49,7 @@ pub(crate) struct Engine {
     started: Instant,
     /// When the monitor is overdue, unless it ticks again first.
     overdue_at: AtomicU64,
+    has_moved: AtomicBool,
     #[cfg(feature = "metrics")]
     pub(crate) metrics_label: String,
 }
@@ -58,6 +61,7 @@ impl Engine {
         Ok(Arc::new(Self {
             started,
             overdue_at: AtomicU64::new(LONGEST_SILENCE),
+            has_moved: AtomicBool::new(false),
             tasks: Tasks::new()?,
             refresh: RefreshState::new(&settings),
             fleet: Fleet::new(settings.policy, Arc::new(started), settings.environment.random),
@@ -108,16 +112,30 @@ impl Engine {
         }
     }
 
+    /// Waits for something that a background task provides. That task's runtime may stop meanwhile,
+    /// and no other call need come to notice.
+    pub(crate) async fn wait_for_task<T>(&self, result: impl Future<Output = T>) -> T {
+        let mut result = pin!(result);
+        loop {
+            let overdue_at = self.started + Duration::from_nanos(self.overdue_at.load(Relaxed));
+            match timeout_at(overdue_at, &mut result).await {
+                Ok(result) => return result,
+                Err(_) => self.check_tasks(Instant::now()),
+            }
+        }
+    }
+
     #[cold]
     fn revive(&self) {
         self.note_tick();
         match Handle::try_current().map(|runtime| self.tasks.move_to(runtime)) {
-            Ok(true) => tracing::warn!(
-                "the runtime that started the balancer has stopped running it; health checks and \
-                 discovery move to this one, but key rotation and table learning do not"
+            // Runtimes that are parked between calls take turns at the tasks, so once is enough.
+            Ok(true) if !self.has_moved.swap(true, Relaxed) => tracing::warn!(
+                "the runtime that started the balancer has stopped running it; its background \
+                 tasks move to this one"
             ),
-            // The caller is on that same runtime, so the whole of it was held up.
-            Ok(false) => {}
+            // Unless the tasks have moved, the caller is on their runtime, which was held up.
+            Ok(_) => {}
             Err(_) => self.refresh.note_failure(
                 "the runtime that started the balancer has stopped running it".to_owned(),
             ),
@@ -164,11 +182,8 @@ impl Engine {
 
     /// Completes once the first list is in, or never will be.
     pub(crate) async fn first_list(&self) {
-        self.node_list
-            .subscribe()
-            .wait_for(|node_list| node_list.nodes.is_some() || node_list.is_closed)
-            .await
-            .ok();
+        let mut node_list = self.node_list.subscribe();
+        self.wait_for_task(node_list.wait_for(|it| it.nodes.is_some() || it.is_closed)).await.ok();
     }
 
     #[inline]

@@ -107,9 +107,18 @@ impl Core {
         self.dispatcher.run(job, admitted)
     }
 
-    /// Runs `task` until it ends or the client does. It must not hold a public handle.
-    pub(crate) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.engine.spawn(task);
+    /// See [`Engine::keep_running`].
+    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + 'static)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        self.engine.keep_running(start);
+    }
+
+    /// See [`Engine::wait_for_task`].
+    #[cfg(feature = "sigv4")]
+    pub(crate) async fn wait_for_task<T>(&self, result: impl Future<Output = T>) -> T {
+        self.engine.wait_for_task(result).await
     }
 
     pub(crate) fn settings(&self) -> &CallSettings {
@@ -185,7 +194,7 @@ impl Observer for Core {
     fn after_tick(self: Arc<Self>, actions: Actions) {
         for node in actions.probes {
             let core = Arc::clone(&self);
-            self.spawn(async move {
+            self.engine.spawn(async move {
                 let result =
                     core.probe.send(&node, &core.pools).await.unwrap_or(ProbeResult::Failed);
                 if result == ProbeResult::Refused {

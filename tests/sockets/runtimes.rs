@@ -3,41 +3,77 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use alternator_lb::testing::{Fault, TestCluster, wait_until};
+use alternator_lb::testing::{Fault, TestCluster, TestClusterBuilder, wait_until};
 use alternator_lb::{Alternator, Balancer, Client, Endpoint, NodeStats, Outcome};
 use futures_util::FutureExt;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::common::{RawReply, RawServer, eventually, runtime};
+use crate::common::{Op, RawReply, RawServer, TABLE, eventually, runtime, seeded, string};
 use crate::post;
 
-/// `leave` returns the runtime that made the client, if it is to stay parked.
-fn assert_discovery_goes_on(leave: fn(Runtime) -> Option<Runtime>) {
-    let (servers, home) = (Runtime::new().unwrap(), runtime());
-    let cluster = servers.block_on(TestCluster::builder().nodes(2).table("t", "id").start());
-    let cluster = cluster.unwrap();
-    let builder = Alternator::builder().refresh_interval(Duration::from_millis(20));
-    let client = home.block_on(builder.seed(cluster.seed()).connect()).unwrap();
-    let _parked = leave(home);
+/// Runs `test` on a new runtime, with a client whose own has ended, and with one whose own is parked.
+fn away_from_home<C>(
+    cluster: impl Fn() -> TestClusterBuilder,
+    connect: impl AsyncFn(&TestCluster) -> C,
+    test: impl AsyncFn(&TestCluster, C),
+) {
+    for is_parked in [false, true] {
+        let (servers, home) = (Runtime::new().unwrap(), runtime());
+        let cluster = servers.block_on(cluster().nodes(2).table(TABLE, "id").start()).unwrap();
+        let client = home.block_on(connect(&cluster));
+        let _parked = is_parked.then_some(home);
+        runtime().block_on(test(&cluster, client));
+    }
+}
 
-    assert_eq!(client.membership().nodes().len(), 2);
-    cluster.node(1).unlist();
-    let request = json!({"TableName": "t", "Key": {"id": {"S": "a"}}});
-    runtime().block_on(eventually(async || {
-        client.call::<Value>("GetItem", &request).await.unwrap();
-        client.membership().nodes().len() == 1
-    }));
+async fn read(client: &Alternator) {
+    Op::get(&string("a")).call(client).await.unwrap();
 }
 
 #[test]
-fn discovery_goes_on_after_its_runtime_has_ended() {
-    assert_discovery_goes_on(|_| None);
+fn discovery_goes_on_without_its_runtime() {
+    let connect = async |cluster: &_| {
+        seeded(cluster).refresh_interval(Duration::from_millis(20)).connect().await.unwrap()
+    };
+    away_from_home(TestCluster::builder, connect, async |cluster, client| {
+        assert_eq!(client.membership().nodes().len(), 2);
+        cluster.node(1).unlist();
+        eventually(async || read(&client).map(|()| client.membership().nodes().len() == 1).await)
+            .await;
+    });
 }
 
 #[test]
-fn discovery_goes_on_while_its_runtime_is_parked() {
-    assert_discovery_goes_on(Some);
+fn a_call_that_waits_for_the_first_list_gets_it_without_the_clients_runtime() {
+    let connect = async |cluster: &_| seeded(cluster).connect_lazy().unwrap();
+    away_from_home(TestCluster::builder, connect, async |_, client| read(&client).await);
+}
+
+#[cfg(feature = "sigv4")]
+#[test]
+fn a_call_that_waits_for_a_key_gets_it_without_the_clients_runtime() {
+    let connect = async |cluster: &_| {
+        let provider = || async { Ok(alternator_lb::Credentials::new("id", "secret")) };
+        seeded(cluster).credentials_provider(provider).connect().await.unwrap()
+    };
+    let cluster = || TestCluster::builder().credentials("id", "secret");
+    away_from_home(cluster, connect, async |_, client| read(&client).await);
+}
+
+#[test]
+fn a_table_whose_learning_has_begun_is_learnt_without_the_clients_runtime() {
+    let connect = async |cluster: &TestCluster| {
+        let client = seeded(cluster).token_aware().connect().await.unwrap();
+        cluster.on_request(|it| (it.operation() == "DescribeTable").then_some(Fault::Stalled));
+        read(&client).await;
+        client
+    };
+    away_from_home(TestCluster::builder, connect, async |cluster, client| {
+        cluster.clear_hook();
+        eventually(async || read(&client).map(|()| client.token_routing(TABLE).is_active()).await)
+            .await;
+    });
 }
 
 /// A server and its client, which may have one connection. Their runtime keeps running.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use arc_swap::ArcSwapOption;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, FutureExt};
 use http::HeaderMap;
 use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
@@ -61,14 +61,18 @@ impl Keyring {
         Signer::new(credentials, region).map(Self::Fixed)
     }
 
-    /// Also returns the task that must run for the keyring to get any key.
+    /// Also returns what starts the task that must run for the keyring to get any key.
     pub(crate) fn rotating(
         provider: Provider,
         region: String,
         environment: Environment,
-    ) -> (Self, impl Future<Output = ()>) {
+    ) -> (Self, impl Fn() -> BoxFuture<'static, ()> + Send) {
         let rotation = Arc::new(Rotation::default());
-        (Self::Rotating(Arc::clone(&rotation)), rotation.serve(provider, region, environment))
+        let keyring = Self::Rotating(Arc::clone(&rotation));
+        let start = move || {
+            rotation.clone().serve(provider.clone(), region.clone(), environment.clone()).boxed()
+        };
+        (keyring, start)
     }
 
     /// Signs at once and says with which key, unless there is no valid one at hand.
@@ -121,6 +125,10 @@ impl Keyring {
 
 impl Rotation {
     async fn serve(self: Arc<Self>, provider: Provider, region: String, environment: Environment) {
+        // An earlier task, on a runtime that has stopped, may have left requests waiting.
+        if self.outcome.receiver_count() > 0 {
+            self.wanted.notify_one();
+        }
         loop {
             self.wanted.notified().await;
             let usable =
@@ -202,9 +210,9 @@ mod tests {
             let call = calls.fetch_add(1, Ordering::Relaxed);
             sleep(DELAY).map(move |()| Ok(answer(call)?)).boxed()
         };
-        let (keyring, task) =
+        let (keyring, start) =
             Keyring::rotating(Arc::new(provider), "r".into(), Environment::default());
-        tokio::spawn(task);
+        tokio::spawn(start());
         keyring
     }
 
@@ -275,12 +283,12 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_stuck_provider_is_abandoned_after_thirty_seconds() {
-        let (keyring, task) = Keyring::rotating(
+        let (keyring, start) = Keyring::rotating(
             Arc::new(|| std::future::pending().boxed()),
             "r".into(),
             Environment::default(),
         );
-        tokio::spawn(task);
+        tokio::spawn(start());
         let start = Instant::now();
         assert_eq!(key_used(&keyring).await.unwrap_err(), "no answer within 30s");
         assert_eq!(start.elapsed().as_secs(), 30);

@@ -81,9 +81,9 @@ impl Signing {
 
     fn rotate(&self, slot: &OnceLock<Keyring>, provider: Provider, core: &Core) {
         slot.get_or_init(|| {
-            let (keyring, task) =
+            let (keyring, rotation) =
                 Keyring::rotating(provider, self.region.clone(), core.environment().clone());
-            core.spawn(task);
+            core.keep_running(rotation);
             keyring
         });
     }
@@ -109,7 +109,7 @@ impl Signing {
             if let Some(key) = keyring.try_sign(&mut head.headers, body, now, skew.apply(now)) {
                 return Ok(Some(Signed { key, skew }));
             }
-            Box::pin(wait_for_key(keyring, deadline)).await?;
+            Box::pin(core.wait_for_task(wait_for_key(keyring, deadline))).await?;
         }
     }
 
@@ -124,8 +124,8 @@ impl Signing {
     ) -> bool {
         self.skew.learn(reply, core.environment().wall_time());
         let Some(keyring) = self.keyring(origin) else { return false };
-        self.skew.get() != signed.skew
-            || timeout_at(deadline, keyring.has_replaced(signed.key)).await == Ok(true)
+        let has_replaced = core.wait_for_task(keyring.has_replaced(signed.key));
+        self.skew.get() != signed.skew || timeout_at(deadline, has_replaced).await == Ok(true)
     }
 }
 

@@ -135,7 +135,7 @@ impl Layer {
         let router = self.routing.reads_keys().then(|| {
             let (router, learning) =
                 Router::new(self.routing, Arc::clone(&pipeline), core.environment().random.clone());
-            core.spawn(learning);
+            core.keep_running(learning);
             router
         });
         Alternator(Arc::new(Shared { client, pipeline, router, index: self.index }))

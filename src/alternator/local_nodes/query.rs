@@ -209,9 +209,9 @@ impl Query {
         chosen.into_iter().take(count).map(|at| mark_asked(&mut self.contacts[at])).collect()
     }
 
-    /// Notes that the request to `node` has ended with nothing learnt.
-    pub(super) fn abandon(&mut self, node: &Endpoint) {
-        for contact in self.contacts.iter_mut().filter(|contact| contact.node == *node) {
+    /// Notes that the requests to some nodes have ended with nothing learnt.
+    pub(super) fn abandon(&mut self, has_ended: impl Fn(&Endpoint) -> bool) {
+        for contact in self.contacts.iter_mut().filter(|contact| has_ended(&contact.node)) {
             contact.is_in_flight = false;
         }
     }

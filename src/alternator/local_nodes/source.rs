@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
+use tokio::runtime::{Handle, Id};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::ask::{Peer, Question, Reply};
@@ -37,6 +38,8 @@ pub(crate) struct LocalNodes {
     kept: Vec<Option<(Endpoint, Peer)>>,
     /// Not tasks of their own, so that their sockets are closed by the time a shutdown returns.
     running: FuturesUnordered<BoxFuture<'static, Finished>>,
+    /// The runtime that has the sockets and timers of `running`.
+    runtime: Option<Id>,
     connector: Connector,
     translation: Translation,
     reported: Vec<Endpoint>,
@@ -65,6 +68,7 @@ impl LocalNodes {
             kept: queries.iter().map(|_| None).collect(),
             queries,
             running: FuturesUnordered::new(),
+            runtime: None,
             connector,
             translation,
             reported: Vec::new(),
@@ -97,7 +101,7 @@ impl LocalNodes {
             Ok(Err(problem)) => (Err(problem), None),
             // The balancer reports the panic. The node must not stay in flight for ever.
             Err(panic) => {
-                self.queries[index].abandon(&node);
+                self.queries[index].abandon(|it| *it == node);
                 resume_unwind(panic)
             }
         };
@@ -237,6 +241,12 @@ impl LocalNodes {
 
 impl Discover for LocalNodes {
     async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
+        let runtime = Handle::current().id();
+        // Discovery leaves a runtime only when that has stopped, so its requests would never end.
+        if self.runtime.replace(runtime) != Some(runtime) {
+            self.running.clear();
+            self.queries.iter_mut().for_each(|query| query.abandon(|_| true));
+        }
         if !std::mem::take(&mut self.has_unreported_change) && !self.poll().await {
             return Err(self.warnings().join("; ").into());
         }

@@ -4,6 +4,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 use super::index::{KeyHash, SharedIndex};
 use super::learner::Learner;
 use super::route::{Partition, Route};
@@ -69,21 +71,21 @@ pub(crate) struct Router {
 }
 
 impl Router {
-    /// Also returns the task that must run for anything to be learnt.
-    pub(crate) fn new<S: Source>(
+    /// Also returns what starts the task that must run for anything to be learnt.
+    pub(crate) fn new<S: Source + 'static>(
         mut settings: RoutingSettings,
         source: S,
         random: Random,
-    ) -> (Self, impl Future<Output = ()> + Send) {
+    ) -> (Self, impl Fn() -> BoxFuture<'static, ()> + Send) {
         if settings.placement.follows_other_clients() {
             go_random::prepare();
         }
-        let (tables, arrivals) = Tables::new(std::mem::take(&mut settings.preset_keys));
-        let tables = Arc::new(tables);
+        let tables = Arc::new(Tables::new(std::mem::take(&mut settings.preset_keys)));
         let interval = settings.refresh_interval.unwrap_or(DEFAULT_REFRESH_INTERVAL);
         let learner =
             Learner::new(source, Arc::clone(&tables), settings.token_aware, interval, random);
-        (Self { settings, tables }, learner.run(arrivals))
+        let learner = Arc::new(learner);
+        (Self { settings, tables }, move || Box::pin(Arc::clone(&learner).run()))
     }
 
     pub(crate) fn route(&self, operation: Operation, body: &[u8]) -> Option<Route> {

@@ -49,18 +49,22 @@ pub(super) struct TableMetadata {
 }
 
 impl Tables {
-    /// Also returns the channel on which each new table is handed to the learner.
-    pub(super) fn new(
-        preset_keys: HashMap<String, String>,
-    ) -> (Self, mpsc::UnboundedReceiver<Arc<Table>>) {
-        let (new_tables, receiver) = mpsc::unbounded_channel();
+    pub(super) fn new(preset_keys: HashMap<String, String>) -> Self {
         let preset = |(name, key): (String, String)| {
             let table = Arc::new(Table { name, preset_key: Some(key), ..Table::default() });
-            let _ = new_tables.send(Arc::clone(&table));
             (table.name.as_bytes().into(), table)
         };
         let by_name = ArcSwap::from_pointee(preset_keys.into_iter().map(preset).collect());
-        (Self { by_name, new_tables: Mutex::new(new_tables) }, receiver)
+        Self { by_name, new_tables: Mutex::new(mpsc::unbounded_channel().0) }
+    }
+
+    /// Every table that is known now, and then each new one. An earlier subscriber gets no more.
+    pub(super) fn subscribe(&self) -> mpsc::UnboundedReceiver<Arc<Table>> {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        let mut new_tables = self.new_tables.lock();
+        *new_tables = sender;
+        self.all().into_iter().for_each(|table| _ = new_tables.send(table));
+        receiver
     }
 
     /// Runs `read` on a table that is already known.
@@ -106,7 +110,7 @@ impl Tables {
             let mut known = BTreeMap::clone(&known);
             known.insert(name.into(), Arc::clone(&table));
             self.by_name.store(Arc::new(known));
-            // It fails only after shutdown.
+            // It fails only while no learner runs. The next is handed every table.
             let _ = new_tables.send(table);
         }
     }

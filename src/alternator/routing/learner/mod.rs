@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::schema::Schema;
@@ -77,7 +77,8 @@ impl<S: Source> Learner<S> {
         }
     }
 
-    pub(super) async fn run(self, mut new_tables: mpsc::UnboundedReceiver<Arc<Table>>) {
+    pub(super) async fn run(self: Arc<Self>) {
+        let mut new_tables = self.tables.subscribe();
         let new_tables = futures_util::stream::poll_fn(|cx| new_tables.poll_recv(cx));
         new_tables.for_each_concurrent(None, |table| self.keep_current(table)).await;
     }

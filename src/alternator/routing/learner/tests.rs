@@ -16,8 +16,8 @@ fn start(settings: RoutingSettings) -> (Router, Arc<MockSource>) {
 
 fn start_seeded(settings: RoutingSettings, seed: u64) -> (Router, Arc<MockSource>) {
     let source = MockSource::new(|table, _| two_nodes(table));
-    let (router, task) = Router::new(settings, Arc::clone(&source), Random::seeded(seed));
-    tokio::spawn(task);
+    let (router, learning) = Router::new(settings, Arc::clone(&source), Random::seeded(seed));
+    tokio::spawn(learning());
     (router, source)
 }
 
@@ -205,7 +205,7 @@ async fn the_maps_of_all_tables_share_one_limit() {
         global_indexes: vec![Some(Arc::clone(&index)); (size << 20) / index.bytes()],
         ..small().await
     };
-    let (tables, _) = Tables::new([("other".into(), "id".into())].into());
+    let tables = Tables::new([("other".into(), "id".into())].into());
     tables.all()[0].metadata.store(Some(metadata(&schema, Some(of_mebibytes(60).await))));
     let learner =
         Learner::new(Arc::clone(&source), Arc::new(tables), true, SECOND, Random::seeded(6));
