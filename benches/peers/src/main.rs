@@ -100,6 +100,8 @@ enum Group {
     Tables,
     /// `Client` beside hyper.
     Client,
+    /// One `Client` on two threads, beside one for each.
+    ClientThreads,
     /// `call` and `sdk_client` beside the official client and the plain SDK.
     Dynamo,
     /// Key affinity and token routing with a small item.
@@ -129,6 +131,7 @@ impl Group {
             Self::Sidecar => requests::sidecar(machine),
             Self::Tables => requests::tables(machine),
             Self::Client => requests::client(machine),
+            Self::ClientThreads => requests::client_on_two_threads(machine),
             Self::Dynamo => requests::dynamo(machine),
             Self::Routing => requests::routing(machine),
             Self::RoutingLarge => requests::routing_large(machine),

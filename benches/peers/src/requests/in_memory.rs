@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use alternator_lb::{BoxError, Channel};
 use anyhow::{Result, anyhow};
@@ -10,7 +10,6 @@ use bytes::Bytes;
 use http::{Request, Response};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Body;
-use tokio::runtime::Runtime;
 use tower::balance::p2c::Balance;
 use tower::discover::ServiceList;
 use tower::load::{CompleteOnResponse, PeakEwmaDiscover};
@@ -19,13 +18,12 @@ use tower::{Layer, Service, ServiceBuilder, ServiceExt, service_fn};
 
 use super::http::check;
 use super::load::{CONCURRENCY, Load, Worker};
+use super::thread_pair::{IN_FLIGHT_ON_TWO_THREADS, ThreadPair};
 use crate::contest::{Contender, Contest};
 use crate::machine::{self, Machine};
 use crate::report::Target;
 use crate::server::NODES;
 use crate::workload::{ITEMS, Item, endpoints};
-
-const IN_FLIGHT_ON_TWO_THREADS: usize = 256;
 
 type Message = Full<Bytes>;
 
@@ -139,17 +137,8 @@ fn alone(load: impl Future<Output = Result<Load>>) -> Result<impl Contender + 's
 }
 
 fn two_threads(machine: Machine, nodes: usize, is_shared: bool) -> Result<impl Contender> {
-    let runtimes: [Runtime; 2] = [machine::runtime()?, machine::runtime()?];
-    let first = runtimes[0].block_on(ours(nodes))?;
-    let second = if is_shared { first.clone() } else { runtimes[1].block_on(ours(nodes))? };
-    let [mut first, mut second] =
-        [first, second].map(|worker| Load::new(vec![worker; IN_FLIGHT_ON_TWO_THREADS / 2]));
-    Ok(move |time| {
-        let start = Instant::now();
-        let (here, there) = machine
-            .on_two_threads(|| first.run(&runtimes[0], time), || second.run(&runtimes[1], time));
-        Ok((here?.requests + there?.requests) as f64 / start.elapsed().as_secs_f64())
-    })
+    let mut pair = ThreadPair::new(machine, is_shared, async || ours(nodes).await)?;
+    Ok(move |time| pair.run(time).map(|it| it.requests / it.elapsed.as_secs_f64()))
 }
 
 fn two_workers(

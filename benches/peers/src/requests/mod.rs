@@ -8,12 +8,13 @@ mod in_memory;
 mod load;
 mod proxies;
 mod structs;
+mod thread_pair;
 mod writes;
 
 use std::rc::Rc;
 
-use alternator_lb::Affinity;
-use anyhow::Result;
+use alternator_lb::{Affinity, Client};
+use anyhow::{Result, ensure};
 
 pub use dynamo::{Reads, official_client, official_client_with_timeout, read_item};
 pub use grpc::through_channel;
@@ -28,6 +29,7 @@ use crate::report::Target;
 use crate::server::{Mode, NODES, Server};
 use entrant::{COLUMNS, Entrant, Routing, Setup, Way};
 use structs::Read;
+use thread_pair::{IN_FLIGHT_ON_TWO_THREADS, ThreadPair};
 
 const ROUTING: Target = Target::AtMost(1.1);
 const SUFFIXES: [(&str, bool); 2] = [("", false), ("-signed", true)];
@@ -49,6 +51,28 @@ pub fn client(machine: Machine) -> Result<Contest> {
     arena.contest.ratio(single[0], single[1], Target::AtMost(1.0));
     arena.contest.ratio_in("p50 µs", single, Target::AtMost(1.0));
     Ok(arena.contest)
+}
+
+pub fn client_on_two_threads(machine: Machine) -> Result<Contest> {
+    let method = format!(
+        "The small POST from two threads with a core and a runtime each, with \
+         {IN_FLIGHT_ON_TWO_THREADS} requests in flight in all. They share one `Client` of {NODES} \
+         nodes, or have one each."
+    );
+    let mut contest = Contest::new("`Client` on two threads", method, &["CPU µs a request"]);
+    for (name, is_shared) in [("shared", true), ("separate", false)] {
+        let server = Server::start(machine, Mode::Plain)?;
+        let connect = async || Ok(Client::builder(server.endpoints()?).connect().await?);
+        let mut pair = ThreadPair::new(machine, is_shared, connect)?;
+        contest.enter(name, move |time| {
+            let totals = pair.run(time)?;
+            let received = server.take_ledger()?.count(|_, _| true) as f64;
+            ensure!(received >= totals.requests, "the server received only {received} requests");
+            Ok(totals.cpu.as_secs_f64() * 1e6 / totals.requests)
+        });
+    }
+    contest.ratio("shared", "separate", Target::None);
+    Ok(contest)
 }
 
 pub fn unary_grpc(machine: Machine) -> Result<Contest> {
