@@ -21,8 +21,6 @@ use crate::transport::{AnyExchange, Connector, PoolSettings, RequestBody, Transp
 
 const DRAIN_POLL: Duration = Duration::from_millis(10);
 const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
-/// How long the connections that a spike has left stay idle.
-const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) type HttpJob<'a> = Job<'a, BufferedRequest>;
 pub(crate) type HttpReply = Reply<AnyExchange>;
@@ -174,11 +172,9 @@ impl Core {
 
     async fn sweep_forever(self: Arc<Self>, idle_timeout: Duration) {
         let interval = (idle_timeout / 4).clamp(Duration::from_millis(1), LONGEST_SWEEP_INTERVAL);
-        let max_sweeps = idle_timeout.div_duration_f64(interval).ceil() as u32;
-        let surplus_sweeps = SURPLUS_TIMEOUT.div_duration_f64(interval) as u32;
         loop {
             sleep(interval).await;
-            self.pools.sweep(max_sweeps, surplus_sweeps);
+            self.pools.sweep(idle_timeout);
             self.dispatcher.measure_traffic();
         }
     }

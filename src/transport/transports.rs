@@ -1,5 +1,7 @@
 //! A client's transports, and which of them carries a request.
 
+use std::time::Duration;
+
 use http::Version;
 use tokio::time::Instant;
 
@@ -66,12 +68,11 @@ impl Transports {
         self.http2.iter().filter(|_| !self.is_delegated).for_each(|pools| pools.preconnect(node));
     }
 
-    /// Closes the connections that have been idle for more than `max_sweeps`, and HTTP/1's
-    /// surplus after `surplus_sweeps`.
-    pub(crate) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
-        self.http1.sweep(max_sweeps, surplus_sweeps);
+    /// Closes the connections that have been idle for `idle_timeout`, or should not be used again.
+    pub(crate) fn sweep(&self, idle_timeout: Duration) {
+        self.http1.sweep(idle_timeout);
         #[cfg(feature = "http2")]
-        self.http2.iter().for_each(|pools| pools.sweep(max_sweeps));
+        self.http2.iter().for_each(|pools| pools.sweep(idle_timeout));
     }
 
     pub(crate) fn close_idle(&self, node: &Endpoint) {
@@ -129,7 +130,7 @@ impl Transport for Transports {
 
     /// Over HTTP/1 the late request has its connection to itself.
     #[cfg(feature = "http2")]
-    fn note_late(&self, node: &Endpoint, waited: std::time::Duration) {
+    fn note_late(&self, node: &Endpoint, waited: Duration) {
         self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
     }
 

@@ -17,8 +17,6 @@ pub(super) struct Kept {
     pub(super) has_answered: bool,
     /// How long the server keeps it while idle, less a margin. Its first answer tells.
     pub(super) server_timeout: Option<Duration>,
-    /// For how many sweeps it has been idle.
-    pub(super) sweeps: u32,
 }
 
 impl Kept {

@@ -18,7 +18,9 @@ use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_local};
 
 /// Idle connections that stay for the whole idle timeout. Any more are left from a spike.
-const SPARE: usize = 8;
+const RESERVE: usize = 8;
+/// How long those stay idle.
+const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct PoolSettings {
@@ -191,15 +193,15 @@ impl Pool {
         self.state.lock().idle.retain(|kept| kept.is_proven(Some(since)));
     }
 
-    /// Closes what the server has closed, what has expired, and what has been idle for more than
-    /// `max_sweeps`, or for more than `surplus_sweeps` beyond the spare connections.
-    pub(super) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
+    /// Closes what the server has closed, what has expired, and what has been idle for too long.
+    pub(super) fn sweep(&self, idle_timeout: Duration) {
         let (idle, now) = (&mut self.state.lock().idle, Instant::now());
         let mut left = idle.len();
         idle.retain_mut(|kept| {
-            let limit = if left > SPARE { surplus_sweeps.min(max_sweeps) } else { max_sweeps };
-            (left, kept.sweeps) = (left - 1, kept.sweeps + 1);
-            kept.sweeps <= limit && !kept.has_expired(now) && kept.connection.is_open()
+            let limit =
+                if left > RESERVE { SURPLUS_TIMEOUT.min(idle_timeout) } else { idle_timeout };
+            left -= 1;
+            now - kept.proven_at < limit && !kept.has_expired(now) && kept.connection.is_open()
         });
     }
 
@@ -252,7 +254,7 @@ impl Checkout {
     fn begin(&mut self, now: Instant) -> bool {
         let kept = self.kept_mut();
         let is_usable = !kept.has_expired(now) && kept.connection.is_ready();
-        (kept.last_used, kept.sweeps) = (now, 0);
+        kept.last_used = now;
         is_usable
     }
 
@@ -306,7 +308,6 @@ impl Dial {
                     retires_at,
                     has_answered: false,
                     server_timeout: None,
-                    sweeps: 0,
                 };
                 pool.give(state, Box::new(kept));
                 pool.start_dials(pool.state.lock());

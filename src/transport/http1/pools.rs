@@ -1,6 +1,7 @@
 //! The HTTP/1 transport: a pool for each node.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::time::Instant;
 
@@ -35,12 +36,12 @@ impl Pools {
     }
 
     /// See [`Pool::sweep`].
-    pub(crate) fn sweep(&self, max_sweeps: u32, surplus_sweeps: u32) {
-        self.table.for_each(|pool| pool.sweep(max_sweeps, surplus_sweeps));
+    pub(crate) fn sweep(&self, idle_timeout: Duration) {
+        self.table.for_each(|pool| pool.sweep(idle_timeout));
     }
 
     pub(crate) fn close_idle(&self, node: &Endpoint) {
-        self.pool(node).sweep(0, 0);
+        self.pool(node).sweep(Duration::ZERO);
     }
 
     pub(crate) fn connections(&self, node: &Endpoint) -> usize {
@@ -77,7 +78,7 @@ impl Pools {
         let opened = self.pool(node).open(options).await;
         if matches!(opened, Err(TransportError::Local(_))) {
             // Connections that sit idle at other nodes hold what this request needs.
-            self.sweep(0, 0);
+            self.sweep(Duration::ZERO);
         }
         opened.map(PooledExchange)
     }

@@ -4,6 +4,7 @@
 //! or ended while they wait for it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
@@ -71,8 +72,8 @@ impl NodePools {
     }
 
     /// See [`Pool::sweep`].
-    pub(super) fn sweep(&self, max_sweeps: u32) {
-        self.pools.load().iter().for_each(|(_, pool)| pool.sweep(max_sweeps));
+    pub(super) fn sweep(&self, idle_timeout: Duration) {
+        self.pools.load().iter().for_each(|(_, pool)| pool.sweep(idle_timeout));
     }
 
     pub(super) fn connections(&self) -> usize {

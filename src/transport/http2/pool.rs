@@ -54,7 +54,8 @@ struct State {
 struct Member {
     connection: Arc<Connection>,
     retires_at: Instant,
-    idle_sweeps: u32,
+    /// When a sweep first found it without a stream.
+    idle_since: Option<Instant>,
 }
 
 struct Waiter {
@@ -188,7 +189,7 @@ impl Pool {
                 && !is_dispensable
             {
                 let slot = Slot::take(&member.connection);
-                state.connections[index].idle_sweeps = 0;
+                state.connections[index].idle_since = None;
                 return Some(StreamExchange::new(slot, sender, Origin::Kept));
             }
             state.connections.remove(index);
@@ -252,14 +253,14 @@ impl Pool {
         }
     }
 
-    /// Closes what has expired, and what has been idle for more than `max_sweeps` or is in doubt.
-    pub(super) fn sweep(&self, max_sweeps: u32) {
+    /// Closes what has expired, and what has been idle for `idle_timeout` or is in doubt.
+    pub(super) fn sweep(&self, idle_timeout: Duration) {
         let now = Instant::now();
         self.state.lock().connections.retain_mut(|member| {
             let connection = &member.connection;
             let is_idle = connection.streams() == 0;
-            member.idle_sweeps = if is_idle { member.idle_sweeps + 1 } else { 0 };
-            let is_unwanted = member.idle_sweeps > max_sweeps
+            member.idle_since = member.idle_since.or(Some(now)).filter(|_| is_idle);
+            let is_unwanted = member.idle_since.is_some_and(|since| now - since >= idle_timeout)
                 || (is_idle && connection.traffic.liveness.lock().is_in_doubt(now));
             !is_unwanted && now < member.retires_at && connection.sender().is_some()
         });
@@ -360,7 +361,7 @@ impl Dial {
                     answers.extend(state.waiters.drain(..).map(refuse));
                 }
                 let retires_at = now + random.jitter(*max_age, 0.75, 1.0);
-                state.connections.push(Member { connection, retires_at, idle_sweeps: 0 });
+                state.connections.push(Member { connection, retires_at, idle_since: None });
             }
             Ok(None) => {
                 state.http1_until = Some(now + *max_age);

@@ -86,12 +86,12 @@ impl Pools {
         self.with_own(node, |pool| pool.doubt_silent(silence));
     }
 
-    pub(crate) fn sweep(&self, max_sweeps: u32) {
-        self.table.for_each(|pools| pools.sweep(max_sweeps));
+    pub(crate) fn sweep(&self, idle_timeout: Duration) {
+        self.table.for_each(|pools| pools.sweep(idle_timeout));
     }
 
     pub(crate) fn close_idle(&self, node: &Endpoint) {
-        self.table.with(node, |pools| pools.sweep(0));
+        self.table.with(node, |pools| pools.sweep(Duration::ZERO));
     }
 
     pub(crate) fn connections(&self, node: &Endpoint) -> usize {
