@@ -4,6 +4,7 @@
 mod in_flight;
 mod places;
 mod signal;
+mod spares;
 mod striped_arc;
 mod stripes;
 #[cfg(test)]
@@ -13,6 +14,7 @@ mod turns;
 pub(crate) use in_flight::{NodeRequests, TotalRequests};
 pub(crate) use places::Places;
 pub(crate) use signal::Signal;
+pub(crate) use spares::Spares;
 pub(crate) use striped_arc::{StripeRef, StripedArc};
 pub(crate) use stripes::{StripedCounter, Stripes, thread_stripe};
 pub(crate) use turns::Turns;

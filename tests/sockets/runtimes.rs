@@ -4,13 +4,14 @@ use std::pin::pin;
 use std::time::Duration;
 
 use alternator_lb::testing::{Fault, TestCluster, TestClusterBuilder, wait_until};
-use alternator_lb::{Alternator, Balancer, Client, Endpoint, NodeStats, Outcome};
+use alternator_lb::{Alternator, Balancer, Client, Endpoint, Health, NodeStats, Outcome};
 use futures_util::FutureExt;
+use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
 use crate::common::{Op, RawReply, RawServer, TABLE, eventually, runtime, seeded, string};
-use crate::post;
+use crate::{connections, post};
 
 /// Runs `test` on a new runtime, with a client whose own has ended, and with one whose own is parked.
 fn away_from_home<C>(
@@ -76,19 +77,19 @@ fn a_table_whose_learning_has_begun_is_learnt_without_the_clients_runtime() {
     });
 }
 
-/// A server and its client, which may have one connection. Their runtime keeps running.
-fn one_connection() -> (Runtime, RawServer, Client) {
+/// A server and its client, which sends no probes. Their runtime keeps running.
+fn with_connections(most: usize) -> (Runtime, RawServer, Client) {
     let home = Runtime::new().unwrap();
     let server = home.block_on(RawServer::always(RawReply::ok("done")));
-    let builder = Client::builder(vec![server.endpoint()]).max_connections_per_node(1);
-    let client = home.block_on(builder.connect_timeout(Duration::from_secs(1)).connect()).unwrap();
+    let builder = Client::builder(vec![server.endpoint()]).max_connections_per_node(most);
+    let client = home.block_on(builder.health(Health::disabled()).connect()).unwrap();
     (home, server, client)
 }
 
 /// As blocking code does that has a runtime for each thread.
 #[test]
 fn runtimes_that_are_parked_between_calls_share_a_connection() {
-    let (_home, server, client) = one_connection();
+    let (_home, server, client) = with_connections(1);
     for runtime in [runtime(), runtime(), runtime()].iter().cycle().take(9) {
         assert_eq!(runtime.block_on(post(&client)).unwrap(), "done");
     }
@@ -115,7 +116,7 @@ fn a_write_outlives_the_runtime_that_opened_its_connection() {
 
 #[test]
 fn a_dial_that_is_left_on_a_parked_runtime_holds_up_no_other() {
-    let (_home, server, client) = one_connection();
+    let (_home, server, client) = with_connections(1);
     let (parked, other) = (runtime(), runtime());
     parked.block_on(async { assert!(post(&client).now_or_never().is_none()) });
     assert_eq!(other.block_on(post(&client)).unwrap(), "done");
@@ -123,6 +124,30 @@ fn a_dial_that_is_left_on_a_parked_runtime_holds_up_no_other() {
     // The dial may still finish, but the limit on connections holds.
     parked.block_on(wait_until(|| server.connections() > 1 && server.open_connections() == 1));
     assert_eq!(parked.block_on(post(&client)).unwrap(), "done");
+}
+
+/// A large pool keeps connections apart for each thread, but they are not that thread's own.
+#[test]
+fn connections_that_one_thread_has_freed_serve_another_and_close_with_the_client() {
+    const CONNECTIONS: usize = 24;
+    let (home, server, client) = with_connections(CONNECTIONS);
+    let post_at_once = |runtime: &Runtime, count| {
+        runtime.block_on(try_join_all((0..count).map(|_| post(&client)))).unwrap();
+    };
+    // None of them ends, which would close the idle connections that it watches.
+    let [first, others @ ..] = &[(); 5].map(|()| runtime());
+    post_at_once(first, CONNECTIONS);
+    first.block_on(wait_until(|| server.connections() == CONNECTIONS));
+    post_at_once(first, CONNECTIONS);
+    std::thread::scope(|scope| {
+        for (runtime, count) in others.iter().zip([1, 12, CONNECTIONS, 3 * CONNECTIONS]) {
+            scope.spawn(move || (0..20).for_each(|_| post_at_once(runtime, count)));
+        }
+    });
+    post_at_once(first, CONNECTIONS);
+    assert_eq!((server.connections(), connections(&client)), (CONNECTIONS, CONNECTIONS));
+    home.block_on(client.shutdown());
+    home.block_on(wait_until(|| server.open_connections() == 0));
 }
 
 #[test]

@@ -62,7 +62,6 @@ impl Exchange for PooledExchange {
     fn release(mut self) {
         for _ in 0..PIECES_DRAINED {
             if self.is_end_stream() {
-                self.0.kept_mut().connection.was_idle = true;
                 return self.0.give_back();
             }
             let piece = Pin::new(&mut self).poll_frame(&mut Context::from_waker(Waker::noop()));

@@ -14,6 +14,7 @@ use super::dials::{DialStart, Dials};
 use super::kept::Kept;
 use crate::call::{OpenOptions, TransportError};
 use crate::environment::Random;
+use crate::sync::{Spares, thread_stripe};
 use crate::transport::connector::Dialer;
 use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_local};
 
@@ -21,6 +22,8 @@ use crate::transport::dial_error::{copies, dial_error, fails_later_waiter, is_lo
 const RESERVE: usize = 8;
 /// How long those stay idle.
 const SURPLUS_TIMEOUT: Duration = Duration::from_secs(10);
+/// With fewer connections, a thread would seldom find one of its own, and would search the others'.
+const LEAST_FOR_SPARES: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct PoolSettings {
@@ -33,6 +36,8 @@ pub(super) struct Pool {
     pub(super) dialer: Dialer,
     settings: PoolSettings,
     state: Mutex<State>,
+    /// Idle connections that `state` still counts as in use. There are none while a request waits.
+    spares: Spares<Box<Kept>>,
 }
 
 #[derive(Default)]
@@ -61,22 +66,30 @@ pub(super) struct Checkout {
 
 impl Pool {
     pub(super) fn new(dialer: Dialer, settings: PoolSettings) -> Arc<Self> {
-        Arc::new(Self { dialer, settings, state: Mutex::default() })
+        Arc::new(Self { dialer, settings, state: Mutex::default(), spares: Spares::default() })
+    }
+
+    /// Locks the state, with every idle connection in it.
+    fn recall(&self) -> MutexGuard<'_, State> {
+        let mut state = self.state.lock();
+        let before = state.idle.len();
+        state.idle.extend(self.spares.recall());
+        if state.idle.len() > before {
+            state.in_use -= state.idle.len() - before;
+            state.idle.sort_by_key(|kept| kept.proven_at);
+        }
+        state
     }
 
     /// An idle connection, if there is one. It may have only just been closed.
     #[inline]
-    pub(super) fn reuse(
-        self: &Arc<Self>,
-        now: Instant,
-        proven_since: Option<Instant>,
-    ) -> Option<Checkout> {
+    pub(super) fn reuse(self: &Arc<Self>, now: Instant) -> Option<Checkout> {
+        let stripe = thread_stripe();
         loop {
-            let mut checkout = {
-                let mut state = self.state.lock();
-                let kept = state.idle.pop_if(|kept| kept.is_proven(proven_since))?;
-                self.check_out(&mut state, kept)
-            };
+            let kept = (self.spares.take(stripe))
+                .or_else(|| self.state.lock().take_idle(None))
+                .or_else(|| self.spares.steal(stripe))?;
+            let mut checkout = self.check_out(kept);
             if checkout.begin(now) {
                 return Some(checkout);
             }
@@ -90,10 +103,7 @@ impl Pool {
         options: OpenOptions,
     ) -> Result<Checkout, TransportError> {
         loop {
-            if let Some(checkout) = self.reuse(Instant::now(), options.proven_since) {
-                return Ok(checkout);
-            }
-            let Some(mut receiver) = self.join_queue(options) else { continue };
+            let mut receiver = self.join_queue(options);
             let granted = loop {
                 match timeout(options.connect_timeout, &mut receiver).await {
                     Ok(granted) => break granted,
@@ -112,38 +122,37 @@ impl Pool {
         }
     }
 
-    /// `None` if a connection has become idle meanwhile.
+    /// An idle connection that will do is granted at once.
     fn join_queue(
         self: &Arc<Self>,
         options: OpenOptions,
-    ) -> Option<oneshot::Receiver<Result<Checkout, TransportError>>> {
-        let mut state = self.state.lock();
-        if state.idle.last().is_some_and(|kept| kept.is_proven(options.proven_since)) {
-            return None;
+    ) -> oneshot::Receiver<Result<Checkout, TransportError>> {
+        let (mut state, (sender, receiver)) = (self.recall(), oneshot::channel());
+        if let Some(kept) = state.take_idle(options.proven_since) {
+            sender.send(Ok(self.check_out(kept))).ok();
+            return receiver;
         }
-        let (sender, receiver) = oneshot::channel();
         state.waiters.push_back(Waiter { since: Instant::now(), options, sender });
         if !state.idle.is_empty() && state.connections() >= self.settings.max_connections {
             state.idle.remove(0);
         }
         self.start_dials(state);
-        Some(receiver)
+        receiver
     }
 
+    /// `kept` must be counted as in use.
     #[inline]
-    fn check_out(self: &Arc<Self>, state: &mut State, kept: Box<Kept>) -> Checkout {
-        state.in_use += 1;
+    fn check_out(self: &Arc<Self>, kept: Box<Kept>) -> Checkout {
         Checkout { kept: Some(kept), pool: Arc::clone(self) }
     }
 
     /// Gives a connection to the request that has waited longest, or keeps it.
-    #[inline]
     fn give(self: &Arc<Self>, mut state: MutexGuard<'_, State>, mut kept: Box<Kept>) {
         while let Some(waiter) = state.waiters.pop_front() {
             if !waiter.sender.is_closed() {
-                let checkout = self.check_out(&mut state, kept);
+                state.in_use += 1;
                 drop(state);
-                if let Err(Ok(unwanted)) = waiter.sender.send(Ok(checkout)) {
+                if let Err(Ok(unwanted)) = waiter.sender.send(Ok(self.check_out(kept))) {
                     unwanted.give_back();
                 }
                 return;
@@ -152,6 +161,9 @@ impl Pool {
         if !state.is_closed {
             kept.connection.was_idle = true;
             state.idle.push(kept);
+            if state.connections() >= LEAST_FOR_SPARES {
+                self.spares.allow(thread_stripe());
+            }
         }
     }
 
@@ -190,12 +202,12 @@ impl Pool {
 
     /// One dead connection casts doubt on those that have not worked since it was last used.
     pub(super) fn close_unproven(&self, since: Instant) {
-        self.state.lock().idle.retain(|kept| kept.is_proven(Some(since)));
+        self.recall().idle.retain(|kept| kept.is_proven(Some(since)));
     }
 
     /// Closes what the server has closed, what has expired, and what has been idle for too long.
     pub(super) fn sweep(&self, idle_timeout: Duration) {
-        let (idle, now) = (&mut self.state.lock().idle, Instant::now());
+        let (idle, now) = (&mut self.recall().idle, Instant::now());
         let mut left = idle.len();
         idle.retain_mut(|kept| {
             let limit =
@@ -207,7 +219,7 @@ impl Pool {
 
     /// A closed pool closes idle connections at once, and the others as their requests end.
     pub(super) fn set_closed(&self, is_closed: bool) {
-        let mut state = self.state.lock();
+        let mut state = self.recall();
         state.is_closed = is_closed;
         if is_closed {
             state.idle.clear();
@@ -229,6 +241,10 @@ impl Pool {
 }
 
 impl State {
+    fn take_idle(&mut self, proven_since: Option<Instant>) -> Option<Box<Kept>> {
+        self.idle.pop_if(|kept| kept.is_proven(proven_since)).inspect(|_| self.in_use += 1)
+    }
+
     fn has_waiters(&self) -> bool {
         self.waiters.iter().rev().any(|waiter| !waiter.sender.is_closed())
     }
@@ -260,8 +276,9 @@ impl Checkout {
 
     #[inline]
     pub(super) fn give_back(mut self) {
-        if let Some(mut kept) = self.kept.take() {
-            kept.proven_at = Instant::now();
+        let Some(mut kept) = self.kept.take() else { return };
+        (kept.proven_at, kept.connection.was_idle) = (Instant::now(), true);
+        if let Some(kept) = self.pool.spares.keep(thread_stripe(), kept) {
             let mut state = self.pool.state.lock();
             state.in_use -= 1;
             self.pool.give(state, kept);
@@ -292,7 +309,7 @@ impl Dial {
         let Some(pool) = self.pool.clone() else { return };
         let opened = Connection::open(&pool.dialer, limit).await;
         self.pool = None;
-        let mut state = pool.state.lock();
+        let mut state = pool.recall();
         state.dials.end(self.start);
         match opened {
             // Its runtime was parked for so long that another dial has taken its place.

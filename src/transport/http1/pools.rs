@@ -67,7 +67,7 @@ impl Pools {
 
     #[inline]
     pub(crate) fn try_open(&self, node: &Endpoint, now: Instant) -> Option<PooledExchange> {
-        self.table.with(node, |pool| pool.reuse(now, None))?.map(PooledExchange)
+        self.table.with(node, |pool| pool.reuse(now))?.map(PooledExchange)
     }
 
     pub(crate) async fn open(
