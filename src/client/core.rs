@@ -47,6 +47,7 @@ impl Core {
         old_balancer.map_or(Ok(()), |node| connector.check(node))?;
         let pool = PoolSettings {
             max_connections: settings.max_connections_per_node,
+            idle_timeout: settings.idle_timeout,
             max_age: settings.max_connection_age,
             random: settings.balancer.environment.random.clone(),
         };

@@ -10,7 +10,7 @@ use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::common::{Op, RawReply, RawServer, TABLE, eventually, runtime, seeded, string};
+use crate::common::{Op, RawReply, RawServer, TABLE, eventually, runtime, seeded, skip, string};
 use crate::{connections, post};
 
 /// Runs `test` on a new runtime, with a client whose own has ended, and with one whose own is parked.
@@ -124,6 +124,18 @@ fn a_dial_that_is_left_on_a_parked_runtime_holds_up_no_other() {
     // The dial may still finish, but the limit on connections holds.
     parked.block_on(wait_until(|| server.connections() > 1 && server.open_connections() == 1));
     assert_eq!(parked.block_on(post(&client)).unwrap(), "done");
+}
+
+/// A process that is frozen between calls, as serverless functions are, closes nothing meanwhile.
+#[test]
+fn a_connection_that_is_past_its_idle_timeout_is_not_used_before_it_is_closed() {
+    let (_home, server, client) = with_connections(1);
+    runtime().block_on(async {
+        post(&client).await.unwrap();
+        skip(Duration::from_secs(61)).await;
+        post(&client).await.unwrap();
+    });
+    assert_eq!(server.connections(), 2);
 }
 
 /// A large pool keeps connections apart for each thread, but they are not that thread's own.

@@ -21,8 +21,9 @@ pub(super) struct Kept {
 
 impl Kept {
     #[inline]
-    pub(super) fn has_expired(&self, now: Instant) -> bool {
+    pub(super) fn has_expired(&self, now: Instant, idle_timeout: Duration) -> bool {
         now >= self.retires_at
+            || now >= self.proven_at + idle_timeout
             || self.server_timeout.is_some_and(|limit| now - self.last_used >= limit)
     }
 

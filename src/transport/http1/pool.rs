@@ -28,6 +28,7 @@ const LEAST_FOR_SPARES: usize = 16;
 #[derive(Clone)]
 pub(crate) struct PoolSettings {
     pub(crate) max_connections: usize,
+    pub(crate) idle_timeout: Duration,
     pub(crate) max_age: Duration,
     pub(crate) random: Random,
 }
@@ -213,7 +214,7 @@ impl Pool {
             let limit =
                 if left > RESERVE { SURPLUS_TIMEOUT.min(idle_timeout) } else { idle_timeout };
             left -= 1;
-            now - kept.proven_at < limit && !kept.has_expired(now) && kept.connection.is_open()
+            !kept.has_expired(now, limit) && kept.connection.is_open()
         });
     }
 
@@ -268,8 +269,9 @@ impl Checkout {
     /// Starts an exchange, and says whether the connection can take it.
     #[inline]
     fn begin(&mut self, now: Instant) -> bool {
-        let kept = self.kept_mut();
-        let is_usable = !kept.has_expired(now) && kept.connection.is_ready();
+        // No sweep has run if the process was frozen, or the sweeps' runtime parked.
+        let (idle_timeout, kept) = (self.pool.settings.idle_timeout, self.kept_mut());
+        let is_usable = !kept.has_expired(now, idle_timeout) && kept.connection.is_ready();
         kept.last_used = now;
         is_usable
     }

@@ -79,6 +79,10 @@ impl Liveness {
         self.last_read > time
     }
 
+    pub(super) fn is_silent_for(&self, time: Duration, now: Instant) -> bool {
+        now >= self.last_read + time
+    }
+
     pub(super) fn is_in_doubt(&self, now: Instant) -> bool {
         let is_overdue = |since: Instant| now >= since + DOUBT_AFTER + 4 * self.round_trip;
         self.is_doubted

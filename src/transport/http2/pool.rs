@@ -173,7 +173,11 @@ impl Pool {
     ) -> Option<StreamExchange> {
         let is_trusted = |member: &Member| {
             let liveness = member.connection.traffic.liveness.lock();
+            // No sweep has run if the process was frozen, or the sweeps' runtime parked.
+            let has_expired = member.connection.streams() == 0
+                && liveness.is_silent_for(self.settings.idle_timeout, now);
             member.connection.requests_left() > 0
+                && !has_expired
                 && !liveness.is_in_doubt(now)
                 && proven_since.is_none_or(|it| liveness.has_read_since(it))
         };
