@@ -42,7 +42,9 @@ impl Exchange for AnyExchange {
     fn poll_ready(&mut self, context: &mut Context<'_>, options: WriteOptions) -> Poll<()> {
         match self {
             Self::Http1(exchange) => exchange.poll_ready(context, options),
-            _ => Poll::Ready(()),
+            #[cfg(feature = "http2")]
+            Self::Http2(exchange) => exchange.poll_ready(context, options),
+            Self::Delegated(_) => Poll::Ready(()),
         }
     }
 

@@ -66,7 +66,7 @@ impl Batch {
     fn add(&mut self, socket: &SocketControl) -> Option<usize> {
         match self {
             Self::Open(sockets) if sockets.len() < MAX_SOCKETS => {
-                sockets.push(Arc::downgrade(&socket.stream));
+                sockets.push(socket.downgrade());
                 Some(sockets.len() - 1)
             }
             _ => None,
@@ -81,6 +81,12 @@ impl Batch {
         *self = Self::Done { is_quiet };
         is_quiet
     }
+}
+
+/// Whether the socket is open, with nothing to read.
+#[cfg(feature = "http2")]
+pub(super) fn is_quiet_now(socket: &Weak<SharedStream>) -> bool {
+    ask_kernel(std::slice::from_ref(socket))[0]
 }
 
 fn ask_kernel(sockets: &[Weak<SharedStream>]) -> [bool; MAX_SOCKETS] {
@@ -118,8 +124,8 @@ mod tests {
     }
 
     async fn readable(ours: &SocketControl) {
-        let stream = || ours.stream.lock();
-        poll_fn(|context| stream().as_ref().unwrap().poll_read_ready(context)).await.unwrap();
+        let stream = ours.downgrade().upgrade().unwrap();
+        poll_fn(|context| stream.lock().as_ref().unwrap().poll_read_ready(context)).await.unwrap();
     }
 
     async fn close(ours: &SocketControl, theirs: TcpStream) {

@@ -3,7 +3,7 @@
 
 use std::io::{self, IoSlice, Write};
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -29,7 +29,7 @@ pub(super) struct Socket(Arc<SharedStream>);
 
 /// The connection's handle on the stream.
 pub(super) struct SocketControl {
-    pub(super) stream: Arc<SharedStream>,
+    stream: Arc<SharedStream>,
     /// The runtime that watches the stream, and wakes those who wait for it.
     runtime: Id,
 }
@@ -53,6 +53,12 @@ impl Socket {
 }
 
 impl SocketControl {
+    /// A handle that does not keep the stream open.
+    #[inline]
+    pub(super) fn downgrade(&self) -> Weak<SharedStream> {
+        Arc::downgrade(&self.stream)
+    }
+
     /// Has the caller's runtime watch the stream. Any other may be parked, or end, before the
     /// answer comes. Whoever was waiting for the stream must poll it again.
     #[inline]

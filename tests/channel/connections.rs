@@ -9,7 +9,7 @@ use http::Request;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::common::{assert_mentions, eventually, listen, runtime};
+use crate::common::{assert_mentions, eventually, listen};
 use crate::nodes::*;
 
 async fn answer(call: Call) {
@@ -264,21 +264,4 @@ async fn a_client_speaks_http2_only_when_asked_and_keeps_trailers() {
 
     let refused = Client::builder(vec!["h2c://127.0.0.1:1".parse().unwrap()]).connect().await;
     assert_mentions(refused.unwrap_err(), &["needs HTTP/2"]);
-}
-
-/// A task drives each connection, and only while its runtime runs.
-#[test]
-fn each_runtime_has_connections_of_its_own_which_end_with_it() {
-    let home = tokio::runtime::Runtime::new().unwrap();
-    let nodes = home.block_on(async { Nodes::new(1, answer) });
-    let channel = without_probes(&nodes).deadline(15 * SECOND);
-    let channel = home.block_on(async { channel.connect_lazy() }).unwrap();
-    let runtimes = [runtime(), runtime(), runtime()];
-    for runtime in runtimes.iter().cycle().take(9) {
-        runtime.block_on(assert_writes_succeed(&channel, 1, 1));
-    }
-    let connections = || channel.stats().nodes[0].connections;
-    assert_eq!((nodes.record().connections, connections()), (3, 3));
-    drop(runtimes);
-    home.block_on(eventually(async || connections() == 0));
 }

@@ -1,6 +1,6 @@
 //! One request and its response on a stream.
 
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, ready};
@@ -19,8 +19,14 @@ use super::slot::Slot;
 use super::upload::Upload;
 use super::watched_io::Counts;
 use super::{handshake, head};
-use crate::call::TransportError;
+use crate::call::{TransportError, WriteOptions};
 use crate::transport::request_body::{Content, RequestBody};
+
+/// A connection that was read this recently needs no liveness check, so a busy one pays for none.
+const FRESH_READ: Duration = Duration::from_millis(1);
+/// How often a request yields for the driver to read what has arrived. In the first turn the runtime
+/// only learns that there is something.
+const TURNS_FOR_DRIVER: u8 = 4;
 
 /// Dropping it resets the stream, and leaves the connection to the others.
 pub(crate) struct StreamExchange {
@@ -30,6 +36,7 @@ pub(crate) struct StreamExchange {
     counts: Counts,
     sent_at: Instant,
     origin: Origin,
+    turns_yielded: u8,
     was_accepted: bool,
     /// Comes last, so that the stream has ended by the time its slot is free.
     slot: Arc<Slot>,
@@ -62,9 +69,31 @@ impl StreamExchange {
             counts: Counts::default(),
             sent_at: Instant::now(),
             origin,
+            turns_yielded: 0,
             was_accepted: false,
             slot: Arc::new(slot),
         }
+    }
+
+    /// With a liveness check, the driver first reads what has arrived. That may be a close,
+    /// which a runtime that was parked or busy has not seen.
+    pub(crate) fn poll_ready(
+        &mut self,
+        context: &mut Context<'_>,
+        options: WriteOptions,
+    ) -> Poll<()> {
+        let traffic = &self.slot.0.traffic;
+        if options.checks_liveness
+            && self.origin == Origin::Kept
+            && self.turns_yielded < TURNS_FOR_DRIVER
+            && traffic.liveness.lock().is_silent_for(FRESH_READ, self.sent_at)
+            && traffic.has_unread()
+        {
+            self.turns_yielded += 1;
+            // This arranges a wake-up for after the runtime has looked at its sockets.
+            return pin!(tokio::task::yield_now()).poll(context);
+        }
+        Poll::Ready(())
     }
 
     pub(crate) fn send(&mut self, request: Request<RequestBody>) {

@@ -30,7 +30,7 @@ pub(super) async fn open(
     listener: Weak<dyn Listener>,
     before_settings: impl FnOnce(&Arc<Connection>),
 ) -> io::Result<Option<Arc<Connection>>> {
-    let Link { io, round_trip, is_http2, expires_at, .. } = dialer.connect(limit, true).await?;
+    let Link { io, socket, round_trip, is_http2, expires_at } = dialer.connect(limit, true).await?;
     if !is_http2 {
         return Ok(None);
     }
@@ -38,7 +38,8 @@ pub(super) async fn open(
         |_| io::Error::new(io::ErrorKind::TimedOut, format!("no HTTP/2 settings within {limit:?}"));
     let authority = Authority::try_from(dialer.host().as_bytes()).map_err(io::Error::other)?;
     let ping_complaints = learned.ping_complaints.load(Relaxed);
-    let traffic = Traffic::new(Liveness::new(Instant::now(), round_trip, ping_complaints));
+    let liveness = Liveness::new(Instant::now(), round_trip, ping_complaints);
+    let traffic = Traffic::new(liveness, socket.map(|socket| socket.downgrade()));
     let preface = h2::client::Builder::new()
         .initial_max_send_streams(NO_SETTINGS_YET)
         .initial_window_size(STREAM_WINDOW)

@@ -2,9 +2,9 @@
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
@@ -13,11 +13,15 @@ use tokio::time::Instant;
 
 use super::liveness::Liveness;
 use crate::environment::Io;
+use crate::transport::liveness::is_quiet_now;
+use crate::transport::socket::SharedStream;
 
 pub(super) struct Traffic {
     pub(super) liveness: Mutex<Liveness>,
     reads: AtomicU64,
     writes: AtomicU64,
+    /// `None` if the network is simulated.
+    socket: Option<Weak<SharedStream>>,
 }
 
 /// The reads that brought something, and the writes that were begun.
@@ -28,8 +32,13 @@ pub(super) struct Counts {
 }
 
 impl Traffic {
-    pub(super) fn new(liveness: Liveness) -> Arc<Self> {
-        Arc::new(Self { liveness: Mutex::new(liveness), reads: 0.into(), writes: 0.into() })
+    pub(super) fn new(liveness: Liveness, socket: Option<Weak<SharedStream>>) -> Arc<Self> {
+        Arc::new(Self { liveness: Mutex::new(liveness), reads: 0.into(), writes: 0.into(), socket })
+    }
+
+    /// Whether the kernel has bytes, or a close, that `h2` has yet to read.
+    pub(super) fn has_unread(&self) -> bool {
+        self.socket.as_ref().is_some_and(|socket| !is_quiet_now(socket))
     }
 
     pub(super) fn counts(&self) -> Counts {
