@@ -128,9 +128,9 @@ impl Transport for Transports {
         self.http1.open(node, options).await.map(AnyExchange::Http1)
     }
 
-    /// Over HTTP/1 the late request has its connection to itself.
-    #[cfg(feature = "http2")]
     fn note_late(&self, node: &Endpoint, waited: Duration) {
+        self.http1.doubt_silent(node, waited);
+        #[cfg(feature = "http2")]
         self.http2.iter().for_each(|pools| pools.doubt_silent(node, waited));
     }
 

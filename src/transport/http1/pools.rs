@@ -14,6 +14,9 @@ use crate::transport::connector::Connector;
 use crate::transport::dial_error::dial_error;
 use crate::transport::table::NodeTable;
 
+/// Most late requests are merely slow, so one casts doubt only on connections idle for this long.
+const LONG_IDLE: Duration = Duration::from_secs(1);
+
 pub(crate) struct Pools {
     connector: Connector,
     settings: PoolSettings,
@@ -42,6 +45,14 @@ impl Pools {
 
     pub(crate) fn close_idle(&self, node: &Endpoint) {
         self.pool(node).sweep(Duration::ZERO);
+    }
+
+    /// A request has gone unanswered for `waited`, perhaps because a firewall has forgotten its
+    /// connection. Others would be lost one by one until it timed out.
+    pub(crate) fn doubt_silent(&self, node: &Endpoint, waited: Duration) {
+        if let Some(since) = Instant::now().checked_sub(waited + LONG_IDLE) {
+            self.table.with(node, |pool| pool.close_unproven(since));
+        }
     }
 
     pub(crate) fn connections(&self, node: &Endpoint) -> usize {

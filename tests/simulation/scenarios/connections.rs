@@ -83,6 +83,14 @@ fn dropped_idle_connections_cost_one_write_a_node_whose_caller_cancels() {
 }
 
 #[test]
+fn writes_that_overlap_leave_dropped_idle_connections_once_one_is_late() {
+    let writes = Load::steady(Kind::Add, 10.0, secs(6)..secs(14));
+    let worlds = struck(FaultKind::DropIdle, 20).map(|world| world.load(writes.clone()));
+    // Before any has been answered, a write is late after a second. This is two seconds' calls.
+    check(worlds, |run| at_most(20, failures(run), "failed"));
+}
+
+#[test]
 fn a_straggler_that_is_given_up_closes_no_connection_that_answered_meanwhile() {
     let fan_outs = Load::fan_outs(90, ms(200), secs(1)..secs(11));
     let worlds = [fan_outs.clone().patience(ms(50)), fan_outs.deadline(ms(50))].map(|load| {
