@@ -36,6 +36,7 @@ mod in_place;
 mod log_limit;
 #[cfg(all(doctest, feature = "aws-sdk", feature = "kubernetes", feature = "testing"))]
 mod manual;
+mod pause;
 mod race;
 #[cfg(any(feature = "tls", feature = "sigv4", feature = "toml"))]
 mod small_file;

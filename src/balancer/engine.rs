@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
-use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout_at};
 
@@ -49,7 +48,6 @@ pub(crate) struct Engine {
     started: Instant,
     /// When the monitor is overdue, unless it ticks again first.
     overdue_at: AtomicU64,
-    has_moved: AtomicBool,
     #[cfg(feature = "metrics")]
     pub(crate) metrics_label: String,
 }
@@ -61,7 +59,6 @@ impl Engine {
         Ok(Arc::new(Self {
             started,
             overdue_at: AtomicU64::new(LONGEST_SILENCE),
-            has_moved: AtomicBool::new(false),
             tasks: Tasks::new()?,
             refresh: RefreshState::new(&settings),
             fleet: Fleet::new(settings.policy, Arc::new(started), settings.environment.random),
@@ -99,7 +96,7 @@ impl Engine {
         self.overdue_at.store(self.started.now() + LONGEST_SILENCE, Relaxed);
     }
 
-    /// Moves the background tasks to the caller's runtime if their own has stopped running them.
+    /// Moves the background tasks to a thread of their own if their runtime has stopped running them.
     #[inline]
     pub(crate) fn check_tasks(&self, now: Instant) {
         self.check_tasks_at((now - self.started).as_nanos() as Nanos);
@@ -128,17 +125,15 @@ impl Engine {
     #[cold]
     fn revive(&self) {
         self.note_tick();
-        match Handle::try_current().map(|runtime| self.tasks.move_to(runtime)) {
-            // Runtimes that are parked between calls take turns at the tasks, so once is enough.
-            Ok(true) if !self.has_moved.swap(true, Relaxed) => tracing::warn!(
-                "the runtime that started the balancer has stopped running it; its background \
-                 tasks move to this one"
-            ),
-            // Unless the tasks have moved, the caller is on their runtime, which was held up.
-            Ok(_) => {}
-            Err(_) => self.refresh.note_failure(
-                "the runtime that started the balancer has stopped running it".to_owned(),
-            ),
+        let stopped = "the runtime that started the balancer has stopped running it";
+        match self.tasks.leave_runtime() {
+            Ok(true) => {
+                tracing::warn!("{stopped}; its background tasks move to a thread of their own")
+            }
+            Ok(false) => {}
+            Err(error) => {
+                self.refresh.note_failure(format!("{stopped}, and no thread can: {error}"))
+            }
         }
     }
 
@@ -197,6 +192,7 @@ impl Engine {
     /// Says why a pick found nothing.
     #[cold]
     pub(crate) fn no_node(&self) -> Error {
+        self.check_tasks(Instant::now());
         self.refresh.note_traffic();
         if self.node_list.borrow().nodes.is_none() {
             let why = self

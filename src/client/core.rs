@@ -8,7 +8,7 @@ use tokio::time::sleep;
 use super::checker::Checker;
 use super::defaults::RequestDefaults;
 use super::health_check::HealthCheck;
-use super::probe::Probe;
+use super::probe::{Probe, ProbeReport};
 use super::request::BufferedRequest;
 use super::settings::{ClientSettings, MembersListener, StatsHook};
 use crate::balance::{Actions, PickRequest, ProbeResult};
@@ -190,14 +190,13 @@ impl Observer for Core {
 
     fn after_tick(self: Arc<Self>, actions: Actions) {
         for node in actions.probes {
-            let core = Arc::clone(&self);
+            let (core, mut report) = (Arc::clone(&self), ProbeReport { node, result: None });
             self.engine.spawn(async move {
-                let result =
-                    core.probe.send(&node, &core.pools).await.unwrap_or(ProbeResult::Failed);
-                if result == ProbeResult::Refused {
+                let ProbeReport { node, result } = &mut report;
+                *result = core.probe.send(node, &core.pools).await;
+                if *result == Some(ProbeResult::Refused) {
                     core.pools.close_idle(node.endpoint());
                 }
-                *node.probe_result.lock() = Some(result);
             });
         }
     }

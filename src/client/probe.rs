@@ -2,18 +2,19 @@
 
 #[cfg(feature = "http2")]
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
 use http::{Method, Request, Uri};
-use tokio::time::timeout;
 
 use super::defaults::RequestDefaults;
 use super::health_check::{HealthCheck, Target};
 use crate::balance::{Node, ProbeResult};
 use crate::call::TransportError;
 use crate::error::Error;
+use crate::pause;
 use crate::transport::Transports;
 
 pub(super) struct Probe {
@@ -66,12 +67,13 @@ impl Probe {
         if let Some(exchange) = pools.connect_http2(node.endpoint(), self.version()).await? {
             node.note_round_trip(exchange.round_trip());
             // The server's SETTINGS are an answer, and a gRPC server would refuse `OPTIONS *`.
-            let passes = timeout(self.timeout, self.passes_on_stream(exchange));
+            let passes = pause::timeout(self.timeout, self.passes_on_stream(exchange));
             return Ok(self.statuses.is_none() || passes.await == Ok(Some(true)));
         }
         let mut connection = pools.connect(node.endpoint()).await?;
         node.note_round_trip(connection.round_trip);
-        let answer = timeout(self.timeout, connection.fetch(self.request.clone().map(drop))).await;
+        let answer =
+            pause::timeout(self.timeout, connection.fetch(self.request.clone().map(drop))).await;
         Ok(matches!(answer, Ok(Ok(head)) if self.accepts(&head)))
     }
 
@@ -99,6 +101,19 @@ impl Probe {
 
     fn accepts(&self, head: &Parts) -> bool {
         self.statuses.as_ref().is_none_or(|statuses| statuses.contains(&head.status.as_u16()))
+    }
+}
+
+/// Gives the monitor a result when it is dropped, even with a runtime that has stopped. The node is
+/// not probed again until then.
+pub(super) struct ProbeReport {
+    pub(super) node: Arc<Node>,
+    pub(super) result: Option<ProbeResult>,
+}
+
+impl Drop for ProbeReport {
+    fn drop(&mut self) {
+        *self.node.probe_result.lock() = Some(self.result.unwrap_or(ProbeResult::Failed));
     }
 }
 

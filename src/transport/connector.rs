@@ -18,6 +18,7 @@ use super::tls::{NodeTls, SharedTls};
 use crate::endpoint::{Endpoint, Scheme};
 use crate::environment::{Environment, Io, Stream};
 use crate::error::Error;
+use crate::pause;
 use crate::race::{self, REDIAL_DELAY};
 
 /// Long enough for a resolver to give up on one name server, after 5 s, and ask the next.
@@ -184,7 +185,7 @@ impl Dialer {
         let delay = REDIAL_DELAY.min(limit / addresses.len() as u32);
         let expires_at = Instant::now() + limit;
         let attempts = addresses.into_iter().map(|it| self.connect_to(it, http2, expires_at));
-        let error = match timeout(limit, race::first_ok(attempts, delay)).await {
+        let error = match pause::timeout(limit, race::first_ok(attempts, delay)).await {
             Ok(Ok(link)) => return Ok(link),
             Ok(Err(mut errors)) => errors.pop().expect("there is at least one address"),
             Err(_) => {

@@ -67,3 +67,20 @@ fn a_connection_that_is_past_its_idle_timeout_is_not_used_before_it_is_closed() 
         write(&channel).await;
     });
 }
+
+#[cfg(feature = "tls")]
+#[test]
+fn a_node_that_chose_http1_is_not_asked_again_by_each_runtime() {
+    let (home, key) = (Runtime::new().unwrap(), rcgen::generate_simple_self_signed(["db".into()]));
+    let (certificate, key) = key.map(|it| (it.cert.pem(), it.signing_key.serialize_pem())).unwrap();
+    let cluster = alternator_lb::testing::TestCluster::builder().nodes(1).tls(&certificate, key);
+    let cluster = home.block_on(cluster.start()).unwrap();
+    let tls = alternator_lb::Tls::new().system_roots(false).ca_pem(certificate).server_name("db");
+    let builder = Channel::builder(crate::common::endpoints(&cluster)).health(Health::disabled());
+    let channel = home.block_on(async { builder.tls(tls).connect_lazy() }).unwrap();
+    for runtime in &[(); 5].map(|()| runtime()) {
+        let request = http::Request::post("/").body(String::new()).unwrap();
+        runtime.block_on(async { trailers_of(channel.send(request).await.unwrap()).await });
+    }
+    assert_eq!(cluster.counts().connections(), 2, "one to ask, and one that is shared");
+}

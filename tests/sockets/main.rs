@@ -1,5 +1,6 @@
 //! What only real sockets and real runtimes can show.
 
+mod background;
 #[path = "../common/mod.rs"]
 mod common;
 #[cfg(unix)]

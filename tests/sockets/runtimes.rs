@@ -1,81 +1,17 @@
-//! Clients that are used from several runtimes, which may end, be parked, or not be free to work.
+//! Connections that are used from several runtimes, which may end or be parked.
 
 use std::pin::pin;
 use std::time::Duration;
 
-use alternator_lb::testing::{Fault, TestCluster, TestClusterBuilder, wait_until};
-use alternator_lb::{Alternator, Balancer, Client, Endpoint, Health, NodeStats, Outcome};
+use alternator_lb::testing::{Environment, Fault, TestCluster, wait_until};
+use alternator_lb::{Alternator, Client, Health};
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tokio::runtime::Runtime;
 
-use crate::common::{Op, RawReply, RawServer, TABLE, eventually, runtime, seeded, skip, string};
+use crate::common::{RawReply, RawServer, runtime, skip};
 use crate::{connections, post};
-
-/// Runs `test` on a new runtime, with a client whose own has ended, and with one whose own is parked.
-fn away_from_home<C>(
-    cluster: impl Fn() -> TestClusterBuilder,
-    connect: impl AsyncFn(&TestCluster) -> C,
-    test: impl AsyncFn(&TestCluster, C),
-) {
-    for is_parked in [false, true] {
-        let (servers, home) = (Runtime::new().unwrap(), runtime());
-        let cluster = servers.block_on(cluster().nodes(2).table(TABLE, "id").start()).unwrap();
-        let client = home.block_on(connect(&cluster));
-        let _parked = is_parked.then_some(home);
-        runtime().block_on(test(&cluster, client));
-    }
-}
-
-async fn read(client: &Alternator) {
-    Op::get(&string("a")).call(client).await.unwrap();
-}
-
-#[test]
-fn discovery_goes_on_without_its_runtime() {
-    let connect = async |cluster: &_| {
-        seeded(cluster).refresh_interval(Duration::from_millis(20)).connect().await.unwrap()
-    };
-    away_from_home(TestCluster::builder, connect, async |cluster, client| {
-        assert_eq!(client.membership().nodes().len(), 2);
-        cluster.node(1).unlist();
-        eventually(async || read(&client).map(|()| client.membership().nodes().len() == 1).await)
-            .await;
-    });
-}
-
-#[test]
-fn a_call_that_waits_for_the_first_list_gets_it_without_the_clients_runtime() {
-    let connect = async |cluster: &_| seeded(cluster).connect_lazy().unwrap();
-    away_from_home(TestCluster::builder, connect, async |_, client| read(&client).await);
-}
-
-#[cfg(feature = "sigv4")]
-#[test]
-fn a_call_that_waits_for_a_key_gets_it_without_the_clients_runtime() {
-    let connect = async |cluster: &_| {
-        let provider = || async { Ok(alternator_lb::Credentials::new("id", "secret")) };
-        seeded(cluster).credentials_provider(provider).connect().await.unwrap()
-    };
-    let cluster = || TestCluster::builder().credentials("id", "secret");
-    away_from_home(cluster, connect, async |_, client| read(&client).await);
-}
-
-#[test]
-fn a_table_whose_learning_has_begun_is_learnt_without_the_clients_runtime() {
-    let connect = async |cluster: &TestCluster| {
-        let client = seeded(cluster).token_aware().connect().await.unwrap();
-        cluster.on_request(|it| (it.operation() == "DescribeTable").then_some(Fault::Stalled));
-        read(&client).await;
-        client
-    };
-    away_from_home(TestCluster::builder, connect, async |cluster, client| {
-        cluster.clear_hook();
-        eventually(async || read(&client).map(|()| client.token_routing(TABLE).is_active()).await)
-            .await;
-    });
-}
 
 /// A server and its client, which sends no probes. Their runtime keeps running.
 fn with_connections(most: usize) -> (Runtime, RawServer, Client) {
@@ -162,23 +98,54 @@ fn connections_that_one_thread_has_freed_serve_another_and_close_with_the_client
     home.block_on(wait_until(|| server.open_connections() == 0));
 }
 
+/// A request that waits for the connect timeout then fails, since its deadline comes first.
+async fn never_done_waiting(server: &RawServer, most_connections: usize) -> Client {
+    let builder = Client::builder(vec![server.endpoint()]).health(Health::disabled());
+    let builder = builder.connect_timeout(Duration::from_secs(60));
+    builder.max_connections_per_node(most_connections).connect().await.unwrap()
+}
+
 #[test]
-fn a_large_fleet_is_watched_whether_or_not_a_blocking_thread_is_free() {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    builder.enable_all().max_blocking_threads(1).build().unwrap().block_on(async {
-        let node = |port| format!("127.0.0.1:{port}").parse::<Endpoint>().unwrap();
-        let balancer = Balancer::builder(Vec::from_iter((1..=600).map(node)));
-        let balancer = balancer.connect().await.unwrap();
-        let eject_one = async || {
-            let lease = balancer.pick_any().unwrap();
-            let failed = lease.endpoint().clone();
-            lease.finish(Outcome::Unreachable);
-            let is_out = |it: &NodeStats| it.endpoint == failed && it.state.symptom().is_some();
-            wait_until(|| balancer.stats().nodes.iter().any(is_out)).await;
-        };
-        eject_one().await;
-        let (_release, released) = std::sync::mpsc::channel::<()>();
-        tokio::task::spawn_blocking(move || released.recv());
-        eject_one().await;
+fn a_parked_runtime_with_all_the_dials_that_are_allowed_holds_up_no_other() {
+    let (home, parked) = (Runtime::new().unwrap(), runtime());
+    let server = home.block_on(RawServer::always(RawReply::ok("done")));
+    let client = home.block_on(never_done_waiting(&server, 100));
+    parked.block_on(tokio::task::unconstrained(async {
+        let mut calls = Vec::from_iter((0..40).map(|_| Box::pin(post(&client))));
+        calls.iter_mut().for_each(|call| assert!(call.now_or_never().is_none()));
+    }));
+    assert_eq!(home.block_on(post(&client)).unwrap(), "done");
+}
+
+#[test]
+fn a_connection_that_a_cancelled_call_closes_is_replaced_on_the_waiters_runtime() {
+    let (home, parked) = (Runtime::new().unwrap(), runtime());
+    let server = home.block_on(RawServer::always(RawReply::silence()));
+    let client = home.block_on(never_done_waiting(&server, 1));
+    let (mut cancelled, mut waiting) = (Box::pin(post(&client)), pin!(post(&client)));
+    parked.block_on(async {
+        tokio::select! {
+            biased;
+            () = wait_until(|| server.requests().len() == 1) => {}
+            result = &mut cancelled => panic!("{result:?}"),
+        }
     });
+    server.set_reply(RawReply::ok("done"));
+    home.block_on(async { assert!((&mut waiting).now_or_never().is_none()) });
+    parked.block_on(async { drop(cancelled) });
+    assert_eq!(home.block_on(waiting).unwrap(), "done");
+}
+
+#[tokio::test]
+async fn a_dial_that_was_paused_in_its_handshake_is_not_held_against_the_node() {
+    let server = RawServer::always(RawReply::ok("done")).await;
+    let environment = Environment::new().connector(async |address| {
+        skip(Duration::from_secs(3)).await;
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        tokio::net::TcpStream::connect(address).await
+    });
+    let builder = Client::builder(vec![server.endpoint()]).environment(environment);
+    let client = builder.health(Health::disabled()).connect().await.unwrap();
+    assert_eq!(post(&client).await.unwrap(), "done");
+    assert_eq!(client.stats().nodes[0].failures, 0);
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Request, StatusCode};
-use tokio::time::timeout;
 
 use super::listing::{self, Listing};
 use super::scope::Filter;
@@ -13,6 +12,7 @@ use crate::body::collect;
 use crate::discovery::Translation;
 use crate::endpoint::Endpoint;
 use crate::error::describe;
+use crate::pause;
 use crate::race::{self, REDIAL_DELAY};
 use crate::transport::{Connection, Connector};
 
@@ -108,7 +108,7 @@ impl Question {
 
 async fn in_time<T>(reply: impl Future<Output = T>) -> Result<T, String> {
     let late = |_| format!("no whole reply within {REPLY_TIMEOUT:?}");
-    timeout(REPLY_TIMEOUT, reply).await.map_err(late)
+    pause::timeout(REPLY_TIMEOUT, reply).await.map_err(late)
 }
 
 fn one_message(mut problems: Vec<String>) -> String {

@@ -7,8 +7,6 @@ const SHORTEST_GAP: Nanos = 50 * MILLISECOND;
 const LONGEST_GAP: Nanos = SECOND;
 /// A probe asks for no work, so a node that is there answers within this and four round trips.
 const PATIENCE: Nanos = 250 * MILLISECOND;
-/// A probe that has given no result by then was on a runtime that has stopped.
-const LOST_AFTER: Nanos = 15 * SECOND;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Finding {
@@ -36,7 +34,7 @@ impl Probing {
         *running_for += elapsed;
         let is_overdue = *running_for >= PATIENCE + 4 * node.round_trip().unwrap_or(0);
         let result = node.probe_result.lock().take();
-        self.running_for.take_if(|time| result.is_some() || *time >= LOST_AFTER);
+        self.running_for.take_if(|_| result.is_some());
         if result.is_some() || is_overdue {
             let is_prompt = result == Some(ProbeResult::Passed) && !is_overdue;
             self.is_prompt = is_prompt && (self.is_prompt || is_healthy);

@@ -56,6 +56,8 @@ struct Waiter {
     since: Instant,
     options: OpenOptions,
     sender: oneshot::Sender<Result<Checkout, TransportError>>,
+    /// Dials run here, since whoever frees room for one may be about to park its own runtime.
+    runtime: Handle,
 }
 
 /// A connection in use. Dropping it closes the connection.
@@ -133,7 +135,8 @@ impl Pool {
             sender.send(Ok(self.check_out(kept))).ok();
             return receiver;
         }
-        state.waiters.push_back(Waiter { since: Instant::now(), options, sender });
+        let (since, runtime) = (Instant::now(), Handle::current());
+        state.waiters.push_back(Waiter { since, options, sender, runtime });
         if !state.idle.is_empty() && state.connections() >= self.settings.max_connections {
             state.idle.remove(0);
         }
@@ -182,17 +185,19 @@ impl Pool {
                 waiting += 1;
             }
         }
-        let (Some(first), Some(last), Ok(runtime)) =
-            (state.waiters.front(), state.waiters.back(), Handle::try_current())
-        else {
+        while state.waiters.pop_back_if(|waiter| waiter.sender.is_closed()).is_some() {}
+        let (Some(first), Some(last)) = (state.waiters.front(), state.waiters.back()) else {
             return;
         };
+        let runtime = last.runtime.clone();
         let start = DialStart { time: Instant::now(), runtime: runtime.id() };
         let (limit, oldest_waiter) = (last.options.connect_timeout, first.since);
         state.dials.forget_parked(start, limit);
         let wanted = waiting.saturating_sub(state.dials.reliable(start.runtime, oldest_waiter));
         let room = self.settings.max_connections.saturating_sub(state.connections());
-        let count = wanted.min(places.saturating_sub(state.dials.len())).min(room);
+        // Every place may be taken by a runtime that is parked.
+        let least = usize::from(!state.dials.any_on(start.runtime));
+        let count = wanted.min(places.saturating_sub(state.dials.len()).max(least)).min(room);
         state.dials.begin(start, count);
         // A runtime that is ending drops a new task at once, and that takes the lock.
         drop(state);

@@ -8,13 +8,14 @@ use std::time::Duration;
 
 use http::uri::Authority;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::connection::{CONNECTION_WINDOW, Connection, Listener, NO_SETTINGS_YET, STREAM_WINDOW};
 use super::driver::Driver;
 use super::learned_limits::LearnedLimits;
 use super::liveness::Liveness;
 use super::watched_io::{Traffic, WatchedIo};
+use crate::pause;
 use crate::transport::connector::{Dialer, Link};
 
 const MAX_HEADER_BYTES: u32 = 1 << 20;
@@ -50,7 +51,7 @@ pub(super) async fn open(
         .max_local_error_reset_streams(None)
         .handshake(WatchedIo { inner: io, traffic: Arc::clone(&traffic) });
     let (sender, wire) =
-        timeout_at(expires_at, preface).await.map_err(timed_out)?.map_err(failed)?;
+        pause::timeout_at(expires_at, limit, preface).await.map_err(timed_out)?.map_err(failed)?;
 
     let origin = (dialer.scheme(), authority);
     let connection = Connection::new(sender, origin, round_trip, traffic, learned, listener);
@@ -58,7 +59,7 @@ pub(super) async fn open(
     let mut unfinished = Unfinished(Some(Arc::clone(&connection)));
     before_settings(&connection);
     tokio::spawn(Driver { wire, connection, on_settings: Some(on_settings) }.run());
-    let settings = timeout_at(expires_at, settings).await.map_err(timed_out)?;
+    let settings = pause::timeout_at(expires_at, limit, settings).await.map_err(timed_out)?;
     settings.map_err(|_| failed("the server closed"))?.map_err(failed)?;
     Ok(unfinished.0.take())
 }

@@ -1,4 +1,4 @@
-//! The limits that a server does not announce, learned from how its connections end.
+//! The limits that a server does not announce, learned from its connections.
 //!
 //! nginx and others take a fixed number of requests on a connection. Each stream beyond that costs
 //! its caller a round trip. If the server has closed by then, it also resets the connection, and so
@@ -6,6 +6,9 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicUsize};
+
+use arc_swap::ArcSwapOption;
+use tokio::time::Instant;
 
 /// Shared by one node's connections. A race between them only delays what is learned.
 #[derive(Default)]
@@ -16,6 +19,8 @@ pub(super) struct LearnedLimits {
     requests: AtomicUsize,
     /// How many the server had taken on the last connection where it turned one away.
     last_taken: AtomicUsize,
+    /// A node that chose HTTP/1.1 is not asked again until then.
+    pub(super) http1_until: ArcSwapOption<Instant>,
 }
 
 impl LearnedLimits {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::runtime::{Handle, Id};
+use tokio::time::Instant;
 
 use super::learned_limits::LearnedLimits;
 use super::pool::Pool;
@@ -59,6 +60,10 @@ impl NodePools {
     /// A pool that is the caller's alone.
     pub(super) fn new_pool(&self) -> Arc<Pool> {
         Pool::new(Arc::clone(&self.dialer), self.settings.clone(), Arc::clone(&self.learned))
+    }
+
+    pub(super) fn chose_http1(&self, now: Instant) -> bool {
+        self.learned.http1_until.load().as_deref().is_some_and(|&until| now < until)
     }
 
     pub(super) fn has_been_used(&self) -> bool {

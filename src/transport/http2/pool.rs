@@ -45,8 +45,6 @@ struct State {
     waiters: VecDeque<Waiter>,
     /// The latest connection's limit on streams.
     usual_limit: Option<usize>,
-    /// A node that chose HTTP/1.1 is not asked again until then.
-    http1_until: Option<Instant>,
     last_dial: Option<Instant>,
     is_closed: bool,
 }
@@ -78,16 +76,10 @@ impl Pool {
         Arc::new(Self { dialer, settings, learned, state: Mutex::default() })
     }
 
-    pub(super) fn chose_http1(&self, now: Instant) -> bool {
-        self.state.lock().http1_until.is_some_and(|until| now < until)
-    }
-
-    /// Whether it has no working connection, no dial, and no choice of HTTP/1.1 to remember.
+    /// Whether it has no working connection, and no dial.
     pub(super) fn is_unused(&self) -> bool {
         let state = self.state.lock();
-        state.dials == 0
-            && state.connections.iter().all(|member| member.connection.is_retired())
-            && state.http1_until.is_none_or(|until| Instant::now() >= until)
+        state.dials == 0 && state.connections.iter().all(|member| member.connection.is_retired())
     }
 
     pub(super) fn try_open(&self, now: Instant) -> Option<StreamExchange> {
@@ -353,7 +345,8 @@ impl Dial {
         let PoolSettings { max_age, random, .. } = &pool.settings;
         match opened {
             Ok(Some(connection)) => {
-                (state.usual_limit, state.http1_until) = (Some(connection.limit()), None);
+                state.usual_limit = Some(connection.limit());
+                pool.learned.http1_until.store(None);
                 state.waiters.retain(|waiter| !waiter.sender.is_closed());
                 // Waiters get a new connection whatever its state, or dials might never end.
                 let room = connection.limit().saturating_sub(connection.streams());
@@ -368,7 +361,7 @@ impl Dial {
                 state.connections.push(Member { connection, retires_at, idle_since: None });
             }
             Ok(None) => {
-                state.http1_until = Some(now + *max_age);
+                pool.learned.http1_until.store(Some(Arc::new(now + *max_age)));
                 answers.extend(state.waiters.drain(..).map(|waiter| (waiter.sender, Ok(None))));
             }
             // The waiters' best chance is then a stream that is in use now.

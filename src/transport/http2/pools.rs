@@ -37,7 +37,7 @@ impl Pools {
         match (version, node.transport()) {
             (Some(version), _) => version == Version::HTTP_2,
             _ if self.connector.protocol == Protocol::Http2 => true,
-            (None, Scheme::Https) => self.with_own(node, |it| it.chose_http1(now)) != Some(true),
+            (None, Scheme::Https) => self.table.with(node, |it| it.chose_http1(now)) != Some(true),
             (None, scheme) => scheme == Scheme::H2c,
         }
     }
