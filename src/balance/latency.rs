@@ -79,7 +79,7 @@ impl BodyPause {
             let faded = ((pause as f64 * kept) as Nanos).max(LEAST_LATENESS / 2);
             (successes > 0 && faded != pause).then_some(faded)
         };
-        self.0.fetch_update(Relaxed, Relaxed, fade).ok();
+        self.0.try_update(Relaxed, Relaxed, fade).ok();
     }
 
     pub(super) fn late(&self) -> Option<Nanos> {

@@ -25,15 +25,15 @@ impl Places {
     pub(crate) fn take(&self, stripe: u8, limit: u64) -> bool {
         let take_spare = |spare| (spare != 0 && spare != CLOSED).then(|| spare - 1);
         let take_new = |state| (state < limit.min(HAS_QUEUE)).then_some(state + 1);
-        self.spares[stripe].fetch_update(AcqRel, Acquire, take_spare).is_ok()
-            || self.shared.0.fetch_update(Relaxed, Relaxed, take_new).is_ok()
+        self.spares[stripe].try_update(AcqRel, Acquire, take_spare).is_ok()
+            || self.shared.0.try_update(Relaxed, Relaxed, take_new).is_ok()
     }
 
     /// Says whether the queue must be offered the place.
     #[inline]
     pub(crate) fn give_back(&self, stripe: u8) -> bool {
         let keep = |spare| (spare != CLOSED).then(|| spare + 1);
-        self.spares[stripe].fetch_update(AcqRel, Acquire, keep).is_err()
+        self.spares[stripe].try_update(AcqRel, Acquire, keep).is_err()
             && self.shared.0.fetch_sub(1, Relaxed) & HAS_QUEUE != 0
     }
 
@@ -69,7 +69,7 @@ impl Places {
         self.shared.0.fetch_or(HAS_QUEUE, Relaxed);
         self.recall_spares();
         let take = |state: u64| (state & !HAS_QUEUE < limit).then_some(state + 1);
-        self.shared.0.fetch_update(Relaxed, Relaxed, take).is_ok()
+        self.shared.0.try_update(Relaxed, Relaxed, take).is_ok()
     }
 
     pub(crate) fn end_queue(&self) {
