@@ -151,7 +151,7 @@ async fn a_map_of_many_pages_is_read_whole_from_one_node() {
         let alternator = seeded(&cluster).token_aware().connect().await.unwrap();
         learn(&alternator, &[TABLE]).await;
         let state = alternator.token_routing(TABLE);
-        assert!(matches!(state, TokenRouting::Active { ranges, .. } if ranges == expected));
+        std::assert_matches!(state, TokenRouting::Active { ranges, .. } if ranges == expected);
         let mut pages =
             Vec::from_iter(cluster.nodes().iter().map(|node| node.counts().system_reads()));
         pages.retain(|&pages| pages > 0);

@@ -1,5 +1,6 @@
 //! Joins the dispatcher to the transports and to the balancer's background work.
 
+use std::mem::DropGuard;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use tokio::time::sleep;
 use super::checker::Checker;
 use super::defaults::RequestDefaults;
 use super::health_check::HealthCheck;
-use super::probe::{Probe, ProbeReport};
+use super::probe::Probe;
 use super::request::BufferedRequest;
 use super::settings::{ClientSettings, MembersListener, StatsHook};
 use crate::balance::{Actions, PickRequest, ProbeResult};
@@ -190,9 +191,13 @@ impl Observer for Core {
 
     fn after_tick(self: Arc<Self>, actions: Actions) {
         for node in actions.probes {
-            let (core, mut report) = (Arc::clone(&self), ProbeReport { node, result: None });
+            // The node is not probed again without a result, so a task that is dropped gives one too.
+            let mut report = DropGuard::new((node, None), |(node, result)| {
+                *node.probe_result.lock() = result.or(Some(ProbeResult::Failed));
+            });
+            let core = Arc::clone(&self);
             self.engine.spawn(async move {
-                let ProbeReport { node, result } = &mut report;
+                let (node, result) = &mut *report;
                 *result = core.probe.send(node, &core.pools).await;
                 if *result == Some(ProbeResult::Refused) {
                     core.pools.close_idle(node.endpoint());

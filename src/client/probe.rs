@@ -2,7 +2,6 @@
 
 #[cfg(feature = "http2")]
 use std::future::poll_fn;
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -101,19 +100,6 @@ impl Probe {
 
     fn accepts(&self, head: &Parts) -> bool {
         self.statuses.as_ref().is_none_or(|statuses| statuses.contains(&head.status.as_u16()))
-    }
-}
-
-/// Gives the monitor a result when it is dropped, even with a runtime that has stopped. The node is
-/// not probed again until then.
-pub(super) struct ProbeReport {
-    pub(super) node: Arc<Node>,
-    pub(super) result: Option<ProbeResult>,
-}
-
-impl Drop for ProbeReport {
-    fn drop(&mut self) {
-        *self.node.probe_result.lock() = Some(self.result.unwrap_or(ProbeResult::Failed));
     }
 }
 

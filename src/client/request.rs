@@ -69,7 +69,7 @@ pub(crate) fn normalize_head(head: &mut Parts) -> Result<(), Error> {
 #[inline]
 pub(crate) fn require_room(headers: &mut HeaderMap, more: usize) -> Result<(), Error> {
     let has_room = headers.len() < MANY_HEADERS || headers.try_reserve(more).is_ok();
-    has_room.then_some(()).ok_or_else(too_many_headers)
+    has_room.ok_or_else(too_many_headers)
 }
 
 pub(super) fn too_many_headers() -> Error {

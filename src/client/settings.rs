@@ -128,7 +128,7 @@ macro_rules! client_options {
         }
 
         /// The most connections to one node, and so over HTTP/1.1 the most requests on it at once.
-        /// The default is 256.
+        /// Over HTTP/2 it holds for each Tokio runtime that sends requests. The default is 256.
         #[must_use]
         pub fn max_connections_per_node(mut self, count: usize) -> Self {
             self.$field.max_connections_per_node = count;

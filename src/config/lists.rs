@@ -28,7 +28,7 @@ impl FromSetting for Vec<String> {
     const FORM: &'static str = "LIST";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        let array = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+        let array = text.strip_circumfix('[', ']');
         Ok(parts(array.unwrap_or(text)).map(str::to_owned).collect())
     }
 }

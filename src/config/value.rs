@@ -101,7 +101,7 @@ macro_rules! whole_numbers {
 
             fn from_setting(text: &str) -> Result<Self, String> {
                 let expected = |_| format!("expected a whole number from 0 to {}", Self::MAX);
-                ungrouped(text.strip_suffix(".0").unwrap_or(text)).parse().map_err(expected)
+                ungrouped(text.trim_suffix(".0")).parse().map_err(expected)
             }
         }
     )*};
@@ -141,7 +141,7 @@ impl FromSetting for Percent {
     const FORM: &'static str = "PERCENT";
 
     fn from_setting(text: &str) -> Result<Self, String> {
-        let number = text.strip_suffix('%').unwrap_or(text).trim().parse().ok();
+        let number = text.trim_suffix('%').trim().parse().ok();
         let number = number.filter(|number| (0.0..=100.0).contains(number));
         number.map(Self).ok_or_else(|| "expected a percentage from 0 to 100".into())
     }
@@ -171,7 +171,7 @@ pub(super) fn bare(text: &str) -> &str {
     let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
     let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
     let inside = quotes.iter().find_map(|&(open, close)| {
-        text.strip_prefix(open)?.strip_suffix(close).filter(|inside| !inside.contains(close))
+        text.strip_circumfix(open, close).filter(|inside| !inside.contains(close))
     });
     inside.map_or(text, str::trim)
 }

@@ -18,7 +18,7 @@ pub(super) fn without_markup(text: &str) -> String {
 /// The entries of a list that has no markup left. `is_ipv6` tells `[::1]` from an array.
 pub(super) fn entries(text: &str, is_ipv6: fn(&str) -> bool) -> impl Iterator<Item = &str> {
     let text = unquote(trim(text));
-    let array = text.strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
+    let array = text.strip_circumfix('[', ']');
     let array = array.filter(|inside| !inside.split(']').next().is_some_and(is_ipv6));
     let parts = array.unwrap_or(text).split([',', ';', '\n']).map(|part| unquote(trim(part)));
     parts.flat_map(|part| {
@@ -70,7 +70,7 @@ fn yaml_item(line: &str) -> Option<&str> {
 /// Removes one pair of quotes, if it encloses the whole text.
 fn unquote(text: &str) -> &str {
     let inside = QUOTES.iter().find_map(|&(open, close)| {
-        text.strip_prefix(open)?.strip_suffix(close).filter(|inside| !inside.contains(close))
+        text.strip_circumfix(open, close).filter(|inside| !inside.contains(close))
     });
     inside.map_or(text, trim)
 }

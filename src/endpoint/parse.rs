@@ -202,7 +202,7 @@ fn check_characters(text: &str) -> Result<(), Flaw> {
 }
 
 fn without_path(text: &str) -> Result<&str, Flaw> {
-    let text = text.strip_suffix('/').unwrap_or(text);
+    let text = text.trim_suffix('/');
     if text.contains(['/', '?', '#']) { Err(Flaw::Path) } else { Ok(text) }
 }
 
@@ -236,7 +236,7 @@ fn is_ipv6(text: &str) -> bool {
 
 fn host(text: &str) -> Result<&str, Flaw> {
     let is_label = |label: &str| !label.is_empty() && label.bytes().all(is_name_byte);
-    let name = text.strip_suffix('.').unwrap_or(text);
+    let name = text.trim_suffix('.');
     // Resolvers read `10.1` and `0x7f.1` as addresses, which is never what was meant.
     let ends_in_number = name.rsplit('.').next().is_some_and(is_number);
     match text {

@@ -106,8 +106,7 @@ async fn a_gigabyte_is_uploaded_in_under_50_megabytes() {
     assert_eq!(response.into_body().bytes().await.unwrap(), (1 << 30).to_string());
 
     let status = fs::read_to_string("/proc/self/status").unwrap();
-    let peak =
-        status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
+    let peak = status.lines().find_map(|line| line.strip_circumfix("VmHWM:", "kB")).unwrap();
     println!("peak memory of the whole process: {} kB", peak.trim());
     assert!(peak.trim().parse::<u64>().unwrap() * 1024 < 50_000_000);
 }

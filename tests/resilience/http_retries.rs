@@ -194,7 +194,7 @@ async fn a_configured_probe_must_pass_before_a_node_returns() {
         client.send(get()).await.unwrap();
     }
     alternator_lb::testing::wait_until(|| probes() >= 3).await;
-    assert!(matches!(state(), NodeState::Ejected(_)));
+    std::assert_matches!(state(), NodeState::Ejected(_));
 
     READY.store(true, Relaxed);
     alternator_lb::testing::wait_until(|| matches!(state(), NodeState::OnTrial(_))).await;

@@ -60,7 +60,7 @@ impl Signing {
         let fixed = fixed.map_err(|problem| Error::config("credentials", problem))?;
         // The SDK leaves a default port out of what it signs.
         let authority = seed.authority();
-        let host = authority.strip_suffix(":80").unwrap_or(&authority).parse();
+        let host = authority.trim_suffix(":80").parse();
         Ok(Self {
             host: host.map_err(|problem| Error::config("seed", problem))?,
             region,

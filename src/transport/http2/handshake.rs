@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::mem::DropGuard;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -56,23 +57,15 @@ pub(super) async fn open(
     let origin = (dialer.scheme(), authority);
     let connection = Connection::new(sender, origin, round_trip, traffic, learned, listener);
     let (on_settings, settings) = oneshot::channel();
-    let mut unfinished = Unfinished(Some(Arc::clone(&connection)));
+    // If the handshake fails or is given up, the driver must end.
+    let unfinished = DropGuard::new(Arc::clone(&connection), |it| it.retire());
     before_settings(&connection);
     tokio::spawn(Driver { wire, connection, on_settings: Some(on_settings) }.run());
     let settings = pause::timeout_at(expires_at, limit, settings).await.map_err(timed_out)?;
     settings.map_err(|_| failed("the server closed"))?.map_err(failed)?;
-    Ok(unfinished.0.take())
+    Ok(Some(DropGuard::dismiss(unfinished)))
 }
 
 pub(super) fn failed(problem: impl Display) -> io::Error {
     io::Error::other(format!("the HTTP/2 handshake failed: {problem}"))
-}
-
-/// Retires a connection whose handshake has failed or been given up, so that its driver ends.
-struct Unfinished(Option<Arc<Connection>>);
-
-impl Drop for Unfinished {
-    fn drop(&mut self) {
-        self.0.iter().for_each(|connection| connection.retire());
-    }
 }

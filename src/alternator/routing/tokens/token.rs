@@ -21,7 +21,7 @@ pub(crate) fn token_of(key: &PartitionKey<'_>) -> Option<i64> {
 fn decimal<'a>(text: &[u8], buffer: &'a mut [u8; DECIMAL_BYTES]) -> Option<&'a [u8]> {
     let text = str::from_utf8(text).ok()?;
     let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
-    let unsigned = mantissa.strip_prefix(['-', '+']).unwrap_or(mantissa);
+    let unsigned = mantissa.trim_prefix(['-', '+']);
     let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
     let scale = i32::try_from(fraction.len()).ok()?.checked_sub(exponent.parse().ok()?)?;
     if whole.is_empty() && fraction.is_empty() {

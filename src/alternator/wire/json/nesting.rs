@@ -56,7 +56,7 @@ impl Nesting {
         let mut escaped = u64::from(std::mem::take(&mut self.is_escaped));
         let mut backslashes = mask(block, b'\\') & !escaped;
         while backslashes != 0 {
-            let first = 1 << backslashes.trailing_zeros();
+            let first = backslashes.isolate_lowest_one();
             escaped |= first << 1;
             backslashes &= !(first | first << 1);
             self.is_escaped = first >> (length - 1) == 1;
