@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use crate::body::BoxBody;
 use crate::error::BoxError;
+use crate::unwind;
 
 /// The caller's body, and what has been read of it.
 pub(super) struct Recording {
@@ -72,10 +73,12 @@ impl Recording {
     /// The next piece, which is never empty.
     fn poll_source(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, BoxError>> {
         let Some(source) = &mut self.source else { return Poll::Ready(Ok(None)) };
-        let frame = match source.is_end_stream() {
-            true => None,
-            false => ready!(Pin::new(&mut *source).poll_frame(context)),
-        };
+        // A connection may poll the body from a task of its own, or while a response is dropped.
+        let polled = unwind::catch_call("the request body", || match source.is_end_stream() {
+            true => Poll::Ready(None),
+            false => Pin::new(source).poll_frame(context),
+        });
+        let frame = ready!(polled.unwrap_or_else(|panic| Poll::Ready(Some(Err(panic.into())))));
         let piece = frame.transpose().and_then(|frame| self.take_in(frame));
         self.is_complete &= piece.is_ok();
         if !matches!(piece, Ok(Some(_))) {

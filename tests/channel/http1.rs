@@ -1,24 +1,26 @@
 //! Streams over HTTP/1.1: server-sent events, uploads and WebSockets.
 
 use std::convert::Infallible;
+use std::time::Duration;
 
-use alternator_lb::{Channel, NodeState, Upgraded};
+use alternator_lb::{BoxError, Channel, ErrorKind, NodeState, Upgraded};
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt, stream};
 use http::{Request, Response};
 use http_body::Frame;
 use http_body_util::combinators::BoxBody;
-use http_body_util::{BodyExt, Full, StreamBody};
+use http_body_util::{BodyExt, BodyStream, Full, StreamBody};
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::runtime::Handle;
 use tokio::time::sleep;
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::Role;
 
 use crate::common::{eventually, listen};
-use crate::nodes::SECOND;
+use crate::nodes::{SECOND, failures};
 
 fn every_ten_minutes(count: usize) -> BoxBody<Bytes, Infallible> {
     let event = |_| async {
@@ -41,6 +43,10 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
                 messages.forward(sink).await.ok();
             });
             Response::builder().status(101).header("upgrade", "websocket").body(BoxBody::default())
+        }
+        "/echo" => {
+            let pieces = BodyStream::new(request).filter_map(async |it| it.ok().map(Ok));
+            Ok(Response::new(BodyExt::boxed(StreamBody::new(pieces))))
         }
         _ => {
             let length = request.collect().await.unwrap().to_bytes().len();
@@ -129,4 +135,57 @@ async fn a_websocket_works_and_counts_as_load() {
     eventually(async || load(&channel) == 0).await;
 
     assert!(Upgraded::from_response(upgrade("/").await.unwrap()).await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_body_that_fails_or_panics_during_the_response_is_the_callers_error() {
+    for panics in [false, true] {
+        let failure = async move {
+            sleep(SECOND).await;
+            assert!(!panics, "the disk is gone");
+            Err(BoxError::from("the disk is gone"))
+        };
+        let pieces = stream::iter([Ok(Frame::data(Bytes::from("a")))]).chain(stream::once(failure));
+        let (channel, request) = (channel().await, Request::post("/echo"));
+        let response = channel.send(request.body(StreamBody::new(pieces)).unwrap()).await.unwrap();
+        let error = response.into_body().bytes().await.unwrap_err();
+        assert!(error.to_string().contains("the disk is gone"), "{error}");
+        assert_eq!((error.kind(), failures(&channel)), (ErrorKind::InvalidRequest, 0));
+    }
+}
+
+/// Uploads 4 MB to a server that answers at once, and then reads a megabyte after each `pause`.
+/// Returns how much it has read by the time that the connection closes.
+async fn upload_after_answer(status: u16, pause: Duration, is_streamed: bool) -> usize {
+    let (environment, mut listeners) = listen(1);
+    let (address, mut backlog) = listeners.remove(0);
+    let server = tokio::spawn(async move {
+        let mut io = backlog.recv().await.unwrap();
+        io.read_u8().await.unwrap();
+        let head = format!("HTTP/1.1 {status} Early\r\ncontent-length: 0\r\n\r\n");
+        io.write_all(head.as_bytes()).await.unwrap();
+        let mut read = Vec::new();
+        loop {
+            sleep(pause).await;
+            if (&mut io).take(1_000_000).read_to_end(&mut read).await.unwrap() == 0 {
+                return read.iter().filter(|&&byte| byte == 0).count();
+            }
+        }
+    });
+    let builder = Channel::builder(vec![address.to_string().parse().unwrap()]);
+    let channel = builder.environment(environment).connect().await.unwrap();
+    let pieces = if is_streamed { 40 } else { 1 };
+    let piece = move |_| Ok::<_, BoxError>(Frame::data(Bytes::from(vec![0; 4_000_000 / pieces])));
+    let request = Request::post("/").body(StreamBody::new(stream::iter(0..pieces).map(piece)));
+    assert_eq!(channel.send(request.unwrap()).await.unwrap().status(), status);
+    server.await.unwrap()
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_upload_that_is_accepted_early_goes_on_for_as_long_as_the_server_reads() {
+    for is_streamed in [false, true] {
+        assert_eq!(upload_after_answer(202, 40 * SECOND, is_streamed).await, 4_000_000);
+        assert!(upload_after_answer(202, 90 * SECOND, is_streamed).await < 1_000_000);
+        assert!(upload_after_answer(403, 40 * SECOND, is_streamed).await < 1_000_000);
+    }
 }

@@ -18,7 +18,9 @@ use http_body::{Body, Frame, SizeHint};
 use hyper::body::Incoming;
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
-use tokio::task::coop::unconstrained;
+use tokio::task::coop::{consume_budget, unconstrained};
+use tokio::time::error::Elapsed;
+use tokio::time::timeout;
 
 use crate::call::{TransportError, WriteOptions};
 use crate::in_place;
@@ -38,12 +40,16 @@ pub(crate) struct Connection {
     /// hyper's half, which does the I/O when it is polled. `None` once the connection has ended,
     /// and hyper then hands a request back unwritten.
     driver: Option<Driver>,
+    /// Why the driver ended, if hyper had no request to tell. It tells a response's body no cause.
+    failure: Option<hyper::Error>,
     /// The driver's waker. A connection passes from task to task, and this wakes only the one
     /// that waits on it now.
     needs_poll: (Arc<Signal>, Waker),
     socket: Option<SocketControl>,
     host: HeaderValue,
     state: State,
+    /// Whether the latest response is a success.
+    was_accepted: bool,
     /// Whether it has been kept for later, used or not, and so may have died unnoticed.
     pub(super) was_idle: bool,
     pub(crate) round_trip: Duration,
@@ -66,6 +72,8 @@ impl Connection {
         let mut connection = Self {
             sender,
             driver: Some(Box::pin(driver.with_upgrades())),
+            failure: None,
+            was_accepted: false,
             needs_poll: (Arc::clone(&signal), signal.into()),
             socket,
             host: dialer.host().clone(),
@@ -95,6 +103,21 @@ impl Connection {
     /// Like [`is_open`](Self::is_open), and the kernel is asked too.
     pub(crate) fn is_still_open(&mut self) -> bool {
         self.is_open() && self.socket.iter().all(|socket| LivenessCheck::new(socket).is_quiet())
+    }
+
+    /// Whether the server has accepted a request in full before all of it was written.
+    #[inline]
+    pub(super) fn owes_upload(&mut self) -> bool {
+        self.was_accepted && !self.is_ready() && self.driver.is_some()
+    }
+
+    /// Writes the rest of the request, unless nothing happens for `limit`.
+    pub(super) async fn finish_upload(&mut self, limit: Duration) -> Result<(), Elapsed> {
+        while self.owes_upload() {
+            timeout(limit, poll_fn(|context| self.needs_poll.0.poll_raised(context))).await?;
+            consume_budget().await;
+        }
+        Ok(())
     }
 
     /// Sends a request outside any pool, as probes and discovery do.
@@ -150,7 +173,8 @@ impl Connection {
         Poll::Ready(match ready!(self.wait_if_pending(polled, context)) {
             Ok(response) => {
                 let (head, body) = response.into_parts();
-                self.state = State::Receiving(body);
+                (self.state, self.was_accepted) =
+                    (State::Receiving(body), head.status.is_success());
                 Ok(head)
             }
             Err(error) if error.message().is_some() => Err(TransportError::Unsent { was_idle }),
@@ -158,12 +182,14 @@ impl Connection {
         })
     }
 
-    /// Does what I/O can be done now. An error reaches the request or the body by itself.
+    /// Does what I/O can be done now.
     fn drive(&mut self) {
         let (signal, waker) = &self.needs_poll;
         signal.lower();
         let context = &mut Context::from_waker(waker);
-        self.driver.take_if(|driver| driver.as_mut().poll(context).is_ready());
+        if let Some(Poll::Ready(ended)) = self.driver.as_mut().map(|it| it.as_mut().poll(context)) {
+            (self.driver, self.failure) = (None, ended.err());
+        }
     }
 
     #[inline]
@@ -197,7 +223,8 @@ impl Body for Connection {
             self.drive();
             polled = self.arrived_frame();
         }
-        self.wait_if_pending(polled, context).map_err(|error| broken(error.into(), false))
+        let polled = self.wait_if_pending(polled, context);
+        polled.map_err(|error| broken(self.failure.take().unwrap_or(error).into(), false))
     }
 
     fn is_end_stream(&self) -> bool {

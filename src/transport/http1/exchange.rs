@@ -8,6 +8,7 @@ use bytes::Bytes;
 use http::Request;
 use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
+use tokio::runtime::Handle;
 
 use super::kept::server_timeout;
 use super::pool::Checkout;
@@ -21,6 +22,18 @@ const PIECES_DRAINED: usize = 8;
 pub(crate) struct PooledExchange(pub(super) Checkout);
 
 impl PooledExchange {
+    /// Has a task finish the upload, since the caller has its answer and polls no more.
+    #[cold]
+    fn detach_upload(self) {
+        let (Self(mut checkout), Ok(runtime)) = (self, Handle::try_current()) else { return };
+        runtime.spawn(async move {
+            let limit = checkout.pool.settings.idle_timeout;
+            if checkout.kept_mut().connection.finish_upload(limit).await.is_ok() {
+                checkout.give_back();
+            }
+        });
+    }
+
     /// Whatever killed a kept connection, such as a NAT, has probably killed its idle siblings.
     #[cold]
     fn doubt_siblings(&self) {
@@ -62,6 +75,9 @@ impl Exchange for PooledExchange {
     fn release(mut self) {
         for _ in 0..PIECES_DRAINED {
             if self.is_end_stream() {
+                if self.0.kept_mut().connection.owes_upload() {
+                    return self.detach_upload();
+                }
                 return self.0.give_back();
             }
             let piece = Pin::new(&mut self).poll_frame(&mut Context::from_waker(Waker::noop()));

@@ -35,7 +35,7 @@ pub(crate) struct PoolSettings {
 
 pub(super) struct Pool {
     pub(super) dialer: Dialer,
-    settings: PoolSettings,
+    pub(super) settings: PoolSettings,
     state: Mutex<State>,
     /// Idle connections that `state` still counts as in use. There are none while a request waits.
     spares: Spares<Box<Kept>>,

@@ -13,7 +13,6 @@ use tokio::task::AbortHandle;
 use super::slot::Slot;
 use crate::error::BoxError;
 use crate::transport::request_body::RequestBody;
-use crate::unwind;
 
 /// A task of its own, since a caller may go on sending without reading the response. Dropping
 /// this ends it.
@@ -27,8 +26,7 @@ impl Upload {
         let body_error = Arc::new(Mutex::new(None));
         let shared = Arc::clone(&body_error);
         let task = tokio::spawn(async move {
-            let sent = unwind::catch("the request body", send(&mut stream, body)).await;
-            if let Err(error) = sent.unwrap_or_else(|panic| Err(panic.into())) {
+            if let Err(error) = send(&mut stream, body).await {
                 *shared.lock() = Some(error);
                 stream.send_reset(Reason::CANCEL);
             }
