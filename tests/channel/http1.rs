@@ -44,6 +44,10 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
             });
             Response::builder().status(101).header("upgrade", "websocket").body(BoxBody::default())
         }
+        "/early" => {
+            tokio::spawn(request.collect());
+            Ok(Response::default())
+        }
         "/echo" => {
             let pieces = BodyStream::new(request).filter_map(async |it| it.ok().map(Ok));
             Ok(Response::new(BodyExt::boxed(StreamBody::new(pieces))))
@@ -188,4 +192,14 @@ async fn an_upload_that_is_accepted_early_goes_on_for_as_long_as_the_server_read
         assert!(upload_after_answer(202, 90 * SECOND, is_streamed).await < 1_000_000);
         assert!(upload_after_answer(403, 40 * SECOND, is_streamed).await < 1_000_000);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_whose_upload_was_accepted_early_is_used_again() {
+    let channel = channel().await;
+    for size in (1..=10).map(|step| step * 300_000) {
+        channel.send(Request::post("/early").body("x".repeat(size)).unwrap()).await.unwrap();
+        sleep(SECOND).await;
+    }
+    assert!(channel.stats().nodes.iter().all(|node| node.connections == 1));
 }

@@ -108,7 +108,8 @@ impl Connection {
     /// Whether the server has accepted a request in full before all of it was written.
     #[inline]
     pub(super) fn owes_upload(&mut self) -> bool {
-        self.was_accepted && !self.is_ready() && self.driver.is_some()
+        // hyper says that it is ready only in the turn after its last flush, and asks for none.
+        self.was_accepted && !self.is_ready() && !self.is_open() && self.driver.is_some()
     }
 
     /// Writes the rest of the request, unless nothing happens for `limit`.
