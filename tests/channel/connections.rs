@@ -265,3 +265,25 @@ async fn a_client_speaks_http2_only_when_asked_and_keeps_trailers() {
     let refused = Client::builder(vec!["h2c://127.0.0.1:1".parse().unwrap()]).connect().await;
     assert_mentions(refused.unwrap_err(), &["needs HTTP/2"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_whose_limit_on_streams_falls_to_zero_is_replaced() {
+    let nodes = Nodes::new(1, answer);
+    let channel = without_probes(&nodes).deadline(10 * SECOND).connect().await.unwrap();
+    for connections in 1..=3 {
+        assert_writes_succeed(&channel, 20, 10).await;
+        assert_eq!(nodes.record().connections, connections);
+        // The server is not told, and would take the client's acknowledgement for an error.
+        nodes.record().dropped_below = connections;
+        nodes.record().allow_no_streams.notify_waiters();
+        sleep(MILLISECOND).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_allows_no_streams_from_the_start_is_not_dialled_again_and_again() {
+    let nodes = Nodes::limited(1, Limits { streams: Some(0), ..Limits::default() }, answer);
+    let channel = without_probes(&nodes).deadline(10 * SECOND).connect().await.unwrap();
+    assert_ne!(code_of(&channel, grpc("Write")).await, 0);
+    assert_eq!(nodes.record().connections, 1);
+}

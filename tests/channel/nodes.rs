@@ -11,6 +11,7 @@ use h2::{RecvStream, SendStream};
 use http::{HeaderMap, Request, Response};
 use http_body_util::BodyExt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, DuplexStream};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use crate::common::listen;
@@ -20,6 +21,8 @@ pub const SECOND: Duration = Duration::from_secs(1);
 /// A gRPC message of one byte.
 pub const MESSAGE: &str = "\0\0\0\0\x01m";
 const HEADERS: u8 = 1;
+/// A SETTINGS frame that sets the limit on streams to zero.
+const NO_STREAMS: &[u8] = &[0, 0, 6, 4, 0, 0, 0, 0, 0, 0, 3, 0, 0, 0, 0];
 
 #[derive(Clone, Copy, Default)]
 pub struct Limits {
@@ -40,6 +43,8 @@ pub struct Record {
     /// As nginx does, a connection sends GOAWAY at this many requests and ignores any more.
     pub strict_request_limit: Option<usize>,
     pub ignored_requests: usize,
+    /// Tells the client to open no more streams on the connections that exist now.
+    pub allow_no_streams: Arc<Notify>,
 }
 
 /// A request at a node. `number` counts over all nodes, from 0.
@@ -150,9 +155,19 @@ async fn relay(
             }
         }
     };
+    let allow_no_streams = Arc::clone(&record.lock().unwrap().allow_no_streams);
+    let downstream = async {
+        loop {
+            tokio::select! {
+                biased;
+                ended = tokio::io::copy(&mut from_server, &mut to_client) => return ended.map(drop),
+                () = allow_no_streams.notified() => to_client.write_all(NO_STREAMS).await?,
+            }
+        }
+    };
     tokio::select! {
         biased;
-        ended = tokio::io::copy(&mut from_server, &mut to_client) => ended.map(drop),
+        ended = downstream => ended,
         ended = upstream => ended,
     }
 }

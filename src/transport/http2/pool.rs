@@ -224,8 +224,10 @@ impl Pool {
 
     fn dials_needed(&self, state: &mut State) -> usize {
         state.connections.retain(|member| member.connection.sender().is_some());
-        // A server that allows no stream at all would say the same on another connection.
-        if state.connections.iter().any(|member| member.connection.limit() == 0) {
+        // A server that allowed no stream from the start would say the same on another connection.
+        if state.usual_limit == Some(0)
+            && state.connections.iter().any(|it| it.connection.limit() == 0)
+        {
             return 0;
         }
         let per_connection = state.usual_limit.unwrap_or(usize::MAX).min(self.learned.requests());
