@@ -43,6 +43,7 @@ mod small_file;
 mod sync;
 #[cfg(feature = "testing")]
 pub mod testing;
+mod text;
 mod transport;
 mod unwind;
 

@@ -11,7 +11,7 @@ use syn::visit::{self, Visit};
 use syn::{Attribute, Item, UseTree};
 
 /// The top-level modules. Each may import only those before it.
-const LAYERS: &str = "endpoint environment error in_place log_limit pause race small_file unwind sync body balance discovery balancer \
+const LAYERS: &str = "text endpoint environment error in_place log_limit pause race small_file unwind sync body balance discovery balancer \
                       call transport client channel alternator config testing";
 
 /// A path such as `crate::balance::Ring`, in segments.

@@ -2,9 +2,10 @@
 
 use std::net::Ipv6Addr;
 
-use super::value::{FromSetting, bare};
+use super::value::FromSetting;
 use crate::alternator::Scope;
 use crate::endpoint::Endpoint;
+use crate::text::bare;
 
 impl FromSetting for Endpoint {
     const FORM: &'static str = "ADDRESS";

@@ -5,8 +5,9 @@ use std::fmt;
 
 use super::catalog::CATALOG;
 use super::setting::Setting;
-use super::value::{FromSetting, bare};
+use super::value::FromSetting;
 use crate::error::{Error, ErrorKind};
+use crate::text::bare;
 
 /// How much of a name or a value an error quotes.
 const QUOTED_CHARS: usize = 80;

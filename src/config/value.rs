@@ -166,16 +166,6 @@ fn ungrouped(number: &str) -> String {
     if is_grouped { groups.concat() } else { number.to_owned() }
 }
 
-/// Removes what an editor or an environment file leaves around a value.
-pub(super) fn bare(text: &str) -> &str {
-    let text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
-    let quotes = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
-    let inside = quotes.iter().find_map(|&(open, close)| {
-        text.strip_circumfix(open, close).filter(|inside| !inside.contains(close))
-    });
-    inside.map_or(text, str::trim)
-}
-
 /// The form in which names are compared, so that case and separators do not matter.
 pub(super) fn folded(name: &str) -> String {
     let kept = name.chars().filter(|c| !matches!(c, '_' | '-' | '.' | ' ' | '\u{feff}'));

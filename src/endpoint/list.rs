@@ -2,7 +2,7 @@
 
 use std::iter::Peekable;
 
-const QUOTES: [(char, char); 4] = [('"', '"'), ('\'', '\''), ('“', '”'), ('‘', '’')];
+use crate::text::{bare, trim};
 
 /// The text without comments, YAML's list markers and JSON's escapes of `/`.
 pub(super) fn without_markup(text: &str) -> String {
@@ -17,17 +17,17 @@ pub(super) fn without_markup(text: &str) -> String {
 
 /// The entries of a list that has no markup left. `is_ipv6` tells `[::1]` from an array.
 pub(super) fn entries(text: &str, is_ipv6: fn(&str) -> bool) -> impl Iterator<Item = &str> {
-    let text = unquote(trim(text));
+    let text = bare(text);
     let array = text.strip_circumfix('[', ']');
     let array = array.filter(|inside| !inside.split(']').next().is_some_and(is_ipv6));
-    let parts = array.unwrap_or(text).split([',', ';', '\n']).map(|part| unquote(trim(part)));
+    let parts = array.unwrap_or(text).split([',', ';', '\n']).map(bare);
     parts.flat_map(|part| {
         // A dash between words is a range or a remark, so the part stays whole and is refused.
         // So does a line of nginx's or HAProxy's, whose keywords would pass for hosts.
         let stays_whole =
             part.split_whitespace().any(|word| word == "-") || part.starts_with("server ");
         let words = part.split(move |c: char| c.is_whitespace() && !stays_whole);
-        words.map(|word| unquote(trim(word))).filter(|word| !word.is_empty())
+        words.map(bare).filter(|word| !word.is_empty())
     })
 }
 
@@ -47,12 +47,7 @@ pub(super) fn attribute<'a>(
         },
     };
     let value = if value.is_empty() { rest.next().unwrap_or_default() } else { value };
-    Some((name, unquote(value)))
-}
-
-/// A byte-order mark comes along when the text was read from a file.
-pub(super) fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}')
+    Some((name, bare(value)))
 }
 
 /// A `#` inside a word is a URL's fragment, which is refused later.
@@ -65,12 +60,4 @@ fn without_comment(line: &str) -> &str {
 
 fn yaml_item(line: &str) -> Option<&str> {
     line.strip_prefix('-').filter(|item| item.starts_with(char::is_whitespace))
-}
-
-/// Removes one pair of quotes, if it encloses the whole text.
-fn unquote(text: &str) -> &str {
-    let inside = QUOTES.iter().find_map(|&(open, close)| {
-        text.strip_circumfix(open, close).filter(|inside| !inside.contains(close))
-    });
-    inside.map_or(text, trim)
 }

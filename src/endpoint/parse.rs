@@ -4,8 +4,9 @@ use std::fmt;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
 
-use super::list::{attribute, entries, trim, without_markup};
+use super::list::{attribute, entries, without_markup};
 use super::node::{Address, Endpoint, MAX_WEIGHT, Scheme};
+use crate::text::trim;
 
 const DEFAULT_PORT: u16 = 8000;
 const MAX_HOST_LENGTH: usize = 253;

@@ -1,5 +1,7 @@
 //! The exact value of a number's text.
 
+use crate::alternator::wire::Numeral;
+
 /// `digits × 10^exponent`, with no zero at either end of the digits. Zero has none.
 #[derive(Debug, Default, PartialEq, Eq)]
 pub(super) struct Decimal {
@@ -10,21 +12,14 @@ pub(super) struct Decimal {
 
 impl Decimal {
     pub(super) fn parse(text: &str) -> Option<Self> {
-        let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
-        let unsigned = mantissa.trim_prefix(['-', '+']);
-        let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
+        let Numeral { is_negative, whole, fraction, exponent } = Numeral::parse(text)?;
         let all = [whole, fraction].concat();
-        if all.is_empty() || !all.bytes().all(|byte| byte.is_ascii_digit()) {
-            return None;
-        }
         let zeros = all.len() - all.trim_end_matches('0').len();
         let shift = i32::try_from(zeros as i64 - fraction.len() as i64).ok()?;
-        let exponent = exponent.parse::<i32>().ok()?.checked_add(shift)?;
+        let exponent = exponent.checked_add(shift)?;
         Some(match all.trim_matches('0') {
             "" => Self::default(),
-            digits => {
-                Self { is_negative: mantissa.starts_with('-'), digits: digits.to_owned(), exponent }
-            }
+            digits => Self { is_negative, digits: digits.to_owned(), exponent },
         })
     }
 

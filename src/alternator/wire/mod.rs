@@ -6,6 +6,7 @@ mod access;
 mod expression;
 mod json;
 mod key;
+mod numeral;
 mod operation;
 mod paging;
 mod refusal;
@@ -13,6 +14,7 @@ mod safety;
 
 pub(super) use access::{Access, for_each_access, is_read_modify_write, table_name};
 pub(super) use key::{KeyType, PartitionKey};
+pub(super) use numeral::Numeral;
 pub(super) use operation::{Operation, TARGET, known_name, target_of};
 pub(super) use paging::start_key;
 pub(super) use refusal::{Refusal, RefusalKind};

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use super::reader::{Reader, needs};
 use crate::alternator::{AlternatorBuilder, Credentials};
-use crate::config::value::bare;
 use crate::error::Error;
 use crate::small_file;
+use crate::text::bare;
 
 /// The key's id, or its secret.
 enum Part {

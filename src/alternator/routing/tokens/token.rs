@@ -1,7 +1,7 @@
 //! A partition's token: where ScyllaDB's partitioner puts its key.
 
 use crate::alternator::routing::murmur;
-use crate::alternator::wire::{KeyType, PartitionKey};
+use crate::alternator::wire::{KeyType, Numeral, PartitionKey};
 
 /// Room for the scale and for 140 digits. DynamoDB allows 38, apart from zeros at either end.
 const DECIMAL_BYTES: usize = 64;
@@ -19,14 +19,9 @@ pub(crate) fn token_of(key: &PartitionKey<'_>) -> Option<i64> {
 /// Serialises a number as CQL's `decimal`: a four-byte scale, then the digits as the shortest
 /// two's-complement integer. Like the server, this does not normalise: `100` is not `1e2`.
 fn decimal<'a>(text: &[u8], buffer: &'a mut [u8; DECIMAL_BYTES]) -> Option<&'a [u8]> {
-    let text = str::from_utf8(text).ok()?;
-    let (mantissa, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
-    let unsigned = mantissa.trim_prefix(['-', '+']);
-    let (whole, fraction) = unsigned.split_once('.').unwrap_or((unsigned, ""));
-    let scale = i32::try_from(fraction.len()).ok()?.checked_sub(exponent.parse().ok()?)?;
-    if whole.is_empty() && fraction.is_empty() {
-        return None;
-    }
+    let Numeral { is_negative, whole, fraction, exponent } =
+        Numeral::parse(str::from_utf8(text).ok()?)?;
+    let scale = i32::try_from(fraction.len()).ok()?.checked_sub(exponent)?;
 
     let integer = &mut buffer[4..];
     let mut start = integer.len() - 1;
@@ -35,7 +30,7 @@ fn decimal<'a>(text: &[u8], buffer: &'a mut [u8; DECIMAL_BYTES]) -> Option<&'a [
             start = start.checked_sub(1)?;
         }
     }
-    if mantissa.starts_with('-') {
+    if is_negative {
         integer[start..].iter_mut().for_each(|byte| *byte = !*byte);
         multiply_add(&mut integer[start..], 1, 1);
     }
