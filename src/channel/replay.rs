@@ -73,17 +73,17 @@ impl Recording {
     /// The next piece, which is never empty.
     fn poll_source(&mut self, context: &mut Context<'_>) -> Poll<Result<Option<Bytes>, BoxError>> {
         let Some(source) = &mut self.source else { return Poll::Ready(Ok(None)) };
-        // A connection may poll the body from a task of its own, or while a response is dropped.
-        let polled = unwind::catch_call("the request body", || match source.is_end_stream() {
+        let polled = catch_panic(|| match source.is_end_stream() {
             true => Poll::Ready(None),
             false => Pin::new(source).poll_frame(context),
         });
-        let frame = ready!(polled.unwrap_or_else(|panic| Poll::Ready(Some(Err(panic.into())))));
-        let piece = frame.transpose().and_then(|frame| self.take_in(frame));
-        self.is_complete &= piece.is_ok();
+        let frame = ready!(polled.unwrap_or_else(|panic| Poll::Ready(Some(Err(panic)))));
+        let mut piece = frame.transpose().and_then(|frame| self.take_in(frame));
         if !matches!(piece, Ok(Some(_))) {
-            self.source = None;
+            let dropped = catch_panic(|| drop(self.source.take()));
+            piece = piece.and_then(|end| dropped.map(|()| end));
         }
+        self.is_complete &= piece.is_ok();
         if piece.as_ref().is_ok_and(|piece| piece.as_ref().is_some_and(Bytes::is_empty)) {
             context.waker().wake_by_ref();
             return Poll::Pending;
@@ -103,6 +103,11 @@ impl Recording {
             _ => Ok(piece),
         }
     }
+}
+
+/// A connection may run the body's code in a task of its own, or while a response is dropped.
+fn catch_panic<T>(call: impl FnOnce() -> T) -> Result<T, BoxError> {
+    Ok(unwind::catch_call("the request body", call)?)
 }
 
 /// Gives each attempt the body from its start. Once this is dropped, nothing more is kept.

@@ -3,7 +3,7 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use alternator_lb::{BoxError, Channel, ErrorKind, NodeState, Upgraded};
+use alternator_lb::{BoxError, Channel, Client, ErrorKind, NodeState, Upgraded};
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt, stream};
 use http::{Request, Response};
@@ -158,9 +158,15 @@ async fn a_request_body_that_fails_or_panics_during_the_response_is_the_callers_
     }
 }
 
+#[derive(Clone, Copy)]
+enum Upload {
+    Client,
+    Channel { pieces: usize },
+}
+
 /// Uploads 4 MB to a server that answers at once, and then reads a megabyte after each `pause`.
 /// Returns how much it has read by the time that the connection closes.
-async fn upload_after_answer(status: u16, pause: Duration, is_streamed: bool) -> usize {
+async fn upload_after_answer(status: u16, pause: Duration, upload: Upload) -> usize {
     let (environment, mut listeners) = listen(1);
     let (address, mut backlog) = listeners.remove(0);
     let server = tokio::spawn(async move {
@@ -176,9 +182,14 @@ async fn upload_after_answer(status: u16, pause: Duration, is_streamed: bool) ->
             }
         }
     });
-    let builder = Channel::builder(vec![address.to_string().parse().unwrap()]);
-    let channel = builder.environment(environment).connect().await.unwrap();
-    let pieces = if is_streamed { 40 } else { 1 };
+    let nodes = vec![address.to_string().parse().unwrap()];
+    let Upload::Channel { pieces } = upload else {
+        let client = Client::builder(nodes).environment(environment).connect().await.unwrap();
+        let request = Request::post("/").body(vec![0; 4_000_000]).unwrap();
+        assert_eq!(client.send(request).await.unwrap().status(), status);
+        return server.await.unwrap();
+    };
+    let channel = Channel::builder(nodes).environment(environment).connect().await.unwrap();
     let piece = move |_| Ok::<_, BoxError>(Frame::data(Bytes::from(vec![0; 4_000_000 / pieces])));
     let request = Request::post("/").body(StreamBody::new(stream::iter(0..pieces).map(piece)));
     assert_eq!(channel.send(request.unwrap()).await.unwrap().status(), status);
@@ -187,10 +198,10 @@ async fn upload_after_answer(status: u16, pause: Duration, is_streamed: bool) ->
 
 #[tokio::test(start_paused = true)]
 async fn an_upload_that_is_accepted_early_goes_on_for_as_long_as_the_server_reads() {
-    for is_streamed in [false, true] {
-        assert_eq!(upload_after_answer(202, 40 * SECOND, is_streamed).await, 4_000_000);
-        assert!(upload_after_answer(202, 90 * SECOND, is_streamed).await < 1_000_000);
-        assert!(upload_after_answer(403, 40 * SECOND, is_streamed).await < 1_000_000);
+    for upload in [Upload::Client, Upload::Channel { pieces: 1 }, Upload::Channel { pieces: 40 }] {
+        assert_eq!(upload_after_answer(202, 40 * SECOND, upload).await, 4_000_000);
+        assert!(upload_after_answer(202, 90 * SECOND, upload).await < 1_000_000);
+        assert!(upload_after_answer(403, 40 * SECOND, upload).await < 1_000_000);
     }
 }
 

@@ -86,6 +86,25 @@ async fn a_body_that_fails_is_the_callers_error_and_never_passes_for_whole() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_body_that_panics_when_it_is_dropped_ends_its_call() {
+    struct PanicsOnDrop;
+    impl Drop for PanicsOnDrop {
+        fn drop(&mut self) {
+            panic!("the file would not close");
+        }
+    }
+    let nodes = Nodes::new(1, |mut call| async move {
+        while call.read().await.is_some() {}
+        call.finish(0);
+    });
+    let (channel, guard) = (nodes.channel().await, PanicsOnDrop);
+    let pieces = slow_pieces().inspect(move |_| _ = &guard);
+    let error = timeout(SECOND, channel.send(put(pieces))).await.unwrap().unwrap_err();
+    assert!(error.to_string().contains("the file would not close"), "{error}");
+    assert_eq!((error.kind(), failures(&channel)), (ErrorKind::InvalidRequest, 0));
+}
+
+#[tokio::test(start_paused = true)]
 async fn both_directions_stream_at_once_and_trailers_pass() {
     let nodes = Nodes::new(1, |mut call| async move {
         let mut stream = call.respond.send_response(http::Response::new(()), false).unwrap();
