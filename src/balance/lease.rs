@@ -3,6 +3,7 @@
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
@@ -29,7 +30,7 @@ pub struct Lease {
     /// Whether the node had just failed when the request began.
     follows_failure: bool,
     is_miss: bool,
-    is_stream: bool,
+    is_stream: AtomicBool,
     pub(super) hops: u32,
 }
 
@@ -91,7 +92,7 @@ impl Lease {
             stripe,
             follows_failure: node.has_just_failed(),
             is_miss: false,
-            is_stream: false,
+            is_stream: AtomicBool::new(false),
             hops: 0,
         }
     }
@@ -166,10 +167,11 @@ impl Lease {
         self.timed_from
     }
 
-    /// Notes, once, that the response may stay open, so that its silence brings no probes.
-    pub(crate) fn mark_stream(&mut self) {
-        self.is_stream = true;
-        self.node().streams.fetch_add(1, Relaxed);
+    /// Notes that the response may stay open, so that its silence brings no probes.
+    pub(crate) fn mark_stream(&self) {
+        if !self.is_stream.swap(true, Relaxed) {
+            self.node().streams.fetch_add(1, Relaxed);
+        }
     }
 
     /// Notes that the answer is overdue.
@@ -288,7 +290,7 @@ impl Lease {
 impl Drop for Lease {
     #[inline]
     fn drop(&mut self) {
-        if self.is_stream {
+        if *self.is_stream.get_mut() {
             self.node().streams.fetch_sub(1, Relaxed);
         }
         self.node().requests.end(&self.node().gauges.in_flight, self.stripe);

@@ -11,6 +11,7 @@ use http::{HeaderMap, StatusCode};
 use http_body::Body;
 use tokio::time::Instant;
 
+use super::admission::Permit;
 use super::classifier::{Next, Verdict};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
@@ -47,6 +48,7 @@ pub(super) struct Attempt<'a, T, R> {
     pub(super) dispatcher: &'a Dispatcher<T>,
     pub(super) job: &'a Job<'a, R>,
     pub(super) signals: &'a Signals,
+    pub(super) permit: &'a Permit,
     pub(super) started: Instant,
     /// The whole call's.
     pub(super) deadline: Instant,
@@ -268,7 +270,15 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
             if is_late && was_sent && self.must_make_room(lease) {
                 return Cause::TimedOut { was_sent };
             }
+            if was_sent && self.job.may_stay_quiet && stopwatch.waited >= STREAM_AFTER {
+                break;
+            }
         }
+        // From here on it is like a stream that has had its head, and its silence means nothing.
+        lease.mark_stream();
+        self.permit.release();
+        self.dispatcher.timers.sleep_until(end).await;
+        Cause::StayedQuiet
     }
 
     /// Whether a late read is to leave the call to its copy. Otherwise lost reads that hold all of

@@ -30,6 +30,8 @@ pub(super) enum Cause<E: Exchange> {
     Unpolled {
         was_sent: bool,
     },
+    /// The time ran out for a stream that had nothing to say.
+    StayedQuiet,
     TooLarge(usize),
     Reply(Verdict, Box<Reply<E>>),
 }
@@ -53,7 +55,9 @@ impl<E: Exchange> Cause<E> {
             | Self::TimedOut { was_sent: false }
             | Self::Unpolled { was_sent: false } => Verdict::new(Blame::Nobody, false, Next::Move),
             Self::Aborted { was_sent } => Verdict::new(Blame::Nobody, *was_sent, Next::Move),
-            Self::Unpolled { was_sent: true } => Verdict::new(Blame::Nobody, true, Next::Retry),
+            Self::Unpolled { was_sent: true } | Self::StayedQuiet => {
+                Verdict::new(Blame::Nobody, true, Next::Retry)
+            }
             Self::TooLarge(_) => Verdict::new(Blame::Nobody, true, Next::GiveUp),
         }
     }
@@ -84,6 +88,7 @@ impl<E: Exchange> Cause<E> {
             Self::Unpolled { .. } => {
                 (AttemptKind::Timeout, "the call was not polled in time".to_owned())
             }
+            Self::StayedQuiet => (AttemptKind::Timeout, "no message in time".to_owned()),
             Self::TooLarge(limit) => {
                 (AttemptKind::TooLarge, format!("the response is over the limit of {limit} bytes"))
             }
@@ -114,9 +119,10 @@ impl<E: Exchange> Cause<E> {
                 Error::new(ErrorKind::Unreachable, "no node accepts the request")
             }
             Self::Transport(_) | Self::Aborted { was_sent: false } => unreachable(),
-            Self::Aborted { was_sent: true } | Self::TimedOut { .. } | Self::Unpolled { .. } => {
-                timed_out()
-            }
+            Self::Aborted { was_sent: true }
+            | Self::TimedOut { .. }
+            | Self::Unpolled { .. }
+            | Self::StayedQuiet => timed_out(),
             Self::TooLarge(_) => {
                 Error::new(ErrorKind::InvalidResponse, "the response is over `max_response_bytes`")
             }
@@ -151,7 +157,9 @@ impl<E: Exchange> Failure<E> {
             Cause::Aborted { was_sent: true }
             | Cause::TimedOut { was_sent: true }
             | Cause::Transport(TransportError::Silent) => self.node.count_timeout(),
-            Cause::Unpolled { .. } | Cause::Transport(TransportError::Request { .. }) => {}
+            Cause::Unpolled { .. }
+            | Cause::StayedQuiet
+            | Cause::Transport(TransportError::Request { .. }) => {}
             cause if cause.verdict().blame == Blame::Unreachable => self.node.count_refusal(),
             cause if cause.reached_server() => self.node.count_failure(),
             _ => {}

@@ -55,6 +55,8 @@ pub(crate) struct Job<'a, R> {
     pub(crate) patience: Option<Duration>,
     /// Whether the response's body is handed over as it arrives, rather than buffered.
     pub(crate) is_streamed: bool,
+    /// Whether it is known to be a stream, whose server may send no head until it has a message.
+    pub(crate) may_stay_quiet: bool,
 }
 
 impl<'a, R> Job<'a, R> {
@@ -70,6 +72,7 @@ impl<'a, R> Job<'a, R> {
             attempt_timeout: None,
             patience: None,
             is_streamed: false,
+            may_stay_quiet: false,
         }
     }
 

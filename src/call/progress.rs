@@ -2,6 +2,7 @@
 
 use tokio::time::Instant;
 
+use super::admission::Permit;
 use super::attempt::{Attempt, Signals};
 use super::dispatcher::Dispatcher;
 use super::history::History;
@@ -12,6 +13,7 @@ pub(super) struct Progress<'a, T, R> {
     pub(super) dispatcher: &'a Dispatcher<T>,
     pub(super) job: &'a Job<'a, R>,
     pub(super) signals: &'a Signals,
+    pub(super) permit: &'a Permit,
     pub(super) span: &'a tracing::Span,
     pub(super) admitted: Instant,
     pub(super) deadline: Instant,
@@ -52,6 +54,7 @@ impl<'a, T, R> Progress<'a, T, R> {
             dispatcher: self.dispatcher,
             job: self.job,
             signals: self.signals,
+            permit: self.permit,
             started,
             deadline: self.deadline,
             proven_since: history.doubts_connections.then_some(self.admitted),

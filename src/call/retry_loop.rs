@@ -51,6 +51,7 @@ impl<T: Transport> Dispatcher<T> {
             dispatcher: self,
             job,
             signals,
+            permit: &permit,
             span: &observation.span,
             admitted: at,
             deadline,

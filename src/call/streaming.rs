@@ -63,8 +63,7 @@ impl<E: Exchange> StreamingBody<E> {
         let Some(exchange) = &mut self.exchange else { return Poll::Ready(None) };
         let now = Instant::now();
         if self.is_stream_at.take_if(|time| now >= *time).is_some() {
-            // Streams that last for hours must not fill the limit on calls in flight.
-            self.permit = None;
+            self.permit.iter().for_each(Permit::release);
             if std::mem::take(&mut self.awaits_outcome) {
                 self.lease.report(Outcome::Success);
             }

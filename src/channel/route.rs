@@ -92,6 +92,7 @@ impl Router {
         options.deadline = Some(allowed.map_or(LONGEST_PERIOD, |it| it.saturating_sub(waited)));
         let mut job = Job::new(request, options, &classifier);
         job.is_streamed = true;
+        job.may_stay_quiet = is_grpc && (options.is_long_running || classifier.is_upload);
         let admitted = core.admit(&job).await?;
         let deadline = allowed.map(|_| admitted.deadline);
         job.request.grpc_deadline = deadline.filter(|_| is_grpc);

@@ -22,9 +22,9 @@ use tokio_tungstenite::tungstenite::protocol::Role;
 use crate::common::{eventually, listen};
 use crate::nodes::{SECOND, failures};
 
-fn every_ten_minutes(count: usize) -> BoxBody<Bytes, Infallible> {
-    let event = |_| async {
-        sleep(600 * SECOND).await;
+fn spaced_events(count: usize, gap: Duration) -> BoxBody<Bytes, Infallible> {
+    let event = move |_| async move {
+        sleep(gap).await;
         Ok(Frame::data(Bytes::from("data: 1\n\n")))
     };
     BodyExt::boxed(StreamBody::new(stream::iter(0..count).then(event)))
@@ -34,7 +34,7 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
     match request.uri().path() {
         "/events" => Response::builder()
             .header("content-type", "text/event-stream")
-            .body(every_ten_minutes(18)),
+            .body(spaced_events(18, 600 * SECOND)),
         "/socket" => {
             tokio::spawn(async {
                 let io = TokioIo::new(hyper::upgrade::on(request).await.unwrap());
@@ -116,8 +116,10 @@ async fn an_open_stream_wakes_the_process_about_as_seldom_as_no_traffic() {
 #[tokio::test(start_paused = true)]
 async fn an_upload_of_unknown_length_may_take_its_time() {
     let channel = channel().await;
-    let response =
-        channel.send(Request::post("/").body(every_ten_minutes(2)).unwrap()).await.unwrap();
+    let response = channel
+        .send(Request::post("/").body(spaced_events(2, 70 * SECOND)).unwrap())
+        .await
+        .unwrap();
     assert_eq!(response.into_body().bytes().await.unwrap(), "18");
     assert_eq!(load(&channel), 0);
 }

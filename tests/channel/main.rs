@@ -7,6 +7,7 @@ mod grpc;
 mod http1;
 mod nodes;
 mod own_stack;
+mod quiet_streams;
 mod runtimes;
 mod slow_bodies;
 mod tonic_client;

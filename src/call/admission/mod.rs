@@ -5,8 +5,8 @@ mod patience;
 mod queue;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -67,6 +67,7 @@ pub(super) struct Permit {
     pub(super) sampled: Option<Sampled>,
     /// Tells the limiter how the call went.
     pub(super) report: Option<Box<Report>>,
+    is_released: AtomicBool,
 }
 
 /// A call's place in the queue.
@@ -216,12 +217,19 @@ impl StripedArc<Admission> {
         let stride = self.sampling_stride.load(Relaxed);
         let sampled = (self.admitted.add(1).is_multiple_of(stride))
             .then(|| Sampled { number: self.admitted() - 1, weight: stride });
-        Permit { admission: self.for_request(), sampled, report: None }
+        Permit { admission: self.for_request(), sampled, report: None, is_released: false.into() }
     }
 }
 
-impl Drop for Permit {
-    fn drop(&mut self) {
+impl Permit {
+    /// Gives the place back early. Streams that last for hours must not fill the limit.
+    pub(super) fn release(&self) {
+        if !self.is_released.swap(true, Relaxed) {
+            self.give_back();
+        }
+    }
+
+    fn give_back(&self) {
         let admission = &self.admission;
         if !admission.in_flight.give_back(thread_stripe()) && self.report.is_none() {
             return;
@@ -232,6 +240,15 @@ impl Drop for Permit {
             admission.publish(&state.feedback.limiter);
         }
         admission.grant(state);
+    }
+}
+
+impl Drop for Permit {
+    #[inline]
+    fn drop(&mut self) {
+        if !*self.is_released.get_mut() {
+            self.give_back();
+        }
     }
 }
 
