@@ -16,7 +16,7 @@ use super::classifier::{Next, Verdict};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
 use super::hold::hold;
-use super::job::{Job, RequestSource};
+use super::job::{Job, SourceFor};
 use super::options::is_deadline;
 use super::pending::{Pending, Stopwatch};
 use super::reply::{Reply, Trailers};
@@ -60,7 +60,7 @@ pub(super) struct Attempt<'a, T, R> {
     pub(super) is_last: bool,
 }
 
-impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
+impl<T: Transport, R: SourceFor<T>> Attempt<'_, T, R> {
     pub(super) async fn run(&self, lease: Lease) -> Attempted<T::Exchange> {
         let span = spans::of_attempt(self.call_span, self.job, lease.endpoint(), self.earlier);
         let mut pending = Pending {
@@ -99,9 +99,10 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let lease = lease.as_mut().expect("the lease stays until the attempt is finished");
         let transport = &self.dispatcher.transport;
         *exchange = None;
-        let idle = self.proven_since.is_none().then(|| {
-            transport.try_open(lease.endpoint(), self.job.request.version(), self.started)
-        });
+        let idle = self
+            .proven_since
+            .is_none()
+            .then(|| transport.try_open(lease.endpoint(), self.job.request.needs(), self.started));
         let mut opened = match idle.flatten() {
             Some(idle) => idle,
             None => Box::pin(self.open(lease, stopwatch)).await?,
@@ -138,7 +139,6 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let is_repeatable_read = job.is_read() && settings.retry.may_replay(job) && !self.is_last;
         let is_last_resort = self.dispatcher.engine.fleet().is_panic();
         let options = OpenOptions {
-            version: job.request.version(),
             connect_timeout: job.connect_timeout.unwrap_or(settings.connect_timeout),
             proven_since: self.proven_since,
             // A write waits, so that it can still move if the node is frozen. With no working node
@@ -150,7 +150,7 @@ impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Attempt<'_, T, R> {
         let opened = tokio::select! {
             biased;
             cause = self.supervise(lease, stopwatch, false) => return Err(cause),
-            opened = self.dispatcher.transport.open(lease.endpoint(), options) => opened,
+            opened = self.dispatcher.transport.open(lease.endpoint(), job.request.needs(), options) => opened,
         };
         let (exchange, now) = (opened.map_err(Cause::Transport)?, Instant::now());
         // The oldest waiter is served first. If each were cut off by its deadline, and closed the

@@ -2,16 +2,18 @@
 
 use std::time::Duration;
 
-use http::{Request, Version};
+use http::Request;
 
 use super::classifier::Classifier;
 use super::options::RequestOptions;
+use super::transport::Transport;
 use crate::balance::{Class, PickRequest, Preference};
 use crate::endpoint::Endpoint;
 
 /// Makes the request afresh for each attempt, so it may differ each time, as in its signature.
 pub(crate) trait RequestSource: Sync {
     type Body;
+    type Needs;
 
     fn for_attempt(&self) -> Request<Self::Body>;
 
@@ -33,11 +35,17 @@ pub(crate) trait RequestSource: Sync {
         true
     }
 
-    /// The version of HTTP that the request needs, if it is not left to the client's settings.
-    fn version(&self) -> Option<Version> {
-        None
-    }
+    /// What every attempt demands of the transport.
+    fn needs(&self) -> &Self::Needs;
 }
+
+/// A source whose requests `T` can carry.
+pub(crate) trait SourceFor<T: Transport>:
+    RequestSource<Body = T::RequestBody, Needs = T::Needs>
+{
+}
+
+impl<T: Transport, R: RequestSource<Body = T::RequestBody, Needs = T::Needs>> SourceFor<T> for R {}
 
 pub(crate) struct Job<'a, R> {
     pub(crate) request: R,

@@ -43,7 +43,7 @@ pub(crate) use classifier::{
 };
 pub(crate) use dispatcher::{Admitted, Dispatcher};
 pub use hedge::Hedge;
-pub(crate) use job::{Job, RequestSource};
+pub(crate) use job::{Job, RequestSource, SourceFor};
 pub use options::RequestOptions;
 pub(crate) use reply::Reply;
 pub use reply::{Delivery, Trailers};

@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::attempt::Attempted;
 use super::hedge::Trigger;
-use super::job::RequestSource;
+use super::job::SourceFor;
 use super::progress::Progress;
 use super::transport::Transport;
 use crate::balance::{Class, LEAST_LATENESS, Lease, PickRequest};
@@ -23,7 +23,7 @@ use crate::endpoint::Endpoint;
 /// the load on nodes that were too slow already.
 const FUTILE_COPIES_PENALTY: f64 = 9.0;
 
-impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
+impl<T: Transport, R: SourceFor<T>> Progress<'_, T, R> {
     #[inline]
     pub(super) fn may_hedge(&self) -> bool {
         let (job, retry) = (self.job, &self.dispatcher.settings.retry);

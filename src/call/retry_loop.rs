@@ -11,7 +11,7 @@ use super::classifier::Next;
 use super::dispatcher::{Admitted, Dispatcher};
 use super::failure::{Cause, timed_out};
 use super::history::History;
-use super::job::{Job, RequestSource};
+use super::job::{Job, SourceFor};
 use super::options::is_deadline;
 use super::progress::Progress;
 use super::reply::Reply;
@@ -33,7 +33,7 @@ const MAX_SILENT_DIALS: u16 = 8;
 
 impl<T: Transport> Dispatcher<T> {
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
-    pub(crate) async fn run<R: RequestSource<Body = T::RequestBody>>(
+    pub(crate) async fn run<R: SourceFor<T>>(
         &self,
         job: &Job<'_, R>,
         admitted: Admitted,
@@ -81,7 +81,7 @@ impl<T: Transport> Dispatcher<T> {
     }
 }
 
-impl<T: Transport, R: RequestSource<Body = T::RequestBody>> Progress<'_, T, R> {
+impl<T: Transport, R: SourceFor<T>> Progress<'_, T, R> {
     async fn retry_loop(&mut self) -> Result<Box<Reply<T::Exchange>>, Error> {
         let (job, mut now) = (self.job, self.admitted);
         let error = loop {

@@ -5,8 +5,8 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use http::Request;
 use http::response::Parts;
-use http::{Request, Version};
 use http_body::Body;
 use tokio::time::Instant;
 
@@ -19,13 +19,15 @@ pub(crate) const TLS_FAILURE: &str = "TLS handshake failed";
 /// Opens exchanges with nodes. It never chooses a node, and never sends anything twice.
 pub(crate) trait Transport: Send + Sync + 'static {
     type RequestBody;
+    /// What a request may insist on, such as a version of HTTP.
+    type Needs: Sync;
     type Exchange: Exchange<RequestBody = Self::RequestBody>;
 
-    /// An exchange that takes no waiting, if there is one. `version` is what the request insists on.
+    /// An exchange that takes no waiting, if there is one.
     fn try_open(
         &self,
         node: &Endpoint,
-        version: Option<Version>,
+        needs: &Self::Needs,
         now: Instant,
     ) -> Option<Self::Exchange>;
 
@@ -33,6 +35,7 @@ pub(crate) trait Transport: Send + Sync + 'static {
     fn open(
         &self,
         node: &Endpoint,
+        needs: &Self::Needs,
         options: OpenOptions,
     ) -> impl Future<Output = Result<Self::Exchange, TransportError>> + Send;
 
@@ -55,8 +58,6 @@ pub(crate) trait Transport: Send + Sync + 'static {
 #[derive(Clone, Copy)]
 #[cfg_attr(not(feature = "http2"), expect(dead_code))]
 pub(crate) struct OpenOptions {
-    /// The version that the request insists on.
-    pub(crate) version: Option<Version>,
     pub(crate) connect_timeout: Duration,
     /// A kept connection will do only if an exchange that began on it after this time has ended well.
     pub(crate) proven_since: Option<Instant>,

@@ -127,9 +127,13 @@ impl<D: Discover> ChannelBuilder<D> {
     /// If a setting is invalid, or the first discovery fails or lists no node.
     pub async fn connect(mut self) -> Result<Channel, Error> {
         let connector = self.prepare()?;
+        #[cfg(feature = "http2")]
+        let is_delegated = self.settings.is_delegated;
         let owner = Owner::start(self.settings, connector, self.discovery).await?;
         #[cfg(feature = "http2")]
-        owner.core().preconnect();
+        if !is_delegated {
+            owner.core().preconnect();
+        }
         Ok(Channel(StripedArc::new(Router { owner, rules: self.rules })))
     }
 
@@ -146,7 +150,8 @@ impl<D: Discover> ChannelBuilder<D> {
     }
 
     /// Like [`connect`](Self::connect), for requests that your own HTTP stack carries. The settings
-    /// of connections and TLS are then that stack's business.
+    /// of connections and TLS then apply only to probes and health checks, which bypass the stack.
+    /// There are none unless `probe_path` or `health_check` is set.
     ///
     /// # Errors
     ///

@@ -1,12 +1,11 @@
 //! Balancing over a tower service of the user's.
 
 use std::error::Error as StdError;
-use std::future::{poll_fn, ready};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::{fmt, io};
 
-use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::FutureExt;
 use http::{Request, Response};
 use http_body::Body;
 use parking_lot::Mutex;
@@ -18,15 +17,16 @@ use crate::balancer::{Membership, Stats};
 use crate::body::boxed;
 use crate::error::{BoxError, Error};
 use crate::in_place;
-use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError, causes};
+use crate::transport::{Carrier, Delegate, RequestBody, Sending, StackError, causes};
 
-type ErrorTest = Arc<dyn Fn(&(dyn StdError + 'static)) -> bool + Send + Sync>;
+pub(super) type ErrorTest = Arc<dyn Fn(&(dyn StdError + 'static)) -> bool + Send + Sync>;
 
 /// A `tower::Layer` that balances any HTTP service, with a [`Channel`]'s retries and health. Made
 /// by [`ChannelBuilder::connect_layer`](crate::ChannelBuilder::connect_layer).
 ///
 /// The inner service is cloned for each attempt, and is given a request whose URI names the node.
-/// It must not retry or follow redirects itself, since its errors tell what may have run.
+/// It must not retry or follow redirects itself, since its errors tell what may have run. Limits on
+/// concurrency or rate, and load shedding, belong outside the layer, where they count whole calls.
 ///
 /// ```no_run
 /// use alternator_lb::{Channel, Endpoint};
@@ -46,7 +46,7 @@ type ErrorTest = Arc<dyn Fn(&(dyn StdError + 'static)) -> bool + Send + Sync>;
 #[derive(Clone)]
 pub struct BalanceLayer {
     pub(super) channel: Channel,
-    is_connect_error: ErrorTest,
+    pub(super) is_connect_error: ErrorTest,
 }
 
 impl BalanceLayer {
@@ -124,42 +124,42 @@ where
             let inner = Mutex::new(inner.get_mut().clone());
             // Attempts count their references here, and not where other threads do.
             let test = Arc::new(Arc::clone(&layer.is_connect_error));
-            Delegate(Arc::new(move |request| {
+            Arc::new(move || {
                 let service = inner.lock().clone();
-                attempt(service, request, Arc::clone(&test))
-            }))
+                Box::new(ServiceCarrier { service, is_connect_error: Arc::clone(&test) })
+            })
         });
         layer.channel.send_through(request, Some(delegate.clone()))
     }
 }
 
-fn attempt<S, R>(
-    mut service: S,
-    request: Request<RequestBody>,
+struct ServiceCarrier<S> {
+    service: S,
     is_connect_error: Arc<ErrorTest>,
-) -> BoxFuture<'static, DelegatedReply>
+}
+
+impl<S, R> Carrier for ServiceCarrier<S>
 where
     S: Service<Request<RequestBody>, Response = Response<R>> + Send + 'static,
     S::Error: Into<BoxError>,
     S::Future: Send,
     R: Body<Error: Into<BoxError>> + Send + 'static,
 {
-    let to_reply = move |result: Result<Response<R>, S::Error>| match result.map_err(Into::into) {
-        Ok(response) => Ok(response.map(boxed)),
-        Err(source) => {
-            let is_connect = causes(&*source).any(&**is_connect_error);
-            Err(StackError { source, is_connect })
-        }
-    };
-    let unready = |error: S::Error| StackError { source: error.into(), is_connect: true };
-    // Most services are ready at once, and then the future need not hold the request.
-    match service.poll_ready(&mut Context::from_waker(Waker::noop())) {
-        Poll::Ready(Ok(())) => in_place::pinned(|| service.call(request).map(to_reply)),
-        Poll::Ready(Err(error)) => Box::pin(ready(Err(unready(error)))),
-        Poll::Pending => Box::pin(async move {
-            poll_fn(|context| service.poll_ready(context)).await.map_err(unready)?;
-            to_reply(service.call(request).await)
-        }),
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.service.poll_ready(context).map_err(Into::into)
+    }
+
+    fn send(self: Box<Self>, request: Request<RequestBody>) -> Sending {
+        let Self { mut service, is_connect_error } = *self;
+        let to_reply = move |result: Result<Response<R>, S::Error>| match result {
+            Ok(response) => Ok(response.map(boxed)),
+            Err(error) => {
+                let source = error.into();
+                let is_connect = causes(&*source).any(&**is_connect_error);
+                Err(StackError { source, is_connect })
+            }
+        };
+        in_place::pinned(|| service.call(request).map(to_reply))
     }
 }
 

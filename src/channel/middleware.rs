@@ -2,6 +2,7 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use http::Extensions;
@@ -9,11 +10,13 @@ use reqwest::{Body, ResponseBuilderExt, Url};
 use reqwest_middleware::{Middleware, Next};
 use tokio::sync::{mpsc, oneshot};
 
-use super::layer::BalanceLayer;
+use super::layer::{BalanceLayer, ErrorTest};
 use crate::body::boxed;
 use crate::call::RequestOptions;
-use crate::error::Error;
-use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError};
+use crate::error::{BoxError, Error};
+use crate::transport::{
+    Carrier, Delegate, DelegatedReply, RequestBody, Sending, StackError, causes,
+};
 
 /// A `reqwest-middleware` that balances the requests for one host name, with a
 /// [`Channel`](crate::Channel)'s retries and health. Requests for other hosts pass through.
@@ -23,7 +26,8 @@ use crate::transport::{Delegate, DelegatedReply, RequestBody, StackError};
 /// `Error::Middleware` holds an [`Error`].
 ///
 /// Turn off the client's redirects. If one leads to a host that is down, reqwest reports that no
-/// connection was made, and a write that has run would be sent again.
+/// connection was made, and a write that has run would be sent again. Turn off its cookie store
+/// too: it sees the nodes' addresses, so it would share cookies with any service on the same host.
 ///
 /// Needs the feature `reqwest-middleware`.
 ///
@@ -82,14 +86,16 @@ impl Middleware for BalanceMiddleware {
         }
         // `next` is borrowed, so the attempts run here and not inside the call.
         let (sender, mut requested) = mpsc::unbounded_channel();
-        let mut call = self.layer.channel.send_through(request, Some(delegate(sender)));
-        let mut attempts = FuturesUnordered::new();
+        let delegate: Delegate = Arc::new(move || Box::new(Handover(sender.clone())));
+        let mut call = self.layer.channel.send_through(request, Some(delegate));
+        let (mut attempts, is_connect_error) =
+            (FuturesUnordered::new(), &self.layer.is_connect_error);
         let response = loop {
             tokio::select! {
                 biased;
                 response = &mut call => break response,
                 Some(attempt) = requested.recv() => {
-                    attempts.push(run(attempt, next.clone(), extensions.clone()));
+                    attempts.push(run(attempt, next.clone(), extensions.clone(), is_connect_error));
                 }
                 Some(changed) = attempts.next() => extensions.extend(changed),
             }
@@ -104,10 +110,17 @@ impl Middleware for BalanceMiddleware {
     }
 }
 
-fn delegate(attempts: mpsc::UnboundedSender<Attempt>) -> Delegate {
-    Delegate(Arc::new(move |request| {
+/// Hands an attempt to the middleware's own future.
+struct Handover(mpsc::UnboundedSender<Attempt>);
+
+impl Carrier for Handover {
+    fn poll_ready(&mut self, _context: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn send(self: Box<Self>, request: http::Request<RequestBody>) -> Sending {
         let (sender, reply) = oneshot::channel();
-        attempts.send((request, sender)).ok();
+        self.0.send((request, sender)).ok();
         Box::pin(async {
             match reply.await {
                 Ok(reply) => reply,
@@ -115,11 +128,16 @@ fn delegate(attempts: mpsc::UnboundedSender<Attempt>) -> Delegate {
                 Err(_) => pending().await,
             }
         })
-    }))
+    }
 }
 
 /// Returns the extensions as the later middlewares have left them.
-async fn run(attempt: Attempt, next: Next<'_>, mut extensions: Extensions) -> Extensions {
+async fn run(
+    attempt: Attempt,
+    next: Next<'_>,
+    mut extensions: Extensions,
+    is_connect_error: &ErrorTest,
+) -> Extensions {
     let (request, mut sender) = attempt;
     let request = request.map(|body| match body.as_whole() {
         Some(bytes) => Body::from(bytes.clone()),
@@ -133,7 +151,10 @@ async fn run(attempt: Attempt, next: Next<'_>, mut extensions: Extensions) -> Ex
     };
     let reply = match result {
         Ok(response) => Ok(http::Response::<Body>::from(response).map(boxed)),
-        Err(error) => Err(StackError { is_connect: error.is_connect(), source: error.into() }),
+        Err(error) => {
+            let is_connect = error.is_connect() || causes(&error).any(&**is_connect_error);
+            Err(StackError { is_connect, source: error.into() })
+        }
     };
     sender.send(reply).ok();
     extensions

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
+use http::Request;
 use http::header::CONTENT_LENGTH;
 use http::request::Parts;
-use http::{Request, Version};
 use tokio::task::yield_now;
 use tokio::time::{Instant, timeout};
 
@@ -17,7 +17,7 @@ use crate::body::BoxBody;
 use crate::call::RequestSource;
 use crate::error::{Error, ErrorKind, describe};
 use crate::in_place;
-use crate::transport::{Delegate, RequestBody};
+use crate::transport::{Delegate, Delegation, Needs, RequestBody};
 
 /// How long a body that is expected to be short is waited for, before it is sent as a stream.
 const SHORT_BODY_WAIT: Duration = Duration::from_millis(50);
@@ -71,31 +71,30 @@ impl Payload {
 pub(super) struct ChannelRequest {
     pub(super) head: Parts,
     pub(super) payload: Payload,
-    pub(super) version: Option<Version>,
+    pub(super) needs: Needs,
     /// Each attempt tells the server what is left until then.
     pub(super) grpc_deadline: Option<Instant>,
     pub(super) is_upgrade: bool,
-    /// Set if the user's own stack carries the attempts.
-    pub(super) delegate: Option<Delegate>,
 }
 
 impl ChannelRequest {
     /// One with no body yet. It is boxed, since each move of it would copy the head.
     #[inline]
-    pub(super) fn new(head: Parts, delegate: Option<Delegate>) -> Box<Self> {
+    pub(super) fn new(mut head: Parts, delegate: Option<Delegate>) -> Box<Self> {
+        let delegation = delegate.map(|delegate| Delegation::new(delegate, &mut head.uri));
         in_place::boxed(|| Self {
             head,
             payload: Payload::Whole(Bytes::new()),
-            version: None,
+            needs: Needs { version: None, delegation },
             grpc_deadline: None,
             is_upgrade: false,
-            delegate,
         })
     }
 }
 
 impl RequestSource for Box<ChannelRequest> {
     type Body = RequestBody;
+    type Needs = Needs;
 
     #[inline]
     fn for_attempt(&self) -> Request<RequestBody> {
@@ -103,7 +102,6 @@ impl RequestSource for Box<ChannelRequest> {
             Payload::Whole(bytes) => RequestBody::whole(bytes.clone()),
             Payload::Streamed(replay) => RequestBody::streamed(replay.reader()),
         };
-        let body = body.through(self.delegate.clone());
         let mut request = Request::from_parts(self.head.clone(), body);
         if let Some(deadline) = self.grpc_deadline {
             let left = grpc::timeout::format(deadline - Instant::now());
@@ -135,7 +133,8 @@ impl RequestSource for Box<ChannelRequest> {
         matches!(self.payload, Payload::Whole(_)) && !self.is_upgrade
     }
 
-    fn version(&self) -> Option<Version> {
-        self.version
+    #[inline]
+    fn needs(&self) -> &Needs {
+        &self.needs
     }
 }

@@ -67,7 +67,7 @@ impl Router {
 
         normalize_head(head)?;
         core.defaults().apply(head)?;
-        if request.delegate.is_none() {
+        if request.needs.delegation.is_none() {
             (head.version, head.extensions) = (Version::HTTP_11, Default::default());
         }
         let expects_short = declared.is_read && !options.is_long_running;
@@ -86,7 +86,7 @@ impl Router {
             is_upload: matches!(request.payload, Payload::Streamed(_)),
         };
         request.is_upgrade = head.headers.contains_key(UPGRADE);
-        request.version =
+        request.needs.version =
             is_grpc.then_some(Version::HTTP_2).or(request.is_upgrade.then_some(Version::HTTP_11));
 
         options.deadline = Some(allowed.map_or(LONGEST_PERIOD, |it| it.saturating_sub(waited)));

@@ -14,11 +14,13 @@ use super::request::BufferedRequest;
 use super::settings::{ClientSettings, MembersListener, StatsHook};
 use crate::balance::{Actions, PickRequest, ProbeResult};
 use crate::balancer::{Engine, Membership, Observer, Stats};
-use crate::call::{Admitted, CallSettings, Dispatcher, Job, Reply, RequestSource, Rollout};
+use crate::call::{
+    Admitted, CallSettings, Dispatcher, Job, Reply, RequestSource, Rollout, SourceFor,
+};
 use crate::endpoint::Endpoint;
 use crate::environment::Environment;
 use crate::error::Error;
-use crate::transport::{AnyExchange, Connector, PoolSettings, RequestBody, Transports};
+use crate::transport::{AnyExchange, Connector, PoolSettings, Transports};
 
 const DRAIN_POLL: Duration = Duration::from_millis(10);
 const LONGEST_SWEEP_INTERVAL: Duration = Duration::from_secs(1);
@@ -52,7 +54,7 @@ impl Core {
             max_age: settings.max_connection_age,
             random: settings.balancer.environment.random.clone(),
         };
-        let pools = Arc::new(Transports::new(connector, pool, settings.is_delegated));
+        let pools = Arc::new(Transports::new(connector, pool));
         pools.set_nodes(old_balancer);
         let defaults = settings.defaults;
         let probe = match settings.probe_path {
@@ -99,7 +101,7 @@ impl Core {
     }
 
     /// Runs `job` to its last response, whatever the status. Safe to cancel.
-    pub(crate) fn run<R: RequestSource<Body = RequestBody>>(
+    pub(crate) fn run<R: SourceFor<Transports>>(
         &self,
         job: &Job<'_, R>,
         admitted: Admitted,

@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Method, Request, Version};
 
 use crate::call::{RequestOptions, RequestSource};
 use crate::error::{Error, ErrorKind};
-use crate::transport::RequestBody;
+use crate::transport::{Needs, RequestBody};
 
 /// Adding to a full map would panic. One with fewer headers than this always has room.
 const MANY_HEADERS: usize = 4096;
@@ -39,10 +39,16 @@ impl BufferedRequest {
 
 impl RequestSource for BufferedRequest {
     type Body = RequestBody;
+    type Needs = Needs;
 
     #[inline]
     fn for_attempt(&self) -> Request<RequestBody> {
         Request::from_parts(self.head.clone(), RequestBody::whole(self.body.clone()))
+    }
+
+    #[inline]
+    fn needs(&self) -> &Needs {
+        Needs::NONE
     }
 
     fn head(&self) -> Option<&Parts> {

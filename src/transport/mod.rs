@@ -9,6 +9,7 @@ mod http1;
 #[cfg(feature = "http2")]
 mod http2;
 mod liveness;
+mod needs;
 mod protocol;
 mod request_body;
 mod socket;
@@ -18,13 +19,15 @@ mod tls;
 mod transports;
 
 pub(crate) use connector::Connector;
+pub(crate) use delegated::{Carrier, Delegate, DelegatedReply, Delegation, Sending, StackError};
 pub(crate) use exchange::AnyExchange;
 pub(crate) use http1::{Connection, PoolSettings};
 #[cfg(feature = "http2")]
 pub(crate) use http2::StreamExchange;
+pub(crate) use needs::Needs;
 pub use protocol::Protocol;
 pub use request_body::RequestBody;
-pub(crate) use request_body::{Delegate, DelegatedReply, StackError, causes};
+pub(crate) use request_body::causes;
 #[cfg(feature = "tls")]
 pub use tls::Tls;
 pub(crate) use transports::Transports;

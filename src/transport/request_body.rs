@@ -3,15 +3,11 @@
 use std::error::Error as StdError;
 use std::fmt;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
-use http::{Request, Response};
 use http_body::{Body, Frame, SizeHint};
 
-use crate::body::BoxBody;
 use crate::call::TransportError;
 use crate::error::BoxError;
 
@@ -21,9 +17,6 @@ type Streamed = Pin<Box<dyn Body<Data = Bytes, Error = BoxError> + Send + Sync>>
 #[derive(Default)]
 pub struct RequestBody {
     pub(super) content: Content,
-    /// The user's stack that is to carry the request. In the request's extensions it would cost
-    /// a map for each attempt.
-    pub(super) delegate: Option<Delegate>,
 }
 
 pub(super) enum Content {
@@ -41,23 +34,9 @@ impl Default for Content {
 impl From<Content> for RequestBody {
     #[inline]
     fn from(content: Content) -> Self {
-        Self { content, delegate: None }
+        Self { content }
     }
 }
-
-pub(crate) type DelegatedReply = Result<Response<BoxBody>, StackError>;
-pub(super) type Sending = BoxFuture<'static, DelegatedReply>;
-
-/// An error of the user's stack.
-pub(crate) struct StackError {
-    pub(crate) source: BoxError,
-    /// Whether no connection was made, so that the request cannot have run.
-    pub(crate) is_connect: bool,
-}
-
-/// Sends a request whose URI names its node. Each call may bring a stack of its own.
-#[derive(Clone)]
-pub(crate) struct Delegate(pub(crate) Arc<dyn Fn(Request<RequestBody>) -> Sending + Send + Sync>);
 
 /// Marks an error as the caller's own, so that it is recognized under another crate's wrappers.
 #[derive(Debug, thiserror::Error)]
@@ -74,11 +53,6 @@ impl RequestBody {
         body: impl Body<Data = Bytes, Error = BoxError> + Send + Sync + 'static,
     ) -> Self {
         Content::Streamed(Box::pin(body)).into()
-    }
-
-    #[inline]
-    pub(crate) fn through(self, delegate: Option<Delegate>) -> Self {
-        Self { delegate, ..self }
     }
 
     /// The body, if it is in memory.

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
+#[cfg(feature = "http2")]
 use http::Version;
 use tokio::time::Instant;
 
 use super::connector::Connector;
-use super::delegated::DelegatedExchange;
+use super::delegated::Delegated;
 use super::exchange::AnyExchange;
 use super::http1::{self, Connection, PoolSettings};
 #[cfg(feature = "http2")]
 use super::http2::{self, StreamExchange};
+use super::needs::Needs;
 #[cfg(feature = "http2")]
 use super::protocol::Protocol;
 use super::request_body::RequestBody;
@@ -22,18 +24,17 @@ pub(crate) struct Transports {
     /// `None` unless HTTP/2 is allowed.
     #[cfg(feature = "http2")]
     http2: Option<http2::Pools>,
-    /// Whether the user's own stack carries every request.
-    is_delegated: bool,
+    delegated: Delegated,
 }
 
 impl Transports {
-    pub(crate) fn new(connector: Connector, settings: PoolSettings, is_delegated: bool) -> Self {
+    pub(crate) fn new(connector: Connector, settings: PoolSettings) -> Self {
         Self {
             #[cfg(feature = "http2")]
             http2: (connector.protocol != Protocol::Http1)
                 .then(|| http2::Pools::new(connector.clone(), settings.clone())),
             http1: http1::Pools::new(connector, settings),
-            is_delegated,
+            delegated: Delegated::default(),
         }
     }
 
@@ -65,7 +66,7 @@ impl Transports {
     /// Opens a connection in the background, if `node` is expected to speak HTTP/2.
     #[cfg(feature = "http2")]
     pub(crate) fn preconnect(&self, node: &Endpoint) {
-        self.http2.iter().filter(|_| !self.is_delegated).for_each(|pools| pools.preconnect(node));
+        self.http2.iter().for_each(|pools| pools.preconnect(node));
     }
 
     /// Closes the connections that have been idle for `idle_timeout`, or should not be used again.
@@ -89,23 +90,18 @@ impl Transports {
     }
 }
 
-#[cfg_attr(not(feature = "http2"), expect(unused_variables, reason = "there is one version"))]
 impl Transport for Transports {
     type RequestBody = RequestBody;
+    type Needs = Needs;
     type Exchange = AnyExchange;
 
     #[inline]
-    fn try_open(
-        &self,
-        node: &Endpoint,
-        version: Option<Version>,
-        now: Instant,
-    ) -> Option<AnyExchange> {
-        if self.is_delegated {
-            return Some(AnyExchange::Delegated(Box::new(DelegatedExchange::new(node))));
+    fn try_open(&self, node: &Endpoint, needs: &Needs, now: Instant) -> Option<AnyExchange> {
+        if let Some(delegation) = &needs.delegation {
+            return delegation.try_open(node).map(AnyExchange::Delegated);
         }
         #[cfg(feature = "http2")]
-        if let Some(pools) = self.http2.as_ref().filter(|it| it.carries(node, version, now)) {
+        if let Some(pools) = self.http2.as_ref().filter(|it| it.carries(node, needs.version, now)) {
             return pools.try_open(node, now).map(|it| AnyExchange::Http2(Box::new(it)));
         }
         self.http1.try_open(node, now).map(AnyExchange::Http1)
@@ -114,14 +110,15 @@ impl Transport for Transports {
     async fn open(
         &self,
         node: &Endpoint,
+        needs: &Needs,
         options: OpenOptions,
     ) -> Result<AnyExchange, TransportError> {
-        if self.is_delegated {
-            return Ok(AnyExchange::Delegated(Box::new(DelegatedExchange::new(node))));
+        if let Some(delegation) = &needs.delegation {
+            return self.delegated.open(node, delegation).await.map(AnyExchange::Delegated);
         }
         #[cfg(feature = "http2")]
         if let Some(pools) = &self.http2
-            && let Some(exchange) = pools.open(node, options).await?
+            && let Some(exchange) = pools.open(node, needs.version, options).await?
         {
             return Ok(AnyExchange::Http2(Box::new(exchange)));
         }
@@ -143,6 +140,6 @@ impl Transport for Transports {
         if self.http2.as_ref().is_some_and(|pools| pools.is_exhausted(node)) {
             return true;
         }
-        self.http1.is_exhausted(node)
+        self.http1.is_exhausted(node) || self.delegated.has_waiters()
     }
 }

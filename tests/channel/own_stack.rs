@@ -1,19 +1,23 @@
 //! Balancing over the user's own HTTP client.
 
 use std::convert::Infallible;
+use std::future::Pending;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use alternator_lb::testing::{Fault, TestCluster};
-use alternator_lb::{BalanceLayer, Channel, Endpoint};
+use alternator_lb::{BalanceLayer, Channel, ChannelBuilder, Endpoint, RequestBody};
 use futures_util::future::join_all;
-use http::{Request, Response};
+use http::{Request, Response, Version};
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
+use tokio::time::{sleep, timeout};
 use tower::limit::ConcurrencyLimit;
 use tower_layer::Layer;
 use tower_service::Service;
 
 use crate::common::{endpoints, eventually};
+use crate::nodes::{MILLISECOND, SECOND};
 
 /// Three nodes, of which one is dead and one is hung.
 async fn troubled() -> (TestCluster, BalanceLayer) {
@@ -76,6 +80,84 @@ async fn an_inner_service_that_is_not_ready_is_waited_for() {
         assert_eq!(response.unwrap().into_body().bytes().await.unwrap(), "done");
     }
     assert_eq!(start.elapsed(), Duration::from_millis(4));
+}
+
+/// Three nodes that are never dialled, since the inner service answers for them.
+fn undialled(scheme: &str) -> ChannelBuilder<Vec<Endpoint>> {
+    let node = |port| format!("{scheme}://127.0.0.1:{port}").parse().unwrap();
+    Channel::builder((1..=3).map(node).collect::<Vec<_>>())
+}
+
+#[tokio::test(start_paused = true)]
+async fn reads_on_a_hung_node_give_up_their_places_in_an_inner_limit() {
+    for (limit, at_once) in [(1, 3), (4, 12), (4, 30), (16, 60)] {
+        let layer = undialled("http").connect_layer().await.unwrap();
+        let first_hangs = tower::service_fn(async |request: Request<RequestBody>| {
+            sleep(if request.uri().port_u16() == Some(1) { 3600 * SECOND } else { MILLISECOND })
+                .await;
+            Ok::<_, Infallible>(Response::new(String::new()))
+        });
+        let mut service = layer.layer(ConcurrencyLimit::new(first_hangs, limit));
+        let calls = join_all((0..at_once).map(|_| service.call(Request::new(String::new()))));
+        let replies = timeout(15 * SECOND, calls).await.expect("reads wait for the hung node");
+        assert!(replies.iter().all(Result::is_ok), "{limit}, {at_once}");
+    }
+}
+
+/// A service that never gets a request.
+#[derive(Clone)]
+struct Unready(Poll<Result<(), &'static str>>);
+
+impl Service<Request<RequestBody>> for Unready {
+    type Response = Response<String>;
+    type Error = &'static str;
+    type Future = Pending<Result<Response<String>, &'static str>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), &'static str>> {
+        self.0
+    }
+
+    fn call(&mut self, _: Request<RequestBody>) -> Self::Future {
+        panic!("called while not ready")
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_the_inner_service_never_took_has_not_run_and_blames_no_node() {
+    for readiness in [Poll::Pending, Poll::Ready(Err("the worker has ended"))] {
+        let layer = undialled("http").deadline(SECOND).connect_layer().await.unwrap();
+        let mut service = layer.layer(Unready(readiness));
+        for _ in 0..20 {
+            let error = service.call(Request::post("/").body(String::new()).unwrap()).await;
+            assert!(!error.unwrap_err().may_have_run());
+        }
+        assert!(layer.stats().nodes.iter().all(|node| node.failures == 0), "{readiness:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_host_that_http2_would_forbid_is_left_out_and_https_is_never_downgraded() {
+    let echo_host = tower::service_fn(async |request: Request<RequestBody>| {
+        let host = request.headers().get("host").map(|host| host.to_str().unwrap().to_owned());
+        Ok::<_, Infallible>(Response::new(host.unwrap_or_default()))
+    });
+    for (scheme, configured, version, url, sent) in [
+        ("http", None, Version::HTTP_11, "http://user@shop/", Some("shop")),
+        ("http", Some("named"), Version::HTTP_11, "http://shop/", Some("named")),
+        ("http", Some("named"), Version::HTTP_2, "http://shop/", Some("")),
+        ("h2c", None, Version::HTTP_11, "http://shop/", Some("")),
+        ("https", None, Version::HTTP_11, "https://shop/", Some("")),
+        ("https", Some("named"), Version::HTTP_11, "https://shop/", Some("named")),
+        ("http", None, Version::HTTP_11, "https://shop/", None),
+    ] {
+        let builder = configured.into_iter().fold(undialled(scheme), ChannelBuilder::host);
+        let mut service = builder.connect_layer().await.unwrap().layer(echo_host);
+        let request = Request::get(url).version(version).body(String::new()).unwrap();
+        match service.call(request).await {
+            Ok(reply) => assert_eq!(reply.into_body().bytes().await.unwrap(), sent.unwrap()),
+            Err(error) => assert!(sent.is_none() && error.to_string().contains("without TLS")),
+        }
+    }
 }
 
 #[cfg(feature = "reqwest-middleware")]

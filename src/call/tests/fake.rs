@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http::response::Parts;
-use http::{HeaderMap, Request, Response, Version};
+use http::{HeaderMap, Request, Response};
 use http_body::{Body, Frame};
 use parking_lot::Mutex;
 use tokio::time::{Instant, Sleep, sleep};
@@ -48,13 +48,19 @@ pub(super) struct FakeExchange {
 
 impl Transport for Fake {
     type RequestBody = u32;
+    type Needs = ();
     type Exchange = FakeExchange;
 
-    fn try_open(&self, _: &Endpoint, _: Option<Version>, _: Instant) -> Option<FakeExchange> {
+    fn try_open(&self, _: &Endpoint, _: &(), _: Instant) -> Option<FakeExchange> {
         None
     }
 
-    async fn open(&self, node: &Endpoint, _: OpenOptions) -> Result<FakeExchange, TransportError> {
+    async fn open(
+        &self,
+        node: &Endpoint,
+        _: &(),
+        _: OpenOptions,
+    ) -> Result<FakeExchange, TransportError> {
         let step = self.steps.lock().pop_front().expect("more attempts than steps");
         let (mut frames, mut millis) = (VecDeque::from([Frame::data("body".into())]), 0);
         match step {

@@ -28,6 +28,11 @@ struct Numbered {
 
 impl RequestSource for Numbered {
     type Body = u32;
+    type Needs = ();
+
+    fn needs(&self) -> &() {
+        &()
+    }
 
     fn for_attempt(&self) -> Request<u32> {
         Request::new(self.made.fetch_add(1, Relaxed))

@@ -53,12 +53,17 @@ impl Pools {
     }
 
     /// `None` if the request is for HTTP/1.
-    pub(crate) async fn open(&self, node: &Endpoint, options: OpenOptions) -> Opened {
-        if !self.carries(node, options.version, Instant::now()) {
+    pub(crate) async fn open(
+        &self,
+        node: &Endpoint,
+        version: Option<Version>,
+        options: OpenOptions,
+    ) -> Opened {
+        if !self.carries(node, version, Instant::now()) {
             return Ok(None);
         }
         let pool = self.pools(node).own();
-        self.unless_required(pool.open(options).await, options.version)
+        self.unless_required(pool.open(options).await, version)
     }
 
     /// Like [`open`](Self::open), on a connection outside the pool. A node that has been sent
