@@ -1,8 +1,8 @@
 //! Discovery through DNS SRV records.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use futures_util::stream::{self, StreamExt};
 use hickory_resolver::TokioResolver;
@@ -19,9 +19,10 @@ const LOOKUPS_AT_ONCE: usize = 16;
 
 /// Lists the targets of a name's SRV records, with their ports, weights and priorities.
 ///
-/// Each address of a target becomes a node `scheme://ip:port`. Traffic goes to the lowest priority
-/// that has a healthy node. Answers are reused for their TTL. If the name has no usable record, or
-/// a lookup fails, the last good list stays in use.
+/// Each IPv4 address of a target, or else each IPv6 address, becomes a node `scheme://ip:port`.
+/// Traffic goes to the lowest priority that has a healthy node. Answers are reused for their TTL.
+/// If the name has no usable record, the last good list stays in use. A target whose lookup fails
+/// keeps its last addresses.
 ///
 /// Needs the feature `srv`.
 ///
@@ -39,6 +40,8 @@ pub struct Srv {
     name_servers: Vec<SocketAddr>,
     /// Made at the first poll. It keeps each answer for its TTL.
     resolver: Option<TokioResolver>,
+    /// What each target resolved to at the last poll.
+    addresses: HashMap<Name, Vec<IpAddr>>,
     warnings: Vec<String>,
 }
 
@@ -46,7 +49,14 @@ impl Srv {
     /// Looks up `name`, such as `_grpc._tcp.catalog.example`.
     pub fn new(name: impl Into<String>) -> Self {
         let (name, scheme) = (name.into().trim().to_owned(), "http".to_owned());
-        Self { name, scheme, name_servers: Vec::new(), resolver: None, warnings: Vec::new() }
+        Self {
+            name,
+            scheme,
+            name_servers: Vec::new(),
+            resolver: None,
+            addresses: HashMap::new(),
+            warnings: Vec::new(),
+        }
     }
 
     /// The nodes' scheme: `http`, which is the default, `https` or `h2c`.
@@ -112,30 +122,33 @@ impl Discover for Srv {
         let targets: Vec<_> = records.iter().map(|srv| srv.target.clone()).collect();
         let lookups = stream::iter(targets).map(|target| resolver.lookup_ip(target));
         let results: Vec<_> = lookups.buffered(LOOKUPS_AT_ONCE).collect().await;
-        let (mut nodes, mut warnings) = (Vec::new(), Vec::new());
-        for ((srv, label), result) in records.iter().zip(labels(&records)).zip(results) {
-            match result {
-                Ok(addresses) => {
-                    let usable = addresses
-                        .iter()
-                        .map(|ip| ip.to_canonical())
-                        .filter(|ip| !ip.is_unspecified());
-                    let node = |ip| Endpoint::from_parts(scheme, &format!("{ip}"), srv.port);
-                    nodes.extend(usable.map(|ip| node(ip).with_weight(label.0).with_rank(label.1)));
+        let (mut nodes, mut warnings, mut known) = (Vec::new(), Vec::new(), HashMap::new());
+        for ((srv, (weight, rank)), result) in records.iter().zip(labels(&records)).zip(results) {
+            let addresses: Vec<_> = match result {
+                Ok(found) => {
+                    let canonical = found.iter().map(|ip| ip.to_canonical());
+                    canonical.filter(|ip| !ip.is_unspecified()).collect()
                 }
                 Err(error) if error.is_no_records_found() => {
                     warnings.push(format!("the SRV target {} has no address", srv.target));
+                    continue;
                 }
-                Err(error) => return Err(format!("cannot resolve {}: {error}", srv.target).into()),
-            }
+                Err(error) => {
+                    warnings.push(format!("cannot resolve the SRV target {}: {error}", srv.target));
+                    self.addresses.get(&srv.target).cloned().unwrap_or_default()
+                }
+            };
+            let node = |ip| Endpoint::from_parts(scheme, &format!("{ip}"), srv.port);
+            nodes.extend(addresses.iter().map(|ip| node(ip).with_weight(weight).with_rank(rank)));
+            known.insert(srv.target.clone(), addresses);
         }
         if nodes.is_empty() {
-            return Err(
-                format!("{} has no SRV record whose target has an address", self.name).into()
-            );
+            let why = warnings.first().map(|first| format!(" ({first})")).unwrap_or_default();
+            let name = &self.name;
+            return Err(format!("{name} has no SRV record whose target has an address{why}").into());
         }
         warnings.sort();
-        self.warnings = warnings;
+        (self.addresses, self.warnings) = (known, warnings);
         Ok(nodes)
     }
 
@@ -148,14 +161,16 @@ impl Discover for Srv {
     }
 }
 
-/// Each record's weight and rank. Weights are scaled down only if one is over the limit.
+/// Each record's weight and rank. A priority's weights are scaled down if one is over the limit.
 fn labels(records: &[SRV]) -> impl Iterator<Item = (u32, Rank)> {
-    let priorities: BTreeSet<_> = records.iter().map(|srv| srv.priority).collect();
-    let heaviest = records.iter().map(|srv| u32::from(srv.weight)).fold(MAX_WEIGHT, u32::max);
+    let mut heaviest = BTreeMap::new();
+    for srv in records {
+        let weight = heaviest.entry(srv.priority).or_insert(MAX_WEIGHT);
+        *weight = u32::from(srv.weight).max(*weight);
+    }
     records.iter().map(move |srv| {
-        let tier =
-            priorities.range(..srv.priority).take(usize::from(Rank::OUT_OF_SCOPE) - 1).count();
-        let weight = (u32::from(srv.weight) * MAX_WEIGHT / heaviest).max(1);
+        let tier = heaviest.range(..srv.priority).take(usize::from(Rank::OUT_OF_SCOPE) - 1).count();
+        let weight = (u32::from(srv.weight) * MAX_WEIGHT / heaviest[&srv.priority]).max(1);
         (weight, Rank { tier: tier as u8, ..Rank::FIRST })
     })
 }
@@ -177,7 +192,8 @@ mod tests {
             labels(&pairs.map(record)).map(|(weight, rank)| (rank.tier, weight)).collect::<Vec<_>>()
         };
         assert_eq!(read([(10, 60), (10, 0), (500, 7)]), [(0, 60), (0, 1), (1, 7)]);
-        assert_eq!(read([(3, 60_000), (2, 30_000), (1, 5)]), [(2, 1000), (1, 500), (0, 1)]);
+        assert_eq!(read([(3, 60_000), (3, 30_000), (3, 5)]), [(0, 1000), (0, 500), (0, 1)]);
+        assert_eq!(read([(0, 90), (0, 10), (9, 65_535)]), [(0, 90), (0, 10), (1, 1000)]);
     }
 
     #[test]

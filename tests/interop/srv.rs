@@ -26,7 +26,8 @@ fn spread(balancer: &Balancer) -> [usize; 3] {
 async fn ports_weights_priorities_and_ttls_are_followed() {
     let (directory, port) = (scratch("coredns"), free_port());
     let records = "_short._tcp SRV 10 3 81 a\n_short._tcp SRV 10 1 82 b\n_short._tcp SRV 20 5 83 a\n\
-                   _short._tcp SRV 10 1 84 missing\n_long._tcp 3600 SRV 0 0 81 a\n";
+                   _short._tcp SRV 10 1 84 missing\n_short._tcp SRV 30 1 85 refused.test.\n\
+                   _long._tcp 3600 SRV 0 0 81 a\n";
     fs::write(directory.join("zone"), zone(1, records)).unwrap();
     let config =
         format!("shop.test:{port} {{\nbind 127.0.0.1\nfile zone {{\nreload 100ms\n}}\n}}\n");
@@ -42,7 +43,8 @@ async fn ports_weights_priorities_and_ttls_are_followed() {
     assert!(connect("absent").await.unwrap_err().to_string().contains("_absent._tcp.shop.test"));
     let (short, long) = (connect("short").await.unwrap(), connect("long").await.unwrap());
     assert_eq!(spread(&short), [300, 100, 0]);
-    assert!(short.stats().discovery.warnings[0].contains("missing.shop.test"));
+    let warnings = short.stats().discovery.warnings.concat();
+    assert!(warnings.contains("missing.shop.test") && warnings.contains("refused.test"));
 
     let fall_back = async {
         while let Some(lease) = short.pick_any().ok().filter(|it| it.endpoint().port() != 83) {
