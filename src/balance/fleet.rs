@@ -73,6 +73,11 @@ impl Fleet {
         self.snapshot.load().is_owner_crowded(&self.gauges, request)
     }
 
+    /// Whether any lease is held, also on a node that is no longer listed.
+    pub(crate) fn has_leases(&self) -> bool {
+        self.gauges.in_flight.open() > 0
+    }
+
     pub(crate) fn gauges(&self) -> &Arc<Gauges> {
         &self.gauges
     }

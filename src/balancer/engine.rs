@@ -84,12 +84,12 @@ impl Engine {
         self.tasks.spawn(task);
     }
 
-    /// Like [`spawn`](Self::spawn), for a task that is started again if its runtime stops.
-    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + 'static)
+    /// Like [`spawn`](Self::spawn), for a task that is started again if it panics or its runtime stops.
+    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + Sync + 'static)
     where
         F: Future<Output = ()> + Send + 'static,
     {
-        self.tasks.keep_running(Box::new(move || Box::pin(start())));
+        self.tasks.keep_running(Arc::new(move || Box::pin(start())));
     }
 
     pub(super) fn note_tick(&self) {

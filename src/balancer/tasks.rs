@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::sync::{Arc, Weak, mpsc};
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -14,9 +15,12 @@ use tokio::sync::{oneshot, watch};
 use tokio::task::{Id, JoinSet};
 
 use crate::error::{Error, ErrorKind};
+use crate::unwind;
 
 type Task = BoxFuture<'static, ()>;
-type Start = Box<dyn Fn() -> Task + Send>;
+type Start = Arc<dyn Fn() -> Task + Send + Sync>;
+
+const PAUSE_AFTER_PANIC: Duration = Duration::from_millis(100);
 
 pub(super) struct Tasks {
     /// `None` once stopped. No task may be dropped under this lock, since that can spawn another.
@@ -58,7 +62,7 @@ impl Tasks {
 
     /// The task is polled once before this returns.
     pub(super) fn keep_running(&self, start: Start) {
-        let mut task = self.counted(start());
+        let mut task = self.counted(outlive_panics(Arc::clone(&start)));
         if task.poll_unpin(&mut Context::from_waker(Waker::noop())).is_pending()
             && let Some(running) = self.running.lock().as_mut()
         {
@@ -80,7 +84,7 @@ impl Tasks {
         };
         let old = std::mem::replace(&mut running.host, Host::on_own_thread()?);
         for start in &running.permanent {
-            running.host.spawn(self.counted(start()));
+            running.host.spawn(self.counted(outlive_panics(Arc::clone(start))));
         }
         drop(lock);
         drop(old);
@@ -102,6 +106,14 @@ impl Tasks {
 
     pub(super) async fn stopped(&self) {
         self.alive.closed().await;
+    }
+}
+
+/// The application's logger or metrics recorder runs inside our tasks, and may panic, as when its
+/// pipe has closed. The panic hook has reported that, and logging it could only panic again.
+async fn outlive_panics(start: Start) {
+    while unwind::catch("a background task", start()).await.is_err() {
+        tokio::time::sleep(PAUSE_AFTER_PANIC).await;
     }
 }
 

@@ -49,20 +49,22 @@ impl Ticker {
     fn tick(&self) -> bool {
         let Self { engine, observer, log_limit } = self;
         engine.note_tick();
-        let actions = engine.fleet.tick();
+        let mut actions = engine.fleet.tick();
         if actions.saw_traffic {
             engine.refresh.note_traffic();
         }
         if actions.saw_refusal {
             engine.refresh.hurry();
         }
-        for (node, symptom) in &actions.changes {
+        let (changes, awaits_replies) =
+            (std::mem::take(&mut actions.changes), actions.awaits_replies);
+        Arc::clone(observer).after_tick(actions);
+        // This comes last, so that a logger that panics loses no probe.
+        for (node, symptom) in &changes {
             if let Some(suppressed) = log_limit.admit() {
                 log_change(node, *symptom, suppressed);
             }
         }
-        let awaits_replies = actions.awaits_replies;
-        Arc::clone(observer).after_tick(actions);
         awaits_replies
     }
 

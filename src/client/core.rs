@@ -110,7 +110,7 @@ impl Core {
     }
 
     /// See [`Engine::keep_running`].
-    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + 'static)
+    pub(crate) fn keep_running<F>(&self, start: impl Fn() -> F + Send + Sync + 'static)
     where
         F: Future<Output = ()> + Send + 'static,
     {
@@ -151,9 +151,7 @@ impl Core {
     /// Refuses new calls, and completes when no call or stream is left.
     pub(super) async fn drain(&self) {
         self.engine.close();
-        while !self.dispatcher.is_idle()
-            || self.stats().destinations().any(|node| node.in_flight > 0)
-        {
+        while !self.dispatcher.is_idle() || self.engine.fleet().has_leases() {
             sleep(DRAIN_POLL).await;
         }
     }

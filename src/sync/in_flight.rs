@@ -49,7 +49,8 @@ impl TotalRequests {
         in_use.for_each(|stripe| stripe.uses_left.store(0, Relaxed));
     }
 
-    fn open(&self) -> i64 {
+    /// The requests on all nodes, excluded or not.
+    pub(crate) fn open(&self) -> i64 {
         self.stripes.iter().map(|stripe| stripe.open.load(Relaxed)).sum()
     }
 

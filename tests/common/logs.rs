@@ -1,6 +1,6 @@
 //! What the library logs during one test.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::sync::Once;
 
@@ -8,6 +8,7 @@ use tracing::Level;
 
 thread_local! {
     static TEXT: RefCell<Option<String>> = const { RefCell::new(None) };
+    static IS_CLOSED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// The events of this thread, at every level. The test needs a current-thread runtime.
@@ -26,6 +27,11 @@ impl Logs {
         });
         TEXT.set(Some(String::new()));
         Self(())
+    }
+
+    /// Has each later event panic, as a logger does whose pipes have all closed.
+    pub fn close(&self) {
+        IS_CLOSED.set(true);
     }
 
     /// Everything so far, from any crate.
@@ -51,6 +57,7 @@ impl Logs {
 impl Drop for Logs {
     fn drop(&mut self) {
         TEXT.set(None);
+        IS_CLOSED.set(false);
     }
 }
 
@@ -58,6 +65,7 @@ struct Sink;
 
 impl io::Write for Sink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        assert!(!IS_CLOSED.get(), "the log has closed");
         TEXT.with_borrow_mut(|text| {
             if let Some(text) = text {
                 text.push_str(&String::from_utf8_lossy(bytes));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use alternator_lb::{Balancer, BoxError, Discover, Endpoint, Picker, Ring, Strategy};
+use alternator_lb::{Balancer, BoxError, Discover, Endpoint, Outcome, Picker, Ring, Strategy};
 use parking_lot::Mutex;
 use tokio::time::sleep;
 
@@ -105,6 +105,25 @@ async fn polling_outlives_a_panic_in_translation() {
     network.set(&[1], crate::network::State::Down);
     traffic(&alternator, 3).await;
     assert_eq!(listed(&alternator), [2, 3, 4]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn health_and_discovery_outlive_a_logger_that_panics() {
+    let (logs, faulty) = (Logs::capture(), Faulty::default());
+    faulty.0.lock().nodes = 2;
+    let builder = Balancer::builder(faulty.clone()).idle_refresh_interval(SECOND);
+    let balancer = builder.connect().await.unwrap();
+    logs.close();
+    faulty.0.lock().panics_in = "discover";
+    balancer.pick_any().unwrap().finish(Outcome::Unreachable);
+    sleep(5 * SECOND).await;
+    *faulty.0.lock() = Script { nodes: 3, ..Script::default() };
+    for _ in 0..500 {
+        balancer.pick_any().unwrap().finish(Outcome::Success);
+        sleep(SECOND / 100).await;
+    }
+    let nodes = balancer.stats().nodes;
+    assert!(nodes.len() == 3 && nodes.iter().all(|it| it.state.symptom().is_none()), "{nodes:?}");
 }
 
 #[tokio::test(start_paused = true)]
