@@ -3,7 +3,10 @@
 use std::convert::Infallible;
 use std::time::Duration;
 
-use alternator_lb::{BoxError, Channel, Client, ErrorKind, NodeState, Upgraded};
+use alternator_lb::testing::Environment;
+use alternator_lb::{
+    BoxError, Channel, Client, Discover, Endpoint, ErrorKind, NodeState, Upgraded,
+};
 use bytes::Bytes;
 use futures_util::{SinkExt, StreamExt, stream};
 use http::{Request, Response};
@@ -59,7 +62,7 @@ async fn answer(request: Request<Incoming>) -> http::Result<Response<BoxBody<Byt
     }
 }
 
-async fn channel() -> Channel {
+fn nodes() -> (Environment, Vec<Endpoint>) {
     let ((environment, listeners), mut nodes) = (listen(2), Vec::new());
     for (address, mut backlog) in listeners {
         nodes.push(address.to_string().parse().unwrap());
@@ -74,6 +77,11 @@ async fn channel() -> Channel {
             }
         });
     }
+    (environment, nodes)
+}
+
+async fn channel() -> Channel {
+    let (environment, nodes) = nodes();
     Channel::builder(nodes).environment(environment).connect().await.unwrap()
 }
 
@@ -122,6 +130,38 @@ async fn an_upload_of_unknown_length_may_take_its_time() {
         .unwrap();
     assert_eq!(response.into_body().bytes().await.unwrap(), "18");
     assert_eq!(load(&channel), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_of_unknown_length_arrives_whatever_the_method() {
+    let channel = channel().await;
+    for method in ["GET", "DELETE", "OPTIONS", "QUERY"] {
+        let request = Request::builder().method(method).body(spaced_events(2, SECOND)).unwrap();
+        assert_eq!(channel.send(request).await.unwrap().into_body().bytes().await.unwrap(), "18");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn shutdown_waits_for_a_stream_on_a_node_that_is_no_longer_listed() {
+    struct OneAfterAnother(Vec<Endpoint>);
+    impl Discover for OneAfterAnother {
+        async fn discover(&mut self) -> Result<Vec<Endpoint>, BoxError> {
+            Ok(vec![if self.0.len() > 1 { self.0.remove(0) } else { self.0[0].clone() }])
+        }
+    }
+    let (environment, nodes) = nodes();
+    let channel = Channel::builder(OneAfterAnother(nodes.clone()))
+        .environment(environment)
+        .connect()
+        .await
+        .unwrap();
+    let request = Request::get("/events").body(String::new()).unwrap();
+    let mut events = channel.send(request).await.unwrap().into_body();
+    assert!(events.frame().await.unwrap().unwrap().is_data());
+    assert_eq!(channel.membership().nodes(), nodes[1..]);
+    assert!(!channel.shutdown_within(SECOND).await);
+    drop(events);
+    assert!(channel.shutdown_within(SECOND).await);
 }
 
 #[tokio::test(start_paused = true)]

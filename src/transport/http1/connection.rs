@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::HOST;
+use http::header::{HOST, TRANSFER_ENCODING};
 use http::response::Parts;
 use http::{HeaderValue, Request, Response};
 use http_body::{Body, Frame, SizeHint};
@@ -155,6 +155,11 @@ impl Connection {
             self.driver = None;
         }
         request.headers_mut().entry(HOST).or_insert_with(|| self.host.clone());
+        // hyper takes a GET of unknown length for one with no body, and would drop the body.
+        if request.body().size_hint().exact().is_none() {
+            let chunked = HeaderValue::from_static("chunked");
+            request.headers_mut().entry(TRANSFER_ENCODING).or_insert(chunked);
+        }
         let send = || unconstrained(self.sender.try_send_request(request));
         self.state = State::Sending(in_place::pinned(send));
     }
