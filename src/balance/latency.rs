@@ -46,6 +46,11 @@ impl Expectation {
         Some(self.late.load(Relaxed)).filter(|&late| late > 0)
     }
 
+    pub(super) fn forget(&self) {
+        self.usual.store(0, Relaxed);
+        self.late.store(0, Relaxed);
+    }
+
     pub(super) fn update(&self, histogram: &Histogram) {
         // Below the median, so that a slow half of the fleet does not decide what is usual.
         self.usual.store(histogram.quantile(0.4), Relaxed);

@@ -30,6 +30,7 @@ pub struct Lease {
     /// Whether the node had just failed when the request began.
     follows_failure: bool,
     is_miss: bool,
+    is_error: bool,
     is_stream: AtomicBool,
     pub(super) hops: u32,
 }
@@ -92,6 +93,7 @@ impl Lease {
             stripe,
             follows_failure: node.has_just_failed(),
             is_miss: false,
+            is_error: false,
             is_stream: AtomicBool::new(false),
             hops: 0,
         }
@@ -152,13 +154,21 @@ impl Lease {
         self.timed_from = None;
     }
 
+    /// Notes whether the answer is an error that is no failure of the node, such as 404.
+    /// `is_error` is asked only if the request is timed.
+    #[inline]
+    pub(crate) fn note_error_if(&mut self, is_error: impl FnOnce() -> bool) {
+        self.is_error = self.timed_from.is_some() && is_error();
+    }
+
     /// Records the latency of an answer whose outcome may not be known yet.
     #[inline]
     pub(crate) fn mark_answered(&mut self) {
         self.node().forget_unanswered();
         if let Some(start) = self.timed_from.take() {
             let latency = self.node().gauges.clock.now().saturating_sub(start);
-            self.node().add_sample(Sample { class: self.class, latency, is_miss: self.is_miss });
+            let Self { class, is_miss, is_error, .. } = *self;
+            self.node().add_sample(Sample { class, latency, is_miss, is_error });
         }
     }
 

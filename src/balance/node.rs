@@ -49,6 +49,8 @@ pub(super) struct Sample {
     pub(super) latency: Nanos,
     /// Whether the user has said that it was a cache miss.
     pub(super) is_miss: bool,
+    /// Whether it was an error that is no failure of the node, such as 404.
+    pub(super) is_error: bool,
 }
 
 /// What each request writes comes first, beside the `Arc`'s count, and then what a pick reads. So a

@@ -331,6 +331,7 @@ impl<T: Transport, R: SourceFor<T>> Attempt<'_, T, R> {
             verdict = classify(&reply.head).apply(verdict, &mut lease);
         }
         lease.stop_timing_if(|| pending.stopwatch.is_distorted(Instant::now()));
+        lease.note_error_if(|| self.job.classifier.is_error(&reply.head));
         let is_answer = verdict.next == Next::Accept;
         let failed_node = (!is_answer).then(|| Arc::clone(lease.node()));
         // A server that refuses a request unread closes the connection, and may not say so.

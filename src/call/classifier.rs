@@ -95,6 +95,11 @@ pub(crate) trait Classifier: Sync {
         Verdict::by_status(head)
     }
 
+    /// Whether the answer is no, whoever is at fault.
+    fn is_error(&self, head: &Parts) -> bool {
+        head.status >= StatusCode::BAD_REQUEST
+    }
+
     fn trailer_classifier(&self) -> TrailerClassifier {
         |_| None
     }

@@ -56,6 +56,11 @@ impl Classifier for ChannelClassifier {
         self.trailer_classifier()(&head.headers).unwrap_or_else(|| Verdict::by_status(head))
     }
 
+    fn is_error(&self, head: &Parts) -> bool {
+        self.by_method.is_error(head)
+            || (self.is_grpc && status::code(trailers(head)).is_some_and(|code| code != 0))
+    }
+
     fn trailer_classifier(&self) -> TrailerClassifier {
         if self.is_grpc { status::verdict } else { |_| None }
     }

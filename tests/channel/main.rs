@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod connections;
+mod error_replies;
 mod grpc;
 mod http1;
 mod nodes;

@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::latencies::Latencies;
 use super::misses::Misses;
 use super::outlier::{Mean, Rate};
 use super::service_time::ServiceTime;
 use crate::balance::clock::{MILLISECOND, Nanos, SECOND};
 use crate::balance::health::Health;
-use crate::balance::latency::{Class, Histogram};
+use crate::balance::latency::Class;
 use crate::balance::node::{Activity, Node, Sample};
 
 /// About how many requests per tick are timed at a busy node.
@@ -33,8 +34,7 @@ pub(super) struct Context<'a> {
     pub(super) elapsed: Nanos,
     pub(super) now: Nanos,
     pub(super) median_round_trip: Nanos,
-    /// By class, with whether a sample has been added in this tick.
-    pub(super) histograms: &'a mut [(Histogram, bool); Class::TIMED],
+    pub(super) latencies: &'a mut [Latencies; Class::TIMED],
     /// Reused from node to node.
     pub(super) samples: Vec<Sample>,
 }
@@ -47,6 +47,8 @@ pub(super) struct NodeMetrics {
     pub(super) failure_rate: Rate,
     pub(super) slow_rate: Rate,
     pub(super) late_body_rate: Rate,
+    /// The share of its answers that are errors such as 404, while there are successes elsewhere.
+    pub(super) error_share: Mean<64>,
     pub(super) misses: Misses,
     service_time: ServiceTime,
     /// The mean of its answers' `work_sum`.
@@ -101,14 +103,21 @@ impl NodeMetrics {
         let (round_trip, slow_factor) =
             (node.round_trip().unwrap_or(0), context.settings.slow_factor);
         let mut has_missed = false;
-        for Sample { class, latency, is_miss } in context.samples.drain(..) {
+        for Sample { class, latency, is_miss, is_error } in context.samples.drain(..) {
             let expectation = &node.gauges.expectations[class as usize];
+            let latencies = &mut context.latencies[class as usize];
+            let is_set_aside = !latencies.admits(is_error, expectation, context.now);
             let (service, late) = (latency.saturating_sub(round_trip), expectation.late());
+            self.error_share.add(is_set_aside.into(), 1);
+            if is_set_aside {
+                // It is booked as slow work, so that a node does not win traffic by refusing it.
+                let usual = expectation.usual().unwrap_or(service);
+                self.service_time.add(service.max(2 * usual), usual);
+                continue;
+            }
             if in_rotation {
                 // Capped, so that a few answers of a node that crawls raise the tail only a little.
-                let (histogram, is_changed) = &mut context.histograms[class as usize];
-                histogram.add(service.min(late.unwrap_or(service)));
-                *is_changed = true;
+                latencies.add(service.min(late.unwrap_or(service)));
             }
             self.last_answer_was_late = late.is_some_and(|late| service > late);
             self.service_time.add(service, expectation.usual().unwrap_or(service));

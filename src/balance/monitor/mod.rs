@@ -4,6 +4,7 @@ mod baseline;
 mod caches;
 mod ejection;
 mod fade_in;
+mod latencies;
 mod metrics;
 mod misses;
 mod occupancy;
@@ -28,6 +29,7 @@ pub use zones::Zones;
 
 use self::baseline::{Baseline, quantile};
 use self::ejection::Ejection;
+use self::latencies::Latencies;
 use self::metrics::{Context, NodeMetrics};
 use self::occupancy::WindowClock;
 use self::offload::Offload;
@@ -39,7 +41,7 @@ use super::clock::{MILLISECOND, Nanos, SECOND};
 use super::gauges::Gauges;
 use super::health::Health;
 use super::key_shares::Aging;
-use super::latency::{Class, Histogram};
+use super::latency::Class;
 use super::member::Member;
 use super::node::{Node, UNSETTLED};
 use crate::endpoint::{Endpoint, Rank};
@@ -49,8 +51,6 @@ const SHORTEST_TICK: Nanos = 5 * MILLISECOND;
 const TICK_PER_NODE: Nanos = 10_000;
 /// How long an unhealthy node is remembered after it leaves, in case it is listed again.
 const EJECTION_MEMORY: Nanos = 60 * SECOND;
-/// About how many answers each class's latencies are drawn from.
-const LATENCY_SAMPLES: f64 = 400.0;
 
 pub(crate) struct NodeReport {
     pub(crate) node: Arc<Node>,
@@ -69,7 +69,7 @@ pub(super) struct Monitor {
     draining: Vec<Record>,
     /// A rollout's old load balancer.
     unlisted: Option<Record>,
-    histograms: [(Histogram, bool); Class::TIMED],
+    latencies: [Latencies; Class::TIMED],
     settings: Health,
     last_tick: Nanos,
     window_clock: WindowClock,
@@ -92,7 +92,7 @@ impl Monitor {
             ejection_history: HashMap::new(),
             draining: Vec::new(),
             unlisted: None,
-            histograms: Default::default(),
+            latencies: Default::default(),
             settings,
             last_tick: gauges.clock.now(),
             window_clock: WindowClock::default(),
@@ -243,7 +243,7 @@ impl Monitor {
             elapsed,
             now: self.last_tick,
             median_round_trip: median as Nanos,
-            histograms: &mut self.histograms,
+            latencies: &mut self.latencies,
             samples: Vec::new(),
         };
         let mut actions = Actions::default();
@@ -256,13 +256,8 @@ impl Monitor {
         }
         let successes = self.records.iter().map(|record| record.metrics.activity.successes);
         self.gauges.body_pause.fade(successes.fold(0, u32::saturating_add));
-        let classes = self.histograms.iter_mut().zip(&self.gauges.expectations);
-        for ((histogram, is_changed), expectation) in classes {
-            if std::mem::take(is_changed) {
-                expectation.update(histogram);
-                histogram.limit_to(LATENCY_SAMPLES);
-            }
-        }
+        let classes = self.latencies.iter_mut().zip(&self.gauges.expectations);
+        classes.for_each(|(latencies, expectation)| latencies.publish(expectation));
         actions
     }
 

@@ -1,5 +1,7 @@
 //! Occupancy: a node's mean concurrency over the last 150 ms, by Little's law.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::baseline::{Baseline, is_stuck};
 use super::record::{Record, in_rotation};
 use super::window::{BUCKETS, Bucket, add};
@@ -9,6 +11,8 @@ use crate::balance::latency::LEAST_LATENESS;
 
 const BUCKET_TIME: Nanos = 30 * MILLISECOND;
 const MAX_LATENCY_RATIO: f64 = 5.0;
+/// Nodes' shares of errors such as 404 differ by less than this by chance.
+const ERROR_SHARE_MARGIN: f64 = 0.25;
 
 /// A ratio up to 1.5 is ignored, since zones and chance differ by that much and occupancy has
 /// already grown with it. From 2 on it counts in full.
@@ -59,6 +63,10 @@ pub(super) fn publish(
     let capacity = gauges.capacity.get().max(1.0);
     let mean_in_flight = gauges.in_flight.get() / capacity;
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
+    let error_shares = in_rotation(records).filter_map(|record| record.metrics.error_share.get());
+    // On a ring the keys decide who has errors, and moving them would not help.
+    let least_error_share =
+        error_shares.reduce(f64::min).filter(|_| !gauges.is_keyed.load(Relaxed)).unwrap_or(1.0);
     for record in records.iter() {
         let own = record.window.sum();
         let is_stuck = is_stuck(&record.metrics, baseline.lateness.or(Some(LEAST_LATENESS)))
@@ -74,12 +82,11 @@ pub(super) fn publish(
         node.latency_ratio.set(ratio);
         node.waiting.set(own.waited / span);
         // The penalty lapses without replies. A node that gets no requests could never lower it.
-        let failure_rate = record
-            .metrics
-            .failure_rate
-            .recent
-            .get()
-            .filter(|&rate| rate > 0.01 && own.requests > 0.0);
-        node.penalty.set(2.0 * failure_rate.unwrap_or(0.0) * mean_in_flight);
+        let failure_rate = record.metrics.failure_rate.recent.get().filter(|&rate| rate > 0.01);
+        let extra_errors = record.metrics.error_share.get().map(|share| share - least_error_share);
+        // Errors never eject a node, so theirs must outweigh even a single peer's whole load.
+        let rate = failure_rate.unwrap_or(0.0)
+            + 2.0 * extra_errors.filter(|&extra| extra > ERROR_SHARE_MARGIN).unwrap_or(0.0);
+        node.penalty.set(if own.requests > 0.0 { 2.0 * rate * mean_in_flight } else { 0.0 });
     }
 }
