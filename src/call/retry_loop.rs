@@ -74,7 +74,10 @@ impl<T: Transport> Dispatcher<T> {
             let later_calls = self.admission.admitted() - report.sampled.number;
             report.returned = Some(Return { at: Instant::now(), is_answered, later_calls });
         }
-        if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut()) {
+        // Other bodies give the place back as they are read, but a stream may go unread for long.
+        if let Some(rest) = result.as_mut().ok().and_then(|reply| reply.rest.as_mut())
+            && !job.may_stay_quiet
+        {
             rest.permit = Some(permit);
         }
         result

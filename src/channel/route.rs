@@ -68,7 +68,8 @@ impl Router {
         normalize_head(head)?;
         core.defaults().apply(head)?;
         if request.needs.delegation.is_none() {
-            (head.version, head.extensions) = (Version::HTTP_11, Default::default());
+            head.version = if is_grpc { Version::HTTP_2 } else { Version::HTTP_11 };
+            head.extensions = Default::default();
         }
         let expects_short = declared.is_read && !options.is_long_running;
         let mut waited = Duration::ZERO;
@@ -76,7 +77,9 @@ impl Router {
             (request.payload, waited) =
                 Payload::gather(head, body, rules.replay_buffer, expects_short).await?;
         }
-        if let Payload::Whole(bytes) = &request.payload {
+        if let Payload::Whole(bytes) = &request.payload
+            && !is_grpc
+        {
             frame_by_length(head, bytes.len())?;
         }
         let classifier = ChannelClassifier {

@@ -51,6 +51,7 @@ impl Core {
         let pool = PoolSettings {
             max_connections: settings.max_connections_per_node,
             idle_timeout: settings.idle_timeout,
+            ping_interval: settings.ping_interval,
             max_age: settings.max_connection_age,
             random: settings.balancer.environment.random.clone(),
         };

@@ -6,6 +6,7 @@ use http::header::{CONTENT_TYPE, TE};
 
 /// An uncompressed message of two bytes, whose first field is 1.
 const SERVING: [u8; 7] = [0, 0, 0, 0, 2, 0x08, 1];
+const UNIMPLEMENTED: &str = "12";
 
 pub(super) fn request(service: &str) -> Request<Bytes> {
     let (mut message, mut length) = (vec![0x0a], service.len());
@@ -24,6 +25,8 @@ pub(super) fn request(service: &str) -> Request<Bytes> {
     request.body(body.into()).expect("the head is constant")
 }
 
-pub(super) fn is_serving(body: &[u8], trailers: &http::HeaderMap) -> bool {
-    body == SERVING && trailers.get("grpc-status").is_some_and(|status| status == "0")
+/// A server with no health service passes, as it does for gRPC's own clients.
+pub(super) fn passes(body: &[u8], trailers: &http::HeaderMap) -> bool {
+    let status = trailers.get("grpc-status");
+    status.is_some_and(|status| status == UNIMPLEMENTED || (status == "0" && body == SERVING))
 }

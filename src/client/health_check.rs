@@ -49,7 +49,7 @@ impl HealthCheck {
     }
 
     /// Checks with `grpc.health.v1`, which must say that `service` is `SERVING`. An empty name asks
-    /// about the whole server.
+    /// about the whole server. A server that has no health service passes.
     ///
     /// Needs the feature `http2`.
     #[cfg(feature = "http2")]

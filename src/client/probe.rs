@@ -92,10 +92,11 @@ impl Probe {
         if self.version().is_none() {
             return Some(self.accepts(&head));
         }
-        let mut trailers = http::HeaderMap::new();
+        // A reply with no message carries its trailers in its head.
+        let mut trailers = head.headers;
         let body =
             crate::body::collect(&mut exchange, 1024, |it| trailers = it.clone()).await.ok()?;
-        Some(super::grpc_health::is_serving(&body, &trailers))
+        Some(super::grpc_health::passes(&body, &trailers))
     }
 
     fn accepts(&self, head: &Parts) -> bool {

@@ -50,6 +50,15 @@ macro_rules! service_options {
             self
         }
 
+        /// How long an HTTP/2 connection with an open stream may be silent before it is pinged. If
+        /// no answer comes in 20 seconds, its streams fail. The default is 310 seconds, since a
+        /// gRPC server closes a connection that pings more often, unless it is told to allow that.
+        #[must_use]
+        pub fn ping_interval(mut self, interval: std::time::Duration) -> Self {
+            self.$field.ping_interval = interval;
+            self
+        }
+
         /// Shares the traffic with an old load balancer. By default all of it goes direct.
         #[must_use]
         pub fn rollout(mut self, rollout: $crate::Rollout) -> Self {

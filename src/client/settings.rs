@@ -9,7 +9,7 @@ use crate::balancer::{BalancerSettings, Stats};
 use crate::call::{CallSettings, Rollout};
 use crate::endpoint::Endpoint;
 use crate::error::{Error, require_count, require_period};
-use crate::transport::{Connector, Protocol};
+use crate::transport::{Connector, DEFAULT_PING_INTERVAL, Protocol};
 
 /// Sees each new list of members just before picks do.
 pub(crate) type MembersListener = Arc<dyn Fn(&Arc<[Endpoint]>) + Send + Sync>;
@@ -25,6 +25,7 @@ pub(crate) struct ClientSettings {
     pub(crate) max_connection_age: Duration,
     pub(crate) max_connections_per_node: usize,
     pub(crate) protocol: Protocol,
+    pub(crate) ping_interval: Duration,
     /// Whether the user's own HTTP stack carries the requests.
     pub(crate) is_delegated: bool,
     pub(crate) defaults: RequestDefaults,
@@ -47,6 +48,7 @@ impl Default for ClientSettings {
             max_connection_age: Duration::from_secs(600),
             max_connections_per_node: 256,
             protocol: Protocol::Http1,
+            ping_interval: DEFAULT_PING_INTERVAL,
             is_delegated: false,
             defaults: RequestDefaults::default(),
             probe_path: None,
@@ -67,6 +69,7 @@ impl ClientSettings {
         self.health_check.iter().try_for_each(|check| check.validate(self.protocol))?;
         require_period(self.idle_timeout, "idle_timeout")?;
         require_period(self.max_connection_age, "max_connection_age")?;
+        require_period(self.ping_interval, "ping_interval")?;
         require_count(self.max_connections_per_node, 1, "max_connections_per_node")?;
 
         let mut connector =

@@ -63,6 +63,7 @@ pub(super) const CATALOG: &[Setting] = settings! {
     "kubernetes.debounce": Duration, "The quiet time after which a change is taken";
     "kubernetes.max_debounce": Duration, "The longest that a change waits";
     "protocol": Protocol, "http1, http2 or auto";
+    "ping_interval": Duration, "The silence after which an HTTP/2 connection with a stream is pinged";
     "host": String, "The service's name, for Host and for TLS";
     "base_path": String, "What goes before every path";
     "default_headers" | "default_header": Headers, "Headers for every request, one to a line", secret;

@@ -25,6 +25,7 @@ pub(crate) use http1::{Connection, PoolSettings};
 #[cfg(feature = "http2")]
 pub(crate) use http2::StreamExchange;
 pub(crate) use needs::Needs;
+pub(crate) use protocol::DEFAULT_PING_INTERVAL;
 pub use protocol::Protocol;
 pub use request_body::RequestBody;
 pub(crate) use request_body::causes;

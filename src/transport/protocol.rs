@@ -1,5 +1,10 @@
 //! The choice between HTTP/1.1 and HTTP/2.
 
+use std::time::Duration;
+
+/// A gRPC server allows one ping in five minutes, unless it is configured otherwise.
+pub(crate) const DEFAULT_PING_INTERVAL: Duration = Duration::from_secs(310);
+
 /// Which version of HTTP is spoken to the nodes. A request for an `Upgrade` through a
 /// [`Channel`](crate::Channel) always uses HTTP/1.1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

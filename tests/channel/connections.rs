@@ -238,6 +238,17 @@ async fn a_silently_dropped_connection_is_replaced_and_its_streams_end() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_shorter_ping_interval_ends_a_stream_on_a_dead_connection_sooner() {
+    let nodes = Nodes::new(1, answer);
+    let channel = nodes.builder().ping_interval(5 * SECOND).connect().await.unwrap();
+    let watch = channel.send(grpc("Watch")).await.unwrap();
+    sleep(60 * SECOND).await;
+    nodes.record().dropped_below = usize::MAX;
+    let trailers = timeout(27 * SECOND, trailers_of(watch)).await.unwrap();
+    assert_eq!(trailers["grpc-status"], "14");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_refused_stream_never_ran_and_any_other_reset_may_have() {
     for (reason, code, requests) in
         [(h2::Reason::REFUSED_STREAM, 0, 2), (h2::Reason::INTERNAL_ERROR, 13, 1)]

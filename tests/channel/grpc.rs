@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use alternator_lb::{Channel, Delivery, NodeState, RequestOptions, Ring};
+use alternator_lb::{Channel, Delivery, HealthCheck, NodeState, RequestOptions, Ring};
 use tokio::time::{Instant, sleep};
 
 use crate::common::{assert_mentions, eventually};
@@ -132,12 +132,33 @@ async fn a_key_comes_from_an_extension_a_header_or_a_function() {
     assert_eq!(owners.len(), 5);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_call_gets_no_content_length_and_any_other_request_does() {
+    let nodes = Nodes::new(1, |call| async move {
+        let has_length = call.request.headers().contains_key("content-length");
+        call.finish(has_length.into());
+    });
+    let channel = nodes.channel().await;
+    assert_eq!(code_of(&channel, grpc("Write")).await, 0);
+    assert_eq!(code_of(&channel, grpc("Write").map(|_| String::new())).await, 0);
+    assert_eq!(code_of(&channel, with_header("Write", "content-type", "text/plain")).await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_with_no_health_service_passes_the_check() {
+    let nodes =
+        Nodes::new(3, |mut call| async move { call.refuse(status([12, 5, 14][call.node])) });
+    let channel = nodes.builder().health_check(HealthCheck::grpc("")).connect().await.unwrap();
+    sleep(60 * SECOND).await;
+    let is_healthy = channel.stats().nodes.into_iter().map(|it| it.state == NodeState::Healthy);
+    assert_eq!(is_healthy.collect::<Vec<_>>(), [true, false, false]);
+}
+
 #[tokio::test]
 async fn a_bad_setting_is_refused_by_name() {
     let builder = || Channel::builder(Vec::new());
-    let grpc_check = builder()
-        .protocol(alternator_lb::Protocol::Http1)
-        .health_check(alternator_lb::HealthCheck::grpc(""));
+    let grpc_check =
+        builder().protocol(alternator_lb::Protocol::Http1).health_check(HealthCheck::grpc(""));
     for (builder, name) in [
         (builder().reads(["Range"]), "`reads`"),
         (builder().key_header("a b"), "`key_header`"),

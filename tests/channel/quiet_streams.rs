@@ -102,3 +102,12 @@ async fn a_quiet_stream_that_reaches_its_deadline_blames_no_node() {
     assert_eq!(code_of(&channel, request).await, 4);
     assert_eq!((start.elapsed(), failures(&channel), load(&channel)), (30 * SECOND, 0, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_stream_that_is_not_read_leaves_the_limit_on_requests_to_other_calls() {
+    let nodes = Nodes::new(1, Call::stay_open);
+    let builder = nodes.builder().long_running(["test.Service/*"]).max_in_flight(1);
+    let channel = builder.connect().await.unwrap();
+    let _unread = channel.send(grpc("Watch")).await.unwrap();
+    assert!(timeout(5 * SECOND, channel.send(grpc("Watch"))).await.is_ok());
+}

@@ -39,6 +39,7 @@ pub(super) fn apply_to_fleet(
     apply(config, settings)?;
     settings.probe_path = config.get("probe_path")?.or(settings.probe_path.take());
     config.assign(&mut settings.protocol, "protocol")?;
+    config.assign(&mut settings.ping_interval, "ping_interval")?;
     defaults(config, settings)?;
     if let Some(old_balancer) = config.get("rollout.old_balancer")? {
         settings.call.rollout = Some(Rollout::new(old_balancer));

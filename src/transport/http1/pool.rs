@@ -30,6 +30,8 @@ pub(crate) struct PoolSettings {
     pub(crate) max_connections: usize,
     pub(crate) idle_timeout: Duration,
     pub(crate) max_age: Duration,
+    #[cfg_attr(not(feature = "http2"), expect(dead_code))]
+    pub(crate) ping_interval: Duration,
     pub(crate) random: Random,
 }
 

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use http::uri::Authority;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
 
 use super::connection::{CONNECTION_WINDOW, Connection, Listener, NO_SETTINGS_YET, STREAM_WINDOW};
 use super::driver::Driver;
@@ -28,6 +27,7 @@ const MAX_HEADER_BYTES: u32 = 1 << 20;
 pub(super) async fn open(
     dialer: &Dialer,
     limit: Duration,
+    ping_interval: Duration,
     learned: Arc<LearnedLimits>,
     listener: Weak<dyn Listener>,
     before_settings: impl FnOnce(&Arc<Connection>),
@@ -40,7 +40,7 @@ pub(super) async fn open(
         |_| io::Error::new(io::ErrorKind::TimedOut, format!("no HTTP/2 settings within {limit:?}"));
     let authority = Authority::try_from(dialer.host().as_bytes()).map_err(io::Error::other)?;
     let ping_complaints = learned.ping_complaints.load(Relaxed);
-    let liveness = Liveness::new(Instant::now(), round_trip, ping_complaints);
+    let liveness = Liveness::new(round_trip, ping_interval, ping_complaints);
     let traffic = Traffic::new(liveness, socket.map(|socket| socket.downgrade()));
     let preface = h2::client::Builder::new()
         .initial_max_send_streams(NO_SETTINGS_YET)

@@ -24,9 +24,10 @@ pub(super) fn convert(
         .authority(authority)
         .path_and_query(target)
         .build()?;
-    head.version = Version::HTTP_2;
+    // A gRPC server would take a length for metadata, which its handler may pass on to another call.
+    let needs_length = std::mem::replace(&mut head.version, Version::HTTP_2) != Version::HTTP_2;
     remove_connection_headers(&mut head.headers);
-    if let Some(length) = length.filter(|&length| length > 0) {
+    if let Some(length) = length.filter(|&length| needs_length && length > 0) {
         head.headers.try_entry(CONTENT_LENGTH)?.or_try_insert(length.into())?;
     }
     Ok(Request::from_parts(head, ()))

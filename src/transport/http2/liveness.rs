@@ -2,19 +2,21 @@
 //!
 //! A gRPC server counts a strike for a ping that comes within five minutes of the last, unless it
 //! has sent a response in between, and for any ping while no stream is open. It closes the
-//! connection at the third. The pings that are allowed here earn none.
+//! connection at the third. The pings that are allowed here earn none, unless the user has
+//! shortened `ping_interval`.
 
 use std::time::Duration;
 
 use tokio::time::Instant;
 
+use crate::transport::protocol::DEFAULT_PING_INTERVAL;
+
 /// A request that has heard nothing for this long, beyond the round trips, casts doubt.
 const DOUBT_AFTER: Duration = Duration::from_secs(1);
 /// The same for a ping, which asks for no work.
 const PONG_WITHIN: Duration = Duration::from_millis(30);
-/// The gap between pings if a response came in between, and if none did.
+/// The gap between pings if a response came in between.
 const SHORT_GAP: Duration = Duration::from_secs(10);
-const LONG_GAP: Duration = Duration::from_secs(310);
 
 pub(super) struct Liveness {
     last_read: Instant,
@@ -28,14 +30,20 @@ pub(super) struct Liveness {
     pong_is_due: Option<Instant>,
     last_ping: Option<Instant>,
     has_answered_since_ping: bool,
-    /// How often this node has closed a connection because it was pinged too much.
-    complaints: u32,
+    /// The gaps between pings if a response came in between, and if none did.
+    short_gap: Duration,
+    long_gap: Duration,
 }
 
 impl Liveness {
-    pub(super) fn new(now: Instant, round_trip: Duration, complaints: u32) -> Self {
+    /// `complaints` is how often the node has closed a connection because it was pinged too much.
+    pub(super) fn new(round_trip: Duration, interval: Duration, complaints: u32) -> Self {
+        let (short_gap, long_gap) = match complaints {
+            0 => (SHORT_GAP.min(interval), interval),
+            _ => [interval.max(DEFAULT_PING_INTERVAL) * (1 << complaints.min(5)); 2].into(),
+        };
         Self {
-            last_read: now,
+            last_read: Instant::now(),
             awaited_since: None,
             is_doubted: false,
             round_trip,
@@ -43,7 +51,8 @@ impl Liveness {
             pong_is_due: None,
             last_ping: None,
             has_answered_since_ping: false,
-            complaints,
+            short_gap,
+            long_gap,
         }
     }
 
@@ -93,7 +102,7 @@ impl Liveness {
     /// Says whether to ping now. Ask only while a stream is open.
     pub(super) fn start_ping(&mut self, now: Instant) -> bool {
         let is_wanted =
-            self.needs_proof || self.is_in_doubt(now) || now >= self.last_read + self.long_gap();
+            self.needs_proof || self.is_in_doubt(now) || now >= self.last_read + self.long_gap;
         let is_due = is_wanted && self.may_ping(now);
         if is_due {
             (self.last_ping, self.has_answered_since_ping) = (Some(now), false);
@@ -103,13 +112,8 @@ impl Liveness {
     }
 
     fn may_ping(&self, now: Instant) -> bool {
-        let is_forgiven = self.has_answered_since_ping && self.complaints == 0;
-        let gap = if is_forgiven { SHORT_GAP } else { self.long_gap() };
+        let gap = if self.has_answered_since_ping { self.short_gap } else { self.long_gap };
         self.last_ping.is_none_or(|last| now >= last + gap)
-    }
-
-    fn long_gap(&self) -> Duration {
-        LONG_GAP * (1 << self.complaints.min(5))
     }
 
     fn pong_time(&self) -> Duration {

@@ -137,7 +137,15 @@ impl Pool {
         before_settings: impl FnOnce(&Arc<Connection>),
     ) -> io::Result<Option<Arc<Connection>>> {
         let (learned, listener) = (Arc::clone(&self.learned), Arc::downgrade(self));
-        handshake::open(&self.dialer, limit, learned, listener, before_settings).await
+        handshake::open(
+            &self.dialer,
+            limit,
+            self.settings.ping_interval,
+            learned,
+            listener,
+            before_settings,
+        )
+        .await
     }
 
     /// Serves the waiters that need not wait for the server's SETTINGS.
