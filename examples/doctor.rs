@@ -6,6 +6,8 @@
 
 #[path = "../src/bin/alternator-lb/doctor.rs"]
 mod doctor;
+#[path = "../src/bin/alternator-lb/output.rs"]
+mod output;
 
 use std::path::PathBuf;
 use std::process::ExitCode;

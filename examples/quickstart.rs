@@ -5,6 +5,8 @@
 //! cargo run --features testing --example quickstart -- http://localhost:8000  # your own
 //! ```
 
+#[path = "../src/bin/alternator-lb/output.rs"]
+mod output;
 #[path = "../src/bin/alternator-lb/tour.rs"]
 mod tour;
 

@@ -73,8 +73,10 @@ impl FromSetting for Headers {
 
     fn from_setting(text: &str) -> Result<Self, String> {
         let header = |line: &str| {
-            line.split_once([':', '='])
-                .map(|(name, value)| (name.to_owned(), bare(value).to_owned()))
+            let (name, value) = line.split_once([':', '='])?;
+            // After a colon it is the header as it is sent, where quotes matter, as in an ETag.
+            let value = if line[name.len()..].starts_with(':') { value } else { bare(value) };
+            Some((name.to_owned(), value.to_owned()))
         };
         let headers: Option<_> =
             text.lines().map(bare).filter(|line| !line.is_empty()).map(header).collect();
@@ -162,6 +164,13 @@ mod tests {
         for text in ["dc1/r1, /r2, dc2 + dc3, *", r#"["dc1/r1", "/r2", "dc2+dc3", "*"]"#] {
             assert_eq!(Scope::from_setting(text), Ok(expected.clone()));
         }
+    }
+
+    #[test]
+    fn a_header_keeps_the_quotes_that_follow_a_colon() {
+        let headers = Headers::from_setting("If-Match:\"a\"\nX-Team=\"a:b\"").unwrap().0;
+        let values: Vec<_> = headers.iter().map(|(_, value)| value).collect();
+        assert_eq!(values, ["\"a\"", "a:b"]);
     }
 
     #[test]

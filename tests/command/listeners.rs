@@ -52,7 +52,8 @@ async fn flags_override_variables_and_variables_the_file() {
         "proxy.toml",
         "listen = 'nowhere'\nadmin = '127.0.0.1:0'\nseeds = 'nowhere.invalid'\nuser_agent = 'file'\n",
     );
-    let mut command = command(&format!("proxy --config {file} --listen 127.0.0.1:0"));
+    let mut command = command("proxy --listen 127.0.0.1:0");
+    command.env("ALTERNATOR_CONFIG", file).env("TOKIO_WORKER_THREADS", "");
     command.env("ALTERNATOR_LISTEN", "nowhere").env("ALTERNATOR_SEED", nodes.seed());
     let (proxy, tap) = (Proxy::of(command).await, crate::common::Tap::on(&nodes));
     let mut request = read().request();
@@ -79,6 +80,9 @@ async fn mistakes_stop_the_start() {
         ("--seed 127.0.0.1:1 --nodes 127.0.0.1:1", "`nodes`"),
         ("--nodes 127.0.0.1:1 --kubeconfig missing", "`kubernetes.service`"),
         ("--kubernetes-service products --kubeconfig missing", "`kube"),
+        ("--nodes 127.0.0.1:1 --admin localhost", "`admin` must be a host and a port"),
+        ("--nodes 127.0.0.1:1 --key-segment 1 --strategy least-loaded", "`key_segment` needs"),
+        ("--seed 127.0.0.1:1 --track-hot-partitions", "no effect"),
         ("--seed 127.0.0.1:1 --sign-for-callers", "`access_key_id`"),
         (&format!("--seed 127.0.0.1:1 {KEY} --listen 0.0.0.0:0"), "--allow-remote-callers"),
     ] {

@@ -5,6 +5,8 @@ mod authority;
 #[path = "../common/mod.rs"]
 mod common;
 mod fleet;
+#[cfg(unix)]
+mod life_cycle;
 mod listeners;
 mod process;
 mod resends;

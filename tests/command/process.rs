@@ -11,13 +11,14 @@ use tokio::process::{Child, ChildStdout, Command};
 /// Nothing comes from the environment of whoever runs the tests.
 pub fn command(arguments: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_alternator-lb"));
-    command.args(arguments.split_whitespace()).env_clear().kill_on_drop(true);
+    command.args(arguments.split_whitespace()).env_clear().stderr(Stdio::null()).kill_on_drop(true);
     command
 }
 
 /// Whether it succeeded, and all that it printed.
 pub async fn run(arguments: &str) -> (bool, String) {
-    let Output { status, stdout, stderr } = command(arguments).output().await.unwrap();
+    let Output { status, stdout, stderr } =
+        command(arguments).stderr(Stdio::piped()).output().await.unwrap();
     (status.success(), String::from_utf8([stdout, stderr].concat()).unwrap())
 }
 
@@ -34,7 +35,7 @@ pub struct Running {
 
 impl Running {
     pub fn start(mut command: Command) -> Self {
-        let mut child = command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         Self { lines: BufReader::new(child.stdout.take().unwrap()).lines(), child }
     }
 
@@ -48,8 +49,8 @@ impl Running {
         }
     }
 
-    pub async fn terminate(&self) {
-        let kill = format!("kill -TERM {}", self.child.id().unwrap());
+    pub async fn signal(&self, name: &str) {
+        let kill = format!("kill -{name} {}", self.child.id().unwrap());
         assert!(Command::new("sh").args(["-c", &kill]).status().await.unwrap().success());
     }
 }

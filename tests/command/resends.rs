@@ -112,7 +112,7 @@ async fn sigterm_waits_for_the_writes_under_way_even_if_their_callers_have_left(
     abandon(&nodes, &proxy).await;
     let waiting = tokio::spawn(proxy.send(copy(&add(), "b", 1)));
     wait_until(|| nodes.counts().requests() == 2).await;
-    proxy.process.terminate().await;
+    proxy.process.signal("TERM").await;
     eventually(async || proxy.admin("/readyz").await == (503, "draining\n".to_owned())).await;
     nodes.clear_hook();
     assert_eq!(waiting.await.unwrap().status(), 200);
@@ -121,6 +121,6 @@ async fn sigterm_waits_for_the_writes_under_way_even_if_their_callers_have_left(
 
     let (nodes, mut proxy) = start("--drain-timeout 50ms").await;
     abandon(&nodes, &proxy).await;
-    proxy.process.terminate().await;
+    proxy.process.signal("TERM").await;
     assert!(proxy.process.child.wait().await.unwrap().success());
 }

@@ -18,6 +18,9 @@ async fn the_doctor_fails_on_a_problem_and_names_it() {
     check(&format!("{key} wrong"), false, "The key is refused").await;
     check("", false, "Set `access_key_id`").await;
     check(&format!("{key} secret --datacenter dc9"), false, "dc9").await;
+    check(&format!("{key} secret --rack rack1 --scope dc1"), false, "`scope`").await;
+    check(&format!("{key} secret --max-callers 0"), false, "`max_callers`").await;
+    assert!(run("doctor --token-aware true").await.1.contains("after ="));
     nodes.add_stopped_node().await.unwrap();
     check(&format!("{key} secret"), false, "NOT reachable").await;
 }
@@ -29,6 +32,6 @@ async fn the_demo_shows_shares_and_can_leave_its_cluster_running() {
     let cluster =
         Alternator::builder().seed(demo.word_after(" at ").await).connect().await.unwrap();
     cluster.call::<()>("ListTables", &serde_json::json!({})).await.unwrap();
-    demo.terminate().await;
+    demo.signal("TERM").await;
     assert!(demo.child.wait().await.unwrap().success());
 }

@@ -3,6 +3,7 @@
 use alternator_lb::BoxError;
 use alternator_lb::testing::TestCluster;
 
+use crate::output::say;
 use crate::{proxy, tour};
 
 /// Starts a test cluster, and shows requests spreading as nodes die and join
@@ -26,7 +27,7 @@ pub async fn run(options: Options) -> Result<(), BoxError> {
         let stop = proxy::stop_signal()?;
         cluster.node(0).restart().await?;
         let store = if cfg!(feature = "full-store") { "the full store" } else { "the small store" };
-        println!("\nserving {store} at {}; any key will do", cluster.seed());
+        say!("\nserving {store} at {}; any key will do", cluster.seed());
         stop.await;
     }
     Ok(())

@@ -7,6 +7,8 @@ use alternator_lb::{Alternator, AlternatorBuilder, BoxError, Config, Endpoint, E
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
+use crate::output::say;
+
 const HEALTH_CHECKS: usize = 5;
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -24,15 +26,17 @@ pub async fn run(config: &Config, key: Key) -> ExitCode {
 
 pub fn report(fixes: &[String]) -> ExitCode {
     if fixes.is_empty() {
-        println!("\nNothing to fix.");
+        say!("\nNothing to fix.");
         return ExitCode::SUCCESS;
     }
-    println!("\nTo fix:");
-    fixes.iter().for_each(|fix| println!("- {fix}"));
+    say!("\nTo fix:");
+    fixes.iter().for_each(|fix| say!("- {fix}"));
     ExitCode::FAILURE
 }
 
 async fn examine(config: &Config, key: Key) -> Result<Vec<String>, BoxError> {
+    // The checks below leave some settings out, so all are tried together first.
+    Alternator::builder().config(config.clone()).connect_lazy()?;
     let unscoped =
         ["scope", "datacenter", "rack", "zones."].into_iter().fold(config.clone(), Config::without);
     let doctor = Doctor { config, unscoped };
@@ -54,14 +58,14 @@ async fn examine(config: &Config, key: Key) -> Result<Vec<String>, BoxError> {
 
 async fn check_key(cluster: &Alternator, has_key: bool, key: Key) -> Option<String> {
     match cluster.call::<()>("ListTables", &json!({"Limit": 1})).await {
-        Ok(()) if has_key => println!("Authentication: the key is accepted"),
-        Ok(()) => println!("Authentication: not required"),
+        Ok(()) if has_key => say!("Authentication: the key is accepted"),
+        Ok(()) => say!("Authentication: not required"),
         Err(error) if cluster.stats().refused_signatures == 0 => {
             return (key == Key::Checked).then(|| format!("ListTables fails: {error}"));
         }
         Err(error) if has_key => return Some(format!("The key is refused: {error}")),
         Err(_) => {
-            println!("Authentication: required, so give the builder `credentials`");
+            say!("Authentication: required, so the client needs a key");
             return (key == Key::Checked)
                 .then(|| "Set `access_key_id` and `secret_access_key`.".to_owned());
         }
@@ -95,21 +99,21 @@ impl Doctor<'_> {
             stream::iter(nodes).map(|node| self.latency(node)).buffered(16).collect().await;
         let fastest = results.iter().flatten().min().copied();
         let mut fixes = Vec::new();
-        println!("{} nodes:", nodes.len());
+        say!("{} nodes:", nodes.len());
         for (node, result) in nodes.iter().zip(&results) {
             match result {
                 Ok(latency) => {
-                    println!("  {node:30} reachable in {latency:.1?}");
+                    say!("  {node:30} reachable in {latency:.1?}");
                     if fastest
                         .is_some_and(|fastest| *latency > 4 * fastest + Duration::from_millis(15))
                     {
                         fixes.push(format!(
-                            "{node} is far slower than its peers. If it is far away, use a `Scope`."
+                            "{node} is far slower than its peers. If it is far away, set a scope."
                         ));
                     }
                 }
                 Err(cause) => {
-                    println!("  {node:30} NOT reachable: {cause}");
+                    say!("  {node:30} NOT reachable: {cause}");
                     fixes.push(remedy(node, cause, fastest.is_some()));
                 }
             }
@@ -150,13 +154,13 @@ impl Doctor<'_> {
         // Only a server that ignores filters finds nodes in a rack that does not exist.
         match connect(Scope::local_rack("no such rack")).await {
             Ok(_) => {
-                println!("Scopes: not supported; they need ScyllaDB 2025.1");
+                say!("Scopes: not supported; they need ScyllaDB 2025.1");
                 return Ok(Vec::from_iter(
                     scope.map(|_| "Upgrade ScyllaDB, or use no scope.".to_owned()),
                 ));
             }
             Err(error) if error.to_string().contains("matches no live node") => {
-                println!("Scopes: supported")
+                say!("Scopes: supported")
             }
             Err(error) => {
                 return Ok(vec![format!("cannot tell whether scopes are supported: {error}")]);
@@ -165,7 +169,7 @@ impl Doctor<'_> {
         let Some(scope) = scope else { return Ok(Vec::new()) };
         Ok(match connect(scope).await {
             Ok(scoped) => {
-                println!("Nodes in your scope: {}", scoped.membership().nodes().len());
+                say!("Nodes in your scope: {}", scoped.membership().nodes().len());
                 scoped.stats().discovery.warnings
             }
             Err(error) => vec![format!("{error}. `nodetool status` shows the names.")],

@@ -7,12 +7,14 @@ use alternator_lb::testing::TestCluster;
 use alternator_lb::{Alternator, BoxError};
 use serde_json::{Value, json};
 
+use crate::output::say;
+
 const ITEMS: u32 = 500;
 
 /// Makes a table and removes it again. The nodes of a `test_cluster` die and join meanwhile.
 pub async fn run(seed: &str, test_cluster: Option<&TestCluster>) -> Result<(), BoxError> {
     let cluster = Alternator::builder().seed(seed).connect().await?;
-    println!("Found {} nodes through {seed}", cluster.membership().nodes().len());
+    say!("Found {} nodes through {seed}", cluster.membership().nodes().len());
 
     let table = Table::create(&cluster).await?;
     let outcome = tokio::select! {
@@ -89,13 +91,13 @@ impl Table {
             }
         }
 
-        println!("\n{stage}: {ITEMS} items written and read back");
+        say!("\n{stage}: {ITEMS} items written and read back");
         for node in self.cluster.stats().nodes {
             let served =
                 node.requests - node.failures - before.get(node.endpoint.url()).unwrap_or(&0);
             let percent = 100.0 * served as f64 / f64::from(2 * ITEMS);
             let bar = "█".repeat((percent / 4.0).round() as usize);
-            println!("  {:26} {percent:5.1}%  {bar:10} {}", node.endpoint, node.state);
+            say!("  {:26} {percent:5.1}%  {bar:10} {}", node.endpoint, node.state);
         }
         Ok(())
     }

@@ -2,8 +2,8 @@
 
 use std::convert::Infallible;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -23,11 +23,15 @@ use tokio::time::{sleep, timeout};
 
 /// How many times in `idle_timeout` a connection is looked at.
 const IDLE_CHECKS: u32 = 4;
+/// For HTTP/2. A connection's window holds all of its streams', so a paused upload blocks no other.
+const MAX_STREAMS: u32 = 4096;
+const STREAM_WINDOW: u32 = 256 << 10;
+const MAX_HEADER_BYTES: u32 = 256 << 10;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// How long a connection may have no request under way. It also bounds a handshake, a
-    /// request's head, and the reading of a reply that is ready.
+    /// How long a connection may wait only for its caller: for a handshake, for a request's head,
+    /// or for a reply to be read.
     pub idle_timeout: Duration,
     pub max_connections: usize,
 }
@@ -66,10 +70,15 @@ pub async fn serve<S, H, F, B>(
                 }
             };
             stream.set_nodelay(true).ok();
-            let (handshake, answer, stopping) =
+            let (handshake, answer, mut stopping) =
                 (handshake(stream), answer.clone(), stopping.subscribe());
             tokio::spawn(async move {
-                if let Ok(Ok(stream)) = timeout(limits.idle_timeout, handshake).await {
+                let stream = tokio::select! {
+                    biased;
+                    result = timeout(limits.idle_timeout, handshake) => result.ok(),
+                    _ = stopping.changed() => None,
+                };
+                if let Some(Ok(stream)) = stream {
                     serve_one(stream, answer, limits.idle_timeout, stopping).await;
                 }
                 drop(place);
@@ -98,11 +107,18 @@ async fn serve_one<F, B>(
     let was_used = Arc::new(AtomicBool::new(false));
     let service = service_fn(|request| {
         let in_use = InUse(Arc::clone(&was_used));
-        answer(request).map(|response| {
-            Ok::<_, Infallible>(response.map(|body| Held { body, _in_use: in_use }))
+        answer(request).map(move |response| {
+            let was_used = Arc::downgrade(&in_use.0);
+            Ok::<_, Infallible>(response.map(|body| Held { body, in_use: None, was_used }))
         })
     });
-    let builder = auto::Builder::new(TokioExecutor::new());
+    let mut builder = auto::Builder::new(TokioExecutor::new());
+    builder
+        .http2()
+        .max_concurrent_streams(MAX_STREAMS)
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(MAX_STREAMS * STREAM_WINDOW)
+        .max_header_list_size(MAX_HEADER_BYTES);
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
     let idle = async {
         let mut checks = 0;
@@ -133,7 +149,7 @@ enum Event {
     Stop,
 }
 
-/// Each request holds one until its response has been handed over.
+/// A request holds one while it waits for its node, and not while it waits for its caller to read.
 struct InUse(Arc<AtomicBool>);
 
 impl Drop for InUse {
@@ -144,7 +160,8 @@ impl Drop for InUse {
 
 struct Held<B> {
     body: B,
-    _in_use: InUse,
+    in_use: Option<InUse>,
+    was_used: Weak<AtomicBool>,
 }
 
 impl<B: Body + Unpin> Body for Held<B> {
@@ -155,7 +172,10 @@ impl<B: Body + Unpin> Body for Held<B> {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<B::Data>, B::Error>>> {
-        Pin::new(&mut self.body).poll_frame(context)
+        let polled = Pin::new(&mut self.body).poll_frame(context);
+        let in_use = self.in_use.take().or_else(|| self.was_used.upgrade().map(InUse));
+        self.in_use = in_use.filter(|_| polled.is_pending());
+        polled
     }
 
     fn is_end_stream(&self) -> bool {

@@ -2,8 +2,8 @@
 
 use alternator_lb::{Channel, ChannelBody, ErrorKind, RequestOptions};
 use bytes::Bytes;
-use http::header::{HOST, TE};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::header::{COOKIE, HOST, TE};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode, Version};
 use http_body_util::{Either, Full};
 use hyper::body::Incoming;
 
@@ -29,6 +29,9 @@ impl Relay {
         remove_hop_by_hop(&mut head.headers);
         if takes_trailers && head.version == Version::HTTP_2 {
             head.headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        if head.version == Version::HTTP_2 {
+            join_cookies(&mut head.headers);
         }
         if self.replaces_host {
             head.headers.remove(HOST);
@@ -57,5 +60,15 @@ impl Relay {
                 response
             }
         }
+    }
+}
+
+/// HTTP/2 may split `Cookie` into several headers, and HTTP/1.1 allows only one.
+fn join_cookies(headers: &mut HeaderMap) {
+    let parts: Vec<_> = headers.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect();
+    if parts.len() > 1
+        && let Ok(joined) = HeaderValue::from_bytes(&parts.join(&b"; "[..]))
+    {
+        headers.insert(COOKIE, joined);
     }
 }

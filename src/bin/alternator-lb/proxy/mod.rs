@@ -10,7 +10,9 @@ mod kubernetes;
 mod resends;
 mod run;
 mod settings;
+mod signals;
 mod tls;
 
-pub use run::{run, stop_signal};
-pub use settings::no_settings;
+pub use run::run;
+pub use settings::{Settings, no_settings};
+pub use signals::stop_signal;

@@ -1,7 +1,6 @@
 //! Starting the proxy, and draining it.
 
 use std::future::{pending, ready};
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -14,9 +13,11 @@ use tokio::net::TcpListener;
 
 use super::admin::Admin;
 use super::callers::{Limits, serve};
-use super::settings::{Settings, Target};
+use super::settings::{Settings, Target, with_ring_for_key};
+use super::signals::{stop_signal, survive_hangups};
 use super::tls::Certificate;
 use super::{dynamodb, fleet, kubernetes};
+use crate::output::say;
 
 pub async fn run(config: Config) -> Result<(), BoxError> {
     let settings = Settings::of(&config)?;
@@ -29,6 +30,7 @@ pub async fn run(config: Config) -> Result<(), BoxError> {
             listen(&settings, answer, move || watched.stats(), cluster.shutdown_within(limit)).await
         }
         Target::Fleet { is_in_kubernetes, key_segment, replaces_host } => {
+            let config = with_ring_for_key(config)?;
             let channel = if is_in_kubernetes {
                 Channel::builder(kubernetes::pods(&config).await?).config(config).connect_lazy()?
             } else {
@@ -55,6 +57,7 @@ where
     F: Future<Output = Response<B>> + Send + 'static,
     B: Body<Data = Bytes, Error: Into<BoxError> + Send> + Send + Unpin + 'static,
 {
+    survive_hangups()?;
     let certificate = settings.certificate.clone().map(Certificate::load).transpose()?;
     let (stop, listener) =
         (stop_signal()?.shared(), bind(&settings.listen, settings.is_loopback_only).await?);
@@ -62,9 +65,9 @@ where
         Some(address) => Some((bind(address, false).await?, Arc::new(Admin::new(stats)?))),
         None => None,
     };
-    println!("listening on {}", listener.local_addr()?);
+    say!("listening on {}", listener.local_addr()?);
     if let Some((listener, admin)) = admin {
-        println!("admin on {}", listener.local_addr()?);
+        say!("admin on {}", listener.local_addr()?);
         let told = Arc::clone(&admin);
         tokio::spawn(stop.clone().map(move |()| told.is_draining.store(true, Relaxed)));
         let answer = move |request: Request<_>| ready(admin.answer(request.uri().path()));
@@ -83,14 +86,19 @@ where
         }
         drain.await
     };
+    let give_up = async {
+        stop.clone().await;
+        let again = stop_signal()?;
+        tracing::info!(limit = ?settings.drain_timeout, "draining; another signal stops at once");
+        tokio::time::timeout(settings.drain_timeout, again).await.ok();
+        tracing::warn!("stopping with requests still under way");
+        Ok(())
+    };
     tokio::select! {
         biased;
-        true = serve_and_drain => {}
-        () = stop.clone().then(|()| tokio::time::sleep(settings.drain_timeout)) => {
-            tracing::warn!("requests were still under way at the end of `drain_timeout`");
-        }
+        true = serve_and_drain => Ok(()),
+        result = give_up => result,
     }
-    Ok(())
 }
 
 async fn bind(address: &str, is_loopback_only: bool) -> Result<TcpListener, BoxError> {
@@ -101,23 +109,4 @@ async fn bind(address: &str, is_loopback_only: bool) -> Result<TcpListener, BoxE
         return Err(format!("this proxy holds a key, {advice}").into());
     }
     Ok(TcpListener::bind(&addresses[..]).await.map_err(failed)?)
-}
-
-/// Completes at SIGTERM or Ctrl-C. Either is caught from the time of this call.
-pub fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    let (mut first, mut second) = {
-        use tokio::signal::unix::{SignalKind, signal};
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?)
-    };
-    #[cfg(windows)]
-    let (mut first, mut second) =
-        (tokio::signal::windows::ctrl_close()?, tokio::signal::windows::ctrl_c()?);
-    Ok(async move {
-        tokio::select! {
-            biased;
-            _ = first.recv() => {}
-            _ = second.recv() => {}
-        }
-    })
 }

@@ -8,7 +8,8 @@ use alternator_lb::{BoxError, Config, Setting};
 use super::callers::Limits;
 use super::dynamodb::Policy;
 
-const OWN: [Setting; 15] = [
+const OWN: [Setting; 16] = [
+    Setting::new::<PathBuf>("config", "A TOML file of settings"),
     Setting::new::<String>(
         "listen",
         "The address for callers; 127.0.0.1:8000 by default, and port 0 picks a free one",
@@ -41,7 +42,7 @@ const OWN: [Setting; 15] = [
     Setting::new::<usize>("max_callers", "The most connections from callers"),
     Setting::new::<Duration>(
         "caller_idle_timeout",
-        "Until a connection with no request under way is closed",
+        "Until a connection that is idle, or whose caller has stopped reading, is closed",
     ),
     Setting::new::<Duration>(
         "caller_body_timeout",
@@ -100,8 +101,8 @@ impl Settings {
             return Err("`max_callers` must be from 1 to 10,000,000".into());
         }
         Ok(Self {
-            listen: config.get("listen")?.unwrap_or_else(|| "127.0.0.1:8000".to_owned()),
-            admin: config.get("admin")?,
+            listen: address(config, "listen")?.unwrap_or_else(|| "127.0.0.1:8000".to_owned()),
+            admin: address(config, "admin")?,
             certificate,
             is_loopback_only: holds_secret && config.get("allow_remote_callers")? != Some(true),
             limits,
@@ -116,6 +117,9 @@ fn target(config: &Config) -> Result<Target, BoxError> {
     let is_in_kubernetes = is_set(config, "kubernetes.service");
     if is_set(config, "kubeconfig") && !is_in_kubernetes {
         return Err("`kubeconfig` has no effect without `kubernetes.service`".into());
+    }
+    if config.get("track_hot_partitions")? == Some(true) {
+        return Err("`track_hot_partitions` has no effect, since the proxy shows no keys".into());
     }
     if is_set(config, "seeds") {
         return match key_segment {
@@ -134,6 +138,33 @@ fn target(config: &Config) -> Result<Target, BoxError> {
         return Err("`key_segment` counts from 1, and does not go with `key_header`".into());
     }
     Ok(Target::Fleet { is_in_kubernetes, key_segment, replaces_host: is_set(config, "host") })
+}
+
+/// Only a ring looks at a key, so a key implies one.
+pub fn with_ring_for_key(config: Config) -> Result<Config, BoxError> {
+    let Some(key) = ["key_header", "key_segment"].into_iter().find(|it| is_set(&config, it)) else {
+        return Ok(config);
+    };
+    let strategy = config.get::<String>("strategy")?.map(|name| name.to_lowercase());
+    match strategy {
+        None => Ok(config.with("strategy", "ring")?),
+        Some(name) if name == "ring" || name.starts_with("cache") => Ok(config),
+        Some(_) => Err(format!("`{key}` needs the `strategy` ring or cache-aware").into()),
+    }
+}
+
+fn address(config: &Config, name: &str) -> Result<Option<String>, BoxError> {
+    let invalid = || format!("`{name}` must be a host and a port, such as 127.0.0.1:8000");
+    let text = config.get::<String>(name)?;
+    Ok(text.map(|text| host_and_port(&text).ok_or_else(invalid)).transpose()?)
+}
+
+/// A port alone is on loopback, and `:8000` is on every interface, as it is for other servers.
+fn host_and_port(text: &str) -> Option<String> {
+    let text = text.trim_prefix("http://").trim_prefix("https://").trim_suffix('/');
+    let (host, port) = text.rsplit_once(':').unwrap_or(("127.0.0.1", text));
+    let host = if host.is_empty() { "0.0.0.0" } else { host };
+    Some(format!("{host}:{}", port.parse::<u16>().ok()?))
 }
 
 fn policy(config: &Config) -> Result<Policy, BoxError> {
@@ -166,4 +197,23 @@ fn has_key(config: &Config) -> bool {
 
 fn is_set(config: &Config, name: &str) -> bool {
     config.get::<Vec<String>>(name).is_ok_and(|value| value.is_some())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_is_read_as_people_write_it() {
+        for (text, read) in [
+            ("8000", Some("127.0.0.1:8000")),
+            (":8000", Some("0.0.0.0:8000")),
+            ("http://localhost:8000/", Some("localhost:8000")),
+            ("[::1]:0", Some("[::1]:0")),
+            ("localhost", None),
+            ("127.0.0.1:80000", None),
+        ] {
+            assert_eq!(host_and_port(text).as_deref(), read);
+        }
+    }
 }
