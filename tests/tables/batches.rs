@@ -108,3 +108,40 @@ async fn with_token_routing_every_key_of_a_batch_reaches_a_replica() {
     assert!(nodes.counts().replica_hits() >= 2 * rows.len() as u64);
     assert_eq!(nodes.counts().replica_misses(), 0);
 }
+
+#[tokio::test]
+async fn items_are_not_merged_by_a_key_that_the_table_no_longer_has() {
+    let keyed_by = |names: &[&str]| {
+        let key = Vec::from_iter(names.iter().map(|name| json!({"AttributeName": name})));
+        RawReply::ok(json!({"Table": {"KeySchema": key}}).to_string())
+    };
+    let server = RawServer::always(keyed_by(&["id"])).await;
+    let cluster = Alternator::builder().seed(server.url()).without_discovery().connect().await;
+    let rows = cluster.unwrap().table::<Value>("rows");
+    let write = || rows.batch_write().put((0..2).map(|day| json!({"id": 1, "day": day})));
+    let last_put_count = || {
+        let body = server.requests().into_iter().rfind(|it| it.method == "POST").unwrap().body;
+        String::from_utf8(body).unwrap().matches("PutRequest").count()
+    };
+    assert!(write().await.iter().all(Result::is_ok) && last_put_count() == 1);
+    server.set_reply(keyed_by(&["id", "day"]));
+    assert!(write().await.iter().all(Result::is_err) && last_put_count() == 0);
+    assert!(write().await.iter().all(Result::is_ok) && last_put_count() == 2);
+}
+
+#[tokio::test]
+async fn an_unprocessed_item_may_have_run_if_an_earlier_attempt_has() {
+    let mut replies = [504, 200, 400].into_iter();
+    let server = RawServer::start(move |request| match request.header("x-amz-target") {
+        Some("DynamoDB_20120810.BatchWriteItem") => match replies.next().unwrap() {
+            200 => grudging(request),
+            status => RawReply::new(status, &[], r#"{"__type": "ValidationException"}"#),
+        },
+        Some(_) => grudging(request),
+        None => RawReply::ok(""),
+    })
+    .await;
+    let cluster = Alternator::builder().seed(server.url()).without_discovery().connect().await;
+    let results = cluster.unwrap().table::<Value>("rows").batch_write().put([item(3)]).await;
+    assert!(results[0].as_ref().unwrap_err().may_have_run());
+}

@@ -102,7 +102,7 @@ async fn a_number_is_read_exactly_or_refused() {
     let (number, digits) = (|text: &str| json!({"N": text}), "9".repeat(38));
     assert_eq!(read::<u128>(number(&digits)).await, digits.parse().ok());
     assert_eq!(read::<Number>(number(&digits)).await.unwrap().as_str(), digits);
-    assert_eq!(read::<Value>(number(&digits)).await, Some(json!(digits)));
+    assert_eq!(read::<Value>(number(&digits)).await, None);
     assert_eq!(read::<f64>(number(&digits)).await, None);
     assert_eq!(read::<f64>(number("9007199254740993")).await, None);
     assert_eq!(read::<f64>(number("0.1000000")).await, Some(0.1));
@@ -143,4 +143,21 @@ async fn sets_take_their_members_type_and_what_cannot_be_stored_is_refused_unsen
         assert_eq!(error.kind(), ErrorKind::InvalidRequest, "{error}");
     }
     assert_eq!(nodes.requests(), [0]);
+}
+
+#[tokio::test]
+async fn numbers_and_binary_values_are_read_where_serde_buffers_them() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "type")]
+    enum Entity {
+        Order { total: Number, receipt: Binary },
+    }
+    for total in ["19.99", "-7", "12", "1e-130", "104.3333333333333335", &"9".repeat(38)] {
+        let attributes =
+            json!({"type": {"S": "Order"}, "total": {"N": total}, "receipt": {"B": "AQI="}});
+        let expected = Entity::Order { total: total.parse().unwrap(), receipt: Binary(vec![1, 2]) };
+        let as_json = serde_json::to_string(&expected).unwrap();
+        assert_eq!(serde_json::from_str::<Entity>(&as_json).unwrap(), expected);
+        assert_eq!(read::<Entity>(json!({"M": attributes})).await, Some(expected));
+    }
 }

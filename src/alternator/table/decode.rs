@@ -8,10 +8,11 @@ use std::fmt;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use serde::Deserialize;
-use serde::de::value::{MapAccessDeserializer, SeqDeserializer};
+use serde::de::value::{MapAccessDeserializer, SeqDeserializer, StrDeserializer};
 use serde::de::{DeserializeSeed, Deserializer, Error, IgnoredAny, MapAccess, SeqAccess, Visitor};
 
 use super::decimal::{Decimal, exact_float};
+use super::values::NUMBER;
 
 /// A `T` that is read from an item.
 pub(super) struct Item<T>(pub(super) T);
@@ -160,7 +161,8 @@ fn integer<I: std::str::FromStr>(text: &str) -> Option<I> {
     text.parse().ok().or_else(|| Decimal::parse(text)?.whole()?.parse().ok())
 }
 
-/// A type that takes any number gets the text of one that no primitive holds exactly.
+/// A number that no primitive holds goes as a newtype of its text. serde's buffer keeps that for a
+/// `Number`, while a `serde_json::Value` refuses it, and so never writes it back as a string.
 fn visit_number<'de, V: Visitor<'de>, E: Error>(text: &str, visitor: V) -> Result<V::Value, E> {
     if let Some(number) = integer(text) {
         visitor.visit_u64(number)
@@ -169,7 +171,8 @@ fn visit_number<'de, V: Visitor<'de>, E: Error>(text: &str, visitor: V) -> Resul
     } else if let Some(number) = exact_float(text) {
         visitor.visit_f64(number)
     } else {
-        visitor.visit_str(text)
+        let read: Result<_, E> = visitor.visit_newtype_struct(StrDeserializer::new(text));
+        read.map_err(|_| Error::custom("a number does not fit its type; `table::Number` holds any"))
     }
 }
 
@@ -236,10 +239,14 @@ impl<'de, D: Deserializer<'de>> Deserializer<'de> for Tagged<D> {
 
     fn deserialize_newtype_struct<V: Visitor<'de>>(
         self,
-        _: &str,
+        name: &str,
         visitor: V,
     ) -> Result<V::Value, D::Error> {
-        visitor.visit_newtype_struct(self)
+        if name == NUMBER {
+            self.deserialize_str(visitor)
+        } else {
+            visitor.visit_newtype_struct(self)
+        }
     }
 
     fn deserialize_enum<V: Visitor<'de>>(

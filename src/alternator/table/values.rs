@@ -63,27 +63,91 @@ impl Serialize for Number {
 
 impl<'de> Deserialize<'de> for Number {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        // Alternator may hold numbers beyond DynamoDB's limits.
-        let text =
-            Some(String::deserialize(deserializer)?).filter(|it| Decimal::parse(it).is_some());
-        text.map(Self).ok_or_else(|| de::Error::custom("expected a number"))
+        deserializer.deserialize_newtype_struct(NUMBER, NumberVisitor)
+    }
+}
+
+/// Under `flatten`, and in tagged and untagged enums, serde has read the number as a primitive
+/// before it knows the field's type.
+struct NumberVisitor;
+
+impl<'de> de::Visitor<'de> for NumberVisitor {
+    type Value = Number;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a number")
+    }
+
+    fn visit_newtype_struct<D: Deserializer<'de>>(self, inner: D) -> Result<Number, D::Error> {
+        if inner.is_human_readable() {
+            inner.deserialize_any(self)
+        } else {
+            inner.deserialize_str(self)
+        }
+    }
+
+    /// Alternator may hold numbers beyond DynamoDB's limits.
+    fn visit_str<E: de::Error>(self, text: &str) -> Result<Number, E> {
+        Decimal::parse(text)
+            .map(|_| Number(text.to_owned()))
+            .ok_or_else(|| E::custom("expected a number"))
+    }
+
+    fn visit_u64<E: de::Error>(self, number: u64) -> Result<Number, E> {
+        Ok(Number(number.to_string()))
+    }
+
+    fn visit_i64<E: de::Error>(self, number: i64) -> Result<Number, E> {
+        Ok(Number(number.to_string()))
+    }
+
+    fn visit_f64<E: de::Error>(self, number: f64) -> Result<Number, E> {
+        self.visit_str(&number.to_string())
     }
 }
 
 /// Stores a collection of strings, numbers or binary values as a set, and not as a list.
 ///
-/// DynamoDB has no empty set, so one that may be empty belongs in an `Option`.
+/// DynamoDB has no empty set, so leave out one that is empty, with `skip_serializing_if`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename = "$alternator_lb::Set")]
 pub struct Set<C>(pub C);
 
 /// A binary value. Serde takes a bare `Vec<u8>` for a list of numbers.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Deserialize)]
-#[serde(transparent)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Binary(pub Vec<u8>);
 
 impl Serialize for Binary {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_bytes(&self.0)
+    }
+}
+
+impl<'de> Deserialize<'de> for Binary {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_byte_buf(BinaryVisitor)
+    }
+}
+
+struct BinaryVisitor;
+
+impl<'de> de::Visitor<'de> for BinaryVisitor {
+    type Value = Binary;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a binary value")
+    }
+
+    fn visit_bytes<E: de::Error>(self, bytes: &[u8]) -> Result<Binary, E> {
+        Ok(Binary(bytes.to_vec()))
+    }
+
+    fn visit_byte_buf<E: de::Error>(self, bytes: Vec<u8>) -> Result<Binary, E> {
+        Ok(Binary(bytes))
+    }
+
+    /// A format that has no bytes, such as JSON, has written a list.
+    fn visit_seq<A: de::SeqAccess<'de>>(self, list: A) -> Result<Binary, A::Error> {
+        Vec::deserialize(de::value::SeqAccessDeserializer::new(list)).map(Binary)
     }
 }

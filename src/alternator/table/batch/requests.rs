@@ -58,9 +58,15 @@ impl Batch {
             Ok(names) => names,
             Err(error) => return inputs.iter().map(|_| Err(error.clone())).collect(),
         };
-        let mut results = Vec::with_capacity(inputs.len());
-        let chunks =
-            split(&target, inputs, names, |position, error| results.push((position, Err(error))));
+        let (count, mut results) = (inputs.len(), Vec::with_capacity(inputs.len()));
+        let refuse = |position, error| results.push((position, Err(error)));
+        let chunks = split(&target, inputs, names.as_deref(), refuse);
+        // A key that is out of date would have merged or refused items that the server would take.
+        if let Some(names) = names.filter(|_| chunks.iter().map(Vec::len).sum::<usize>() < count)
+            && let Err(error) = target.confirm_key(&names, terms.options).await
+        {
+            return (0..count).map(|_| Err(error.clone())).collect();
+        }
         let mut answers = stream::iter(chunks)
             .map(|chunk| send(&target, chunk, terms))
             .buffer_unordered(concurrency);

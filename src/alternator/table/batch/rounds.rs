@@ -8,9 +8,10 @@ use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::chunks::{Action, Entry, key_of};
+use crate::alternator::handle::parse_json;
 use crate::alternator::table::target::Target;
 use crate::call::RequestOptions;
-use crate::error::{Error, ErrorKind};
+use crate::error::{Attempt, Error, ErrorKind};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(25);
 /// Rounds in a row that may leave everything unprocessed. Their pauses take two to three seconds.
@@ -38,10 +39,10 @@ pub(super) async fn send(
     mut entries: Vec<Entry>,
     terms: Terms,
 ) -> Vec<(Entry, Found)> {
-    let (mut done, mut idle_rounds) = (Vec::new(), 0);
+    let (mut done, mut idle_rounds, mut may_have_run) = (Vec::new(), 0, false);
     let error = loop {
         let before = done.len();
-        match round(target, &entries, terms).await {
+        match round(target, &entries, terms, &mut may_have_run).await {
             Err(error) => break error,
             Ok((mut found, unprocessed)) => {
                 let ended = entries.extract_if(.., |entry| !unprocessed.contains(&entry.key));
@@ -61,15 +62,22 @@ pub(super) async fn send(
         let random = &target.cluster.environment().random;
         tokio::time::sleep(random.jitter(FIRST_PAUSE * (1 << idle_rounds), 0.3, 0.5)).await;
     };
+    let error = if may_have_run {
+        error.after_running().repeatable(terms.options.idempotent != Some(false))
+    } else {
+        error
+    };
     done.extend(entries.into_iter().map(|entry| (entry, Err(error.clone()))));
     done
 }
 
-/// The items that were found, and the keys that were left unprocessed.
+/// The items that were found, and the keys that were left unprocessed. `may_have_run` is set if an
+/// attempt that failed may have processed those after all.
 async fn round(
     target: &Target,
     entries: &[Entry],
     terms: Terms,
+    may_have_run: &mut bool,
 ) -> Result<(HashMap<String, Box<RawValue>>, HashSet<String>), Error> {
     let element = |Entry { action, json, .. }: &Entry| match action {
         Action::Get => json.clone(),
@@ -85,8 +93,9 @@ async fn round(
         _ => ("BatchWriteItem", format!("[{list}]")),
     };
     let body = format!(r#"{{"RequestItems":{{{}:{part}}}}}"#, json!(target.name));
-    let Reply { responses, unprocessed_items } =
-        target.call(operation, body.into(), terms.options).await?;
+    let (Reply { responses, unprocessed_items }, delivery) =
+        target.cluster.call_json(operation, body.into(), terms.options, parse_json).await?;
+    *may_have_run |= delivery.failures().iter().any(Attempt::may_have_run);
 
     // The server has accepted the keys, so the first has the names of them all.
     let names: Vec<String> = match entries[0].action {
