@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use bytes::Bytes;
-use http::header::CONTENT_TYPE;
+use http::header::{CONTENT_ENCODING, CONTENT_TYPE};
 use http::response::Parts;
 use http::{HeaderValue, Method, Request, StatusCode};
 
@@ -27,12 +27,14 @@ pub(super) struct DynamoRequest {
     pub(super) operation: Operation,
     /// Not compressed.
     pub(super) body: Bytes,
+    /// Whether it calls the API, unlike `GET /localnodes`, so that its reply is DynamoDB's JSON.
+    is_api_call: bool,
     was_throttled: AtomicBool,
 }
 
 impl DynamoRequest {
     pub(super) fn new(operation: &str, body: Vec<u8>) -> Self {
-        Self::of(Operation::named(operation.as_bytes()), body.into())
+        Self::of(Operation::named(operation.as_bytes()), body.into(), true)
     }
 
     pub(super) fn of_request(request: &Request<Bytes>) -> Self {
@@ -44,11 +46,12 @@ impl DynamoRequest {
         let plain = request.extensions().get().map(|PlainBody(body)| body.clone());
         #[cfg(feature = "compression")]
         let plain = plain.or_else(|| super::encoding::expand_request(request));
-        Self::of(operation, plain.unwrap_or_else(|| request.body().clone()))
+        let body = plain.unwrap_or_else(|| request.body().clone());
+        Self::of(operation, body, request.method() == Method::POST && request.uri().path() == "/")
     }
 
-    fn of(operation: Operation, body: Bytes) -> Self {
-        Self { operation, body, was_throttled: AtomicBool::new(false) }
+    fn of(operation: Operation, body: Bytes, is_api_call: bool) -> Self {
+        Self { operation, body, is_api_call, was_throttled: AtomicBool::new(false) }
     }
 
     /// The job that asks for the operation called `name`.
@@ -95,8 +98,15 @@ impl Classifier for DynamoRequest {
     }
 
     fn classify(&self, head: &Parts, body: &[u8]) -> Verdict {
+        // Such a reply comes from something else at the node's address, such as a proxy.
+        let foreign = || match self.is_api_call && !head.headers.contains_key(CONTENT_ENCODING) {
+            true => Verdict::FAILED,
+            false => Verdict::ANSWERED,
+        };
         if head.status.is_success() {
-            return Verdict::ANSWERED;
+            // Alternator answers some operations with no body.
+            let is_json = body.trim_ascii_start().first().is_none_or(|&first| first == b'{');
+            return if is_json { Verdict::ANSWERED } else { foreign() };
         }
         let refusal = Refusal::read(body);
         let verdict = match refusal.as_ref().map(Refusal::kind) {
@@ -104,6 +114,12 @@ impl Classifier for DynamoRequest {
             _ if head.status == StatusCode::INTERNAL_SERVER_ERROR => Verdict::FAILED,
             Some(RefusalKind::Shed) => Verdict::SHED,
             Some(RefusalKind::Throttled) => Verdict::THROTTLED,
+            // The HTTP server refuses a body that is too large before Alternator sees it.
+            None if head.status != StatusCode::PAYLOAD_TOO_LARGE
+                && Verdict::by_status(head) == Verdict::ANSWERED =>
+            {
+                foreign()
+            }
             _ => Verdict::by_status(head),
         };
         if verdict == Verdict::THROTTLED || refusal.is_some_and(|refusal| refusal.is_about_load()) {
@@ -170,6 +186,25 @@ mod tests {
                 expected,
                 "{status} {name}"
             );
+        }
+    }
+
+    #[test]
+    fn a_reply_that_is_not_dynamodbs_is_the_nodes_failure() {
+        let page = "<html>Welcome</html>";
+        for (status, body, expected) in [
+            (200, page, Verdict::FAILED),
+            (301, "", Verdict::FAILED),
+            (403, page, Verdict::FAILED),
+            (404, r#"{"detail": "Not Found"}"#, Verdict::FAILED),
+            (200, "", Verdict::ANSWERED),
+            (413, page, Verdict::ANSWERED),
+            (429, page, Verdict::THROTTLED),
+        ] {
+            let (head, call) = (reply(status, "").0, DynamoRequest::new("GetItem", Vec::new()));
+            assert_eq!(call.classify(&head, body.as_bytes()), expected, "{status} {body}");
+            let other = DynamoRequest::of_request(&Request::default());
+            assert_ne!(other.classify(&head, body.as_bytes()), Verdict::FAILED);
         }
     }
 
