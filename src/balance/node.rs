@@ -100,8 +100,8 @@ pub(crate) struct Node {
     /// The last `Retry-After` of a failure that may be the node's.
     pub(super) retry_after: AtomicU64,
     pub(crate) probe_result: Mutex<Option<ProbeResult>>,
-    /// Set while the node is hung and its requests would be better off elsewhere.
-    pub(crate) aborts_requests: AtomicBool,
+    /// While the node is hung, the requests that have waited for less are better off elsewhere.
+    pub(super) aborts_below: AtomicU64,
 
     pub(super) occupancy: Gauge,
     pub(super) latency_ratio: Gauge,
@@ -188,7 +188,7 @@ impl Node {
             fails_checks: AtomicBool::new(false),
             retry_after: AtomicU64::new(0),
             probe_result: Mutex::new(None),
-            aborts_requests: AtomicBool::new(false),
+            aborts_below: AtomicU64::new(0),
             occupancy: Gauge::new(0.0),
             latency_ratio: Gauge::new(1.0),
             service_time: Gauge::new(1.0),
@@ -233,6 +233,11 @@ impl Node {
     #[inline]
     pub(crate) fn is_busy(&self) -> bool {
         self.timing_mask.load(Relaxed) != 0
+    }
+
+    #[inline]
+    pub(crate) fn aborts_request_of(&self, age: Duration) -> bool {
+        nanos(age) < self.aborts_below.load(Relaxed)
     }
 
     #[inline]

@@ -6,13 +6,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, Waker};
+use std::time::Duration;
 
 use http::{HeaderMap, StatusCode};
 use http_body::Body;
 use tokio::time::Instant;
 
 use super::admission::Permit;
-use super::classifier::{Next, Verdict};
+use super::classifier::{Blame, Next, Verdict};
 use super::dispatcher::Dispatcher;
 use super::failure::{Cause, Failure};
 use super::hold::hold;
@@ -232,11 +233,13 @@ impl<T: Transport, R: SourceFor<T>> Attempt<'_, T, R> {
         was_sent: bool,
     ) -> Cause<T::Exchange> {
         let end = self.end();
-        let mut is_late = false;
+        let (mut is_late, mut is_stream) = (false, false);
         loop {
             self.dispatcher.timers.sleep_until(end.min(stopwatch.step_ends)).await;
             let now = Instant::now();
-            if now >= end {
+            if now >= end && is_stream {
+                return Cause::StayedQuiet;
+            } else if now >= end {
                 let was_unpolled = was_sent
                     && ((stopwatch.is_overdue(now) && !is_late)
                         || stopwatch.lost > stopwatch.waited);
@@ -264,21 +267,25 @@ impl<T: Transport, R: SourceFor<T>> Attempt<'_, T, R> {
                     lease.mark_late();
                 }
             }
-            if lease.node().aborts_requests.load(Relaxed) && (!was_sent || self.may_leave(now)) {
+            // A request that is long by nature gets no copy, so leaving is its only way out.
+            let is_copied = was_sent && self.job.class() != Class::LongRunning;
+            let age = if is_copied { stopwatch.waited } else { Duration::ZERO };
+            if lease.node().aborts_request_of(age) && (!was_sent || self.may_leave(now)) {
                 return Cause::Aborted { was_sent };
             }
             if is_late && was_sent && self.must_make_room(lease) {
                 return Cause::TimedOut { was_sent };
             }
-            if was_sent && self.job.may_stay_quiet && stopwatch.waited >= STREAM_AFTER {
-                break;
+            is_stream = was_sent && self.job.may_stay_quiet && stopwatch.waited >= STREAM_AFTER;
+            if is_stream {
+                self.permit.release();
+                // Only a read could move if its node hung, so no other is worth watching.
+                if !self.job.is_read() {
+                    lease.mark_stream();
+                    stopwatch.step_ends = end;
+                }
             }
         }
-        // From here on it is like a stream that has had its head, and its silence means nothing.
-        lease.mark_stream();
-        self.permit.release();
-        self.dispatcher.timers.sleep_until(end).await;
-        Cause::StayedQuiet
     }
 
     /// Whether a late read is to leave the call to its copy. Otherwise lost reads that hold all of
@@ -349,6 +356,9 @@ impl<T: Transport, R: SourceFor<T>> Attempt<'_, T, R> {
             lease.mark_answered();
         } else if is_answer {
             lease.report(Outcome::Success);
+        } else if verdict.next == Next::Wait && verdict.blame == Blame::Nobody {
+            // A quota is no failure, so only as an error can it keep its node from looking idle.
+            lease.mark_answered();
         } else {
             lease.time_failure();
         }

@@ -95,9 +95,9 @@ pub(crate) trait Classifier: Sync {
         Verdict::by_status(head)
     }
 
-    /// Whether the answer is no, whoever is at fault.
+    /// Whether the answer is no, whoever is at fault. A redirect counts as one.
     fn is_error(&self, head: &Parts) -> bool {
-        head.status >= StatusCode::BAD_REQUEST
+        head.status >= StatusCode::MULTIPLE_CHOICES && head.status != StatusCode::NOT_MODIFIED
     }
 
     fn trailer_classifier(&self) -> TrailerClassifier {

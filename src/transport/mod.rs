@@ -19,7 +19,9 @@ mod tls;
 mod transports;
 
 pub(crate) use connector::Connector;
-pub(crate) use delegated::{Carrier, Delegate, DelegatedReply, Delegation, Sending, StackError};
+#[cfg(feature = "reqwest-middleware")]
+pub(crate) use delegated::DelegatedReply;
+pub(crate) use delegated::{Carrier, Delegate, Delegation, Sending, StackError};
 pub(crate) use exchange::AnyExchange;
 pub(crate) use http1::{Connection, PoolSettings};
 #[cfg(feature = "http2")]

@@ -6,6 +6,7 @@ mod connections;
 mod error_replies;
 mod grpc;
 mod http1;
+mod mixed_work;
 mod nodes;
 mod own_stack;
 mod quiet_streams;

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use alternator_lb::{Channel, ChannelBuilder, Endpoint, NodeState};
 use bytes::Bytes;
+use futures_util::future::{join, join_all};
 use futures_util::stream;
 use http_body::Frame;
 use http_body_util::StreamBody;
@@ -110,4 +111,21 @@ async fn a_stream_that_is_not_read_leaves_the_limit_on_requests_to_other_calls()
     let channel = builder.connect().await.unwrap();
     let _unread = channel.send(grpc("Watch")).await.unwrap();
     assert!(timeout(5 * SECOND, channel.send(grpc("Watch"))).await.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_quiet_read_still_leaves_a_node_that_hangs() {
+    let nodes = Nodes::new(2, |call: Call| async move {
+        sleep(if call.node == 0 { 3600 * SECOND } else { MILLISECOND }).await;
+        call.finish(0);
+    });
+    let builder = nodes.builder().reads(["test.Service/*"]).long_running(["test.Service/Watch"]);
+    let channel = builder.connect().await.unwrap();
+    let watches = join_all([(); 2].map(|()| code_of(&channel, grpc("Watch"))));
+    let later_reads = async {
+        sleep(3 * SECOND).await;
+        join_all([(); 40].map(|()| code_of(&channel, grpc("Read")))).await
+    };
+    let (codes, _) = timeout(20 * SECOND, join(watches, later_reads)).await.unwrap();
+    assert_eq!(codes, [0, 0]);
 }

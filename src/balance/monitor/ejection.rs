@@ -252,10 +252,13 @@ impl Ejection {
         let Phase::Trial { symptom, to_pass, since, ref mut earlier } = self.phase else { return };
         let is_under_way = node.in_flight() > *earlier;
         *earlier = node.in_flight().min(*earlier);
-        if activity.successes >= to_pass {
+        // After a pause of our own a slow answer is excused, but it shows no recovery either.
+        let excused = if review.has_backlog { activity.slow } else { 0 };
+        let passes = activity.successes.saturating_sub(excused);
+        if passes >= to_pass {
             self.restore(node, now);
-        } else if activity.successes > 0 {
-            self.offer_trial(node, symptom, to_pass - activity.successes, now);
+        } else if passes > 0 {
+            self.offer_trial(node, symptom, to_pass - passes, now);
         } else if node.gate() == Gate::OneRead && now - since >= WAIT_FOR_A_READ {
             node.replace_gate(Gate::OneRead, Gate::OneRequest);
         } else if node.gate() == Gate::Closed && (!is_under_way || now - since >= LONGEST_TRIAL) {

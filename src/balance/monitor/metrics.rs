@@ -106,13 +106,14 @@ impl NodeMetrics {
         for Sample { class, latency, is_miss, is_error } in context.samples.drain(..) {
             let expectation = &node.gauges.expectations[class as usize];
             let latencies = &mut context.latencies[class as usize];
-            let is_set_aside = !latencies.admits(is_error, expectation, context.now);
+            let is_unlike = !latencies.admits(is_error, expectation, context.now);
             let (service, late) = (latency.saturating_sub(round_trip), expectation.late());
-            self.error_share.add(is_set_aside.into(), 1);
-            if is_set_aside {
-                // It is booked as slow work, so that a node does not win traffic by refusing it.
-                let usual = expectation.usual().unwrap_or(service);
-                self.service_time.add(service.max(2 * usual), usual);
+            let usual = expectation.usual().unwrap_or(service);
+            self.error_share.add(is_unlike.into(), 1);
+            // An error is booked as slow work, so that a node does not win traffic by refusing it.
+            self.service_time.add(if is_unlike { service.max(2 * usual) } else { service }, usual);
+            // One that is not especially quick has taken work, and tells how long that may take.
+            if is_unlike && expectation.usual().is_none_or(|usual| 2 * service < usual) {
                 continue;
             }
             if in_rotation {
@@ -120,7 +121,6 @@ impl NodeMetrics {
                 latencies.add(service.min(late.unwrap_or(service)));
             }
             self.last_answer_was_late = late.is_some_and(|late| service > late);
-            self.service_time.add(service, expectation.usual().unwrap_or(service));
             self.activity.timed += 1;
             self.activity.latency_sum += latency;
             self.activity.work_sum += self.work_in(latency);

@@ -12,7 +12,7 @@ use super::state::{NodeState, Symptom};
 use super::window::Window;
 use crate::balance::clock::Nanos;
 use crate::balance::health::Health;
-use crate::balance::latency::LEAST_LATENESS;
+use crate::balance::latency::{DEFAULT_LATENESS, LEAST_LATENESS};
 use crate::balance::member::Member;
 use crate::balance::node::Node;
 use crate::endpoint::{Endpoint, Rank};
@@ -116,8 +116,15 @@ impl Record {
             NodeState::Ejected(Symptom::Hung | Symptom::Unreachable)
         );
         let aborts = is_gone && silence.is_some() && baseline.has_working_node;
-        if node.aborts_requests.load(Relaxed) != aborts {
-            node.aborts_requests.store(aborts, Relaxed);
+        // While its probes pass, a request that it has long passed over may just take long, and
+        // would lose its head start. If it is lost after all, it has had its second copy.
+        let aborts_below = match (aborts, self.probing.is_prompt) {
+            (false, _) => 0,
+            (true, true) => self.metrics.silence + DEFAULT_LATENESS,
+            (true, false) => Nanos::MAX,
+        };
+        if node.aborts_below.load(Relaxed) != aborts_below {
+            node.aborts_below.store(aborts_below, Relaxed);
         }
         // From half of `slow_factor` on, a node's share falls with the square of its latency.
         let excess = self.metrics.slowness - baseline.median_slowness - tick.steering_threshold;
