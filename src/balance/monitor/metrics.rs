@@ -21,6 +21,8 @@ const MARGIN: Nanos = 5 * MILLISECOND;
 /// Slowness follows about this many answers, and is forgotten in about this time without any.
 const SLOWNESS_SAMPLES: f64 = 16.0;
 const SLOWNESS_MEMORY: f64 = 4.0 * SECOND as f64;
+/// The share of errors follows about this many answers.
+const ERROR_SHARE_SAMPLES: f64 = 64.0;
 /// An answer that takes over this many times its node's median has waited, as for an origin.
 const MAX_WORK: f64 = 4.0;
 /// The factor by which each answer moves the estimate of that median.
@@ -48,7 +50,8 @@ pub(super) struct NodeMetrics {
     pub(super) slow_rate: Rate,
     pub(super) late_body_rate: Rate,
     /// The share of its answers that are errors such as 404, while there are successes elsewhere.
-    pub(super) error_share: Mean<64>,
+    /// It rises from zero, so that a few errors among a node's first answers mean little.
+    pub(super) error_share: Option<f64>,
     pub(super) misses: Misses,
     service_time: ServiceTime,
     /// The mean of its answers' `work_sum`.
@@ -109,7 +112,8 @@ impl NodeMetrics {
             let is_unlike = !latencies.admits(is_error, expectation, context.now);
             let (service, late) = (latency.saturating_sub(round_trip), expectation.late());
             let usual = expectation.usual().unwrap_or(service);
-            self.error_share.add(is_unlike.into(), 1);
+            let share = self.error_share.get_or_insert(0.0);
+            *share += (f64::from(is_unlike) - *share) / ERROR_SHARE_SAMPLES;
             // An error is booked as slow work, so that a node does not win traffic by refusing it.
             self.service_time.add(if is_unlike { service.max(2 * usual) } else { service }, usual);
             // One that is not especially quick has taken work, and tells how long that may take.

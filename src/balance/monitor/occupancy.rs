@@ -63,7 +63,7 @@ pub(super) fn publish(
     let capacity = gauges.capacity.get().max(1.0);
     let mean_in_flight = gauges.in_flight.get() / capacity;
     gauges.mean_occupancy.set(fleet.busy / span / capacity);
-    let error_shares = in_rotation(records).filter_map(|record| record.metrics.error_share.get());
+    let error_shares = in_rotation(records).filter_map(|record| record.metrics.error_share);
     // On a ring the keys decide who has errors, and moving them would not help.
     let least_error_share =
         error_shares.reduce(f64::min).filter(|_| !gauges.is_keyed.load(Relaxed)).unwrap_or(1.0);
@@ -83,7 +83,7 @@ pub(super) fn publish(
         node.waiting.set(own.waited / span);
         // The penalty lapses without replies. A node that gets no requests could never lower it.
         let failure_rate = record.metrics.failure_rate.recent.get().filter(|&rate| rate > 0.01);
-        let extra_errors = record.metrics.error_share.get().map(|share| share - least_error_share);
+        let extra_errors = record.metrics.error_share.map(|share| share - least_error_share);
         // Errors never eject a node, so theirs must outweigh even a single peer's whole load.
         let rate = failure_rate.unwrap_or(0.0)
             + 2.0 * extra_errors.filter(|&extra| extra > ERROR_SHARE_MARGIN).unwrap_or(0.0);
