@@ -9,7 +9,7 @@ use http::{HeaderValue, Method, Request, StatusCode};
 
 use super::wire::{Operation, Refusal, RefusalKind, TARGET, is_idempotent, known_name, target_of};
 use crate::balance::Class;
-use crate::call::{Classifier, RequestOptions, Verdict};
+use crate::call::{Blame, Classifier, Next, RequestOptions, Verdict};
 use crate::client::{BufferedRequest, HttpJob, HttpReply};
 use crate::error::{Error, ErrorKind, ServiceError};
 
@@ -99,9 +99,15 @@ impl Classifier for DynamoRequest {
 
     fn classify(&self, head: &Parts, body: &[u8]) -> Verdict {
         // Such a reply comes from something else at the node's address, such as a proxy.
-        let foreign = || match self.is_api_call && !head.headers.contains_key(CONTENT_ENCODING) {
-            true => Verdict::FAILED,
-            false => Verdict::ANSWERED,
+        let foreign = || {
+            if !self.is_api_call || head.headers.contains_key(CONTENT_ENCODING) {
+                Verdict::ANSWERED
+            } else if head.status.is_success() || self.is_idempotent() {
+                Verdict::FAILED
+            } else {
+                // The caller is owed the refusal itself, and not an unknown outcome.
+                Verdict::new(Blame::Node, false, Next::GiveUp)
+            }
         };
         if head.status.is_success() {
             // Alternator answers some operations with no body.
@@ -206,6 +212,9 @@ mod tests {
             let other = DynamoRequest::of_request(&Request::default());
             assert_ne!(other.classify(&head, body.as_bytes()), Verdict::FAILED);
         }
+        let refused =
+            DynamoRequest::new("DeleteTable", Vec::new()).classify(&reply(403, "").0, b"");
+        assert_eq!(refused, Verdict::new(Blame::Node, false, Next::GiveUp));
     }
 
     #[test]
